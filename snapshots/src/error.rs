@@ -1,0 +1,100 @@
+//! What can go wrong, in words that name the remedy.
+
+use std::io;
+
+/// The result of an operation on an area, a snapshot or a view.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why an operation failed. The area's contents are intact after any of these.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The kernel refused a system call.
+    #[error("cannot {action}: {}{}", io::Error::from_raw_os_error(*errno), remedy(*errno))]
+    System {
+        /// What was being done.
+        action: &'static str,
+        /// The kernel's answer.
+        errno: i32,
+    },
+    /// An area would pass the address space that it reserved.
+    #[error(
+        "the area is full: {wanted} more bytes do not fit in the {reserved} that it reserved; \
+         create it with a larger reservation"
+    )]
+    Full {
+        /// The bytes asked for.
+        wanted: usize,
+        /// The area's reservation.
+        reserved: usize,
+    },
+    /// A reservation is past [`MAX_RESERVE`](crate::MAX_RESERVE).
+    #[error("an area of {wanted} bytes is past the limit of {limit}; use several areas")]
+    TooLarge {
+        /// The bytes asked for.
+        wanted: usize,
+        /// The largest reservation.
+        limit: usize,
+    },
+    /// An area's snapshots cost more memory than its limit allows.
+    #[error(
+        "the area's snapshots need {needed} bytes, past its snapshot limit of {limit}; \
+         raise the limit or keep fewer calls outstanding"
+    )]
+    SnapshotLimit {
+        /// What the snapshots cost, or would cost.
+        needed: usize,
+        /// The area's limit.
+        limit: usize,
+    },
+    /// A pointer is not one of the area's live allocations.
+    #[error("{address:#x} is not a live allocation of this area: it is foreign or already freed")]
+    BadPointer {
+        /// The pointer.
+        address: usize,
+    },
+    /// Offsets lie outside the area, or not on page boundaries.
+    #[error("offsets {start:#x}..{end:#x} are not whole pages inside the area")]
+    BadRange {
+        /// The first offset.
+        start: usize,
+        /// The offset past the last.
+        end: usize,
+    },
+    /// A view was given a snapshot of another area.
+    #[error("the snapshot and the view belong to different areas")]
+    WrongArea,
+    /// A snapshot or view was made before `fork`, and used in the child.
+    #[error("this snapshot belongs to the parent process; take a new one after fork")]
+    Inherited,
+}
+
+fn remedy(errno: i32) -> &'static str {
+    match errno {
+        libc::EMFILE => "; each area needs a descriptor, so raise `ulimit -n`",
+        libc::ENOMEM => "; check free memory, `ulimit -v` and vm.max_map_count",
+        libc::EFBIG => "; an area is a file in memory, so raise `ulimit -f`",
+        _ => "",
+    }
+}
+
+impl Error {
+    /// The `errno` value that stands for this error in C.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::System { errno, .. } => *errno,
+            Self::Full { .. } | Self::SnapshotLimit { .. } => libc::ENOMEM,
+            Self::TooLarge { .. } => libc::E2BIG,
+            Self::BadPointer { .. } | Self::BadRange { .. } | Self::WrongArea => libc::EINVAL,
+            Self::Inherited => libc::ECHILD,
+        }
+    }
+
+    /// The failure of the system call that this thread just made.
+    pub(crate) fn last(action: &'static str) -> Self {
+        let errno = io::Error::last_os_error()
+            .raw_os_error()
+            .unwrap_or(libc::EIO);
+        Self::System { action, errno }
+    }
+}

@@ -1,0 +1,122 @@
+//! The plain data that goes into an area and comes out of it.
+
+use std::fmt;
+
+/// How an area's snapshots are made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Copy small areas and often-written pages; copy the rest on write.
+    #[default]
+    Auto,
+    /// Always copy on write.
+    Cow,
+    /// Compare and copy at every snapshot. The host's mapping is never replaced, so this is the
+    /// mode for memory that the kernel pins: io_uring fixed buffers, `O_DIRECT`, RDMA.
+    Copy,
+}
+
+/// How written pages are found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tracker {
+    /// Asynchronous userfaultfd write protection and `PAGEMAP_SCAN` (Linux 6.7).
+    PagemapScan,
+    /// Compare the host's private pages with the last snapshot.
+    Compare,
+}
+
+impl fmt::Display for Tracker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::PagemapScan => "PAGEMAP_SCAN with userfaultfd write protection",
+            Self::Compare => "pagemap and comparison",
+        })
+    }
+}
+
+/// How to make an area.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The area's first length, rounded up to whole pages.
+    pub initial: usize,
+    /// The length it can grow to, rounded up to whole GiB and to `initial`. The default is 64 GiB.
+    pub reserve: usize,
+    /// How its snapshots are made.
+    pub mode: Mode,
+    /// Whether the owner holds off all writers during calls. The engine only records this: the
+    /// promise itself is made by calling [`Area::snapshot_quiet`](crate::Area::snapshot_quiet).
+    pub exclusive: bool,
+    /// The most memory that held snapshots may cost. The default is no limit.
+    pub snapshot_limit: Option<usize>,
+    /// In [`Mode::Auto`], the most bytes that a snapshot compares and copies without tracking.
+    pub copy_limit: Option<usize>,
+    /// The tracker to use if the kernel has it. The default is [`tracker`](crate::tracker).
+    pub tracker: Option<Tracker>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            initial: 0,
+            reserve: 64 << 30,
+            mode: Mode::Auto,
+            exclusive: false,
+            snapshot_limit: None,
+            copy_limit: None,
+            tracker: None,
+        }
+    }
+}
+
+/// How to take one snapshot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Take {
+    /// Keep nothing for the next snapshot: write tracking stops, and a view that showed this
+    /// snapshot drops its pages before it shows another.
+    pub full: bool,
+    /// Nobody writes the area until the snapshot is dropped, so a live area need not freeze.
+    /// If somebody does, the snapshot may show the write.
+    pub still: bool,
+}
+
+/// How the host's mapping relates to the area's file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State {
+    /// The host writes the file itself. Nothing is tracked or stored twice.
+    Live,
+    /// The file holds a snapshot, and the host's writes go to private pages.
+    Frozen,
+    /// The host has memory of its own, which each snapshot compares and copies.
+    Copied,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Live => "live",
+            Self::Frozen => "frozen",
+            Self::Copied => "copied",
+        })
+    }
+}
+
+/// An area's figures at one moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The mode it was made with.
+    pub mode: Mode,
+    /// Its present state.
+    pub state: State,
+    /// Its length in bytes.
+    pub len: usize,
+    /// The pages that the last snapshot found changed.
+    pub written_pages: usize,
+    /// The versions that are held.
+    pub versions: usize,
+    /// The memory that counts against the snapshot limit.
+    pub snapshot_bytes: usize,
+}
