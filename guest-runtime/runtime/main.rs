@@ -1,0 +1,120 @@
+//! The guest's ELF: exception stubs, the system call entry, the call loop and the clock.
+//!
+//! It has no writable data. `build.rs` compiles it on its own.
+#![no_std]
+#![no_main]
+
+#[allow(dead_code, unreachable_pub)]
+#[path = "../src/abi.rs"]
+mod abi;
+mod clock;
+#[allow(dead_code, unreachable_pub)]
+#[path = "../src/gate.rs"]
+mod gate;
+
+use core::arch::{asm, global_asm, x86_64::_rdtsc};
+use core::mem::offset_of;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+// Ring 0 is emulated on kvm_pvm, where SSE kills the guest, so all of it is here in assembly.
+// Each stub leaves the same frame: CR2, RAX, error code, RIP, CS, RFLAGS, RSP, SS.
+global_asm!(
+    r#"
+    .section .traps, "ax"
+    .set vector, 0
+    .rept 32
+    .balign {trap_size}
+    .if ((0x60227d00 >> vector) & 1) == 0
+    push $0
+    .endif
+    push %rax
+    mov %cr2, %rax
+    push %rax
+    out %al, ${port}
+    jmp resume
+    .set vector, vector + 1
+    .endr
+resume:
+    pop %rax
+    pop %rax
+    add $8, %rsp
+    iretq
+
+    .section .stubs, "ax"
+    out %al, ${port}
+    jmp *syscall_return(%rip)
+    .balign 16
+    sysretq
+    .balign 16
+    jmp *%rcx
+    .balign 16
+    jmp {clock_gettime}
+    .balign 16
+    jmp {gettimeofday}
+    .balign 16
+    jmp {time}
+
+    .set syscall_return, runtime_base + {syscall_return}
+
+    .text
+    .globl _start
+_start:
+    fninit
+    push $0x1f80
+    ldmxcsr (%rsp)
+    pop %rax
+    call {serve}
+    "#,
+    trap_size = const abi::TRAP_SIZE,
+    port = const abi::PORT,
+    syscall_return = const abi::REQUEST - abi::BASE + offset_of!(abi::Request, syscall_return) as u64,
+    clock_gettime = sym clock::clock_gettime,
+    gettimeofday = sym clock::gettimeofday,
+    time = sym clock::time,
+    serve = sym serve,
+    options(att_syntax),
+);
+
+fn ticks() -> u64 {
+    // SAFETY: ring 3 may read the counter, since CR4.TSD is clear.
+    unsafe { _rdtsc() }
+}
+
+/// Runs calls for ever.
+extern "C" fn serve() -> ! {
+    // SAFETY: this is the guest.
+    let (request, reply) = unsafe { (gate::request(), gate::reply()) };
+    let mut last = 0;
+    loop {
+        last = next_ticket(request, last);
+        // SAFETY: the host stores an `Entry` there, and the task cannot write the request.
+        let entry: abi::Entry = unsafe { core::mem::transmute(request.entry.load(Relaxed)) };
+        // SAFETY: the host pairs each entry with its parameter.
+        let value = unsafe { entry(request.function.load(Relaxed)) };
+        reply.value.store(value.cast_unsigned(), Relaxed);
+        reply.done.store(last, Release);
+    }
+}
+
+/// Polls for as long as the host allows, and then leaves the guest until there is news.
+fn next_ticket(request: &abi::Request, last: u64) -> u64 {
+    let mut since = ticks();
+    loop {
+        let ticket = request.ticket.load(Acquire);
+        if ticket != last {
+            return ticket;
+        }
+        if ticks().wrapping_sub(since) >= request.patience.load(Relaxed) {
+            // SAFETY: this is the guest, and the request takes no pointer.
+            unsafe { gate::call(abi::hypercall::IDLE, [0; 6]) };
+            since = ticks();
+        }
+        core::hint::spin_loop();
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    // SAFETY: the instruction only raises an exception, which ends the call.
+    unsafe { asm!("ud2", options(noreturn)) }
+}

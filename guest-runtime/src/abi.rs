@@ -1,0 +1,183 @@
+//! The addresses and records that the guest and the VMM agree on.
+//!
+//! Every orbit has the same private addresses. The host reserves them, so that none of its own
+//! pointers can fall among them.
+//!
+//! ```text
+//! BASE        +------------+
+//!             | traps      |  ring 0, one stub per exception
+//!             | text       |  ring 3: system call entry, call loop, clock
+//!             | tables     |  ring 0: GDT, IDT, TSS and the exception stack
+//!             | state      |  the guest's own: heap roots and the store
+//!             | reply      |  guest to host
+//!             | request    |  host to guest, read-only to the task; the argument follows it
+//!             | ...        |  unmapped, and so the stack's guard
+//! OWN         | stack      |
+//!             | ...        |
+//! FIRST_HEAP  | heap, mmap |
+//! OWN_END     +------------+
+//! ```
+
+use core::sync::atomic::AtomicU64;
+
+/// The size of a page.
+pub const PAGE: u64 = 4096;
+const MIB: u64 = 1 << 20;
+
+/// The first private address. `link.ld` repeats it.
+pub const BASE: u64 = 0x2000_0000_0000;
+/// The exception stubs, [`TRAP_SIZE`] bytes each.
+pub const TRAPS: u64 = BASE;
+/// The distance between two exception stubs.
+pub const TRAP_SIZE: u64 = 16;
+/// The ring-3 code, which starts with the stubs below.
+pub const TEXT: u64 = BASE + PAGE;
+/// Where `syscall` leads.
+pub const SYSCALL_ENTRY: u64 = TEXT;
+/// The way back from a system call that entered ring 0.
+pub const RETURN_FROM_RING_0: u64 = TEXT + 0x10;
+/// The way back on `kvm_pvm`, where `syscall` stays in ring 3.
+pub const RETURN_FROM_RING_3: u64 = TEXT + 0x20;
+/// Stands in for the vDSO's `clock_gettime`.
+pub const CLOCK_GETTIME: u64 = TEXT + 0x30;
+/// Stands in for the vDSO's `gettimeofday`.
+pub const GETTIMEOFDAY: u64 = TEXT + 0x40;
+/// Stands in for the vDSO's `time`.
+pub const TIME: u64 = TEXT + 0x50;
+/// The descriptor tables, followed by the exception stack.
+pub const TABLES: u64 = BASE + 8 * PAGE;
+/// The top of the exception stack.
+pub const TRAP_STACK_TOP: u64 = TABLES + 2 * PAGE;
+/// One page for the guest's own bookkeeping, zero at every start.
+pub const STATE: u64 = TRAP_STACK_TOP;
+/// Where the [`Reply`] is.
+pub const REPLY: u64 = STATE + PAGE;
+/// Where the [`Request`] is.
+pub const REQUEST: u64 = REPLY + size_of::<Reply>().next_multiple_of(PAGE as usize) as u64;
+/// Where the running call's argument is.
+pub const ARGUMENT: u64 = REQUEST + size_of::<Request>() as u64;
+/// The end of the memory above.
+pub const SYSTEM_END: u64 = BASE + 4 * MIB;
+/// The orbit's copy of glibc's vector of thread-local blocks.
+pub const THREAD_VECTOR: u64 = SYSTEM_END;
+
+/// The bottom of the stack, and of the memory that the task may map.
+pub const OWN: u64 = BASE + 1024 * MIB;
+/// The top of the stack.
+pub const STACK_TOP: u64 = OWN + 8 * MIB;
+/// The heap's first block, which is mapped from the start.
+pub const FIRST_HEAP: u64 = STACK_TOP + 2 * MIB;
+/// The size of the heap's first block.
+pub const FIRST_HEAP_SIZE: u64 = MIB;
+/// The end of the private addresses.
+pub const OWN_END: u64 = OWN + 64 * 1024 * MIB;
+
+/// The one port that ring 3 may use. The VMM tells exits apart by their instruction pointer.
+pub const PORT: u16 = 0x11;
+
+/// Requests to the VMM, made with `syscall` under numbers that Linux does not use.
+pub mod hypercall {
+    /// There is nothing to run. Returns when there may be.
+    pub const IDLE: u64 = 0x0b17_0000;
+    /// `(size)`: returns the address of that much scratch.
+    pub const SCRATCH: u64 = IDLE + 1;
+    /// `(table, size)`: hands over an update.
+    pub const PUSH: u64 = IDLE + 2;
+    /// Has the VMM look at the reply now.
+    pub const NOTIFY: u64 = IDLE + 3;
+    /// `(bytes, size)`: hands over a result that is too large for the reply.
+    pub const RESULT: u64 = IDLE + 4;
+    /// `(message, size)`: a panic begins here. The task may still catch it.
+    pub const PANIC_BEGINS: u64 = IDLE + 5;
+    /// `(message, size)`: a panic reached the top of the task.
+    pub const PANICKED: u64 = IDLE + 6;
+    /// `(pointer)`: the task freed something that is not allocated.
+    pub const BAD_FREE: u64 = IDLE + 7;
+    /// Rust's global allocator does not draw on the orbit's heap.
+    pub const FOREIGN_ALLOCATOR: u64 = IDLE + 8;
+    /// `(address, size)`: gives back scratch that will not be pushed.
+    pub const DISCARD: u64 = IDLE + 9;
+}
+
+/// What the runtime calls for each request. It is handed [`Request::function`].
+pub type Entry = unsafe extern "C" fn(function: u64) -> i64;
+
+/// The host's clocks at one reading of the time-stamp counter.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Clock {
+    /// The counter, read just after the clocks.
+    pub counter: AtomicU64,
+    /// For how many ticks the reading may be extrapolated. Zero sends every query to the VMM.
+    pub valid_for: AtomicU64,
+    /// Nanoseconds per tick, times 2^32, a little on the low side.
+    pub scale: AtomicU64,
+    /// Nanoseconds on each of [`Clock::IDS`].
+    pub nanos: [AtomicU64; 4],
+}
+
+impl Clock {
+    /// Real and monotonic time, then their coarse forms, which are not extrapolated.
+    pub const IDS: [i32; 4] = [0, 1, 5, 6];
+}
+
+/// The call that the guest should run. Only the host writes it.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Request {
+    /// The clocks.
+    pub clock: Clock,
+    /// [`RETURN_FROM_RING_0`] or [`RETURN_FROM_RING_3`].
+    pub syscall_return: AtomicU64,
+    /// Not zero if updates may alter the host.
+    pub privileged: AtomicU64,
+    /// Changes last, to announce a call. It is never zero, and hard to write by accident.
+    pub ticket: AtomicU64,
+    /// For how many ticks the guest polls before it exits. Zero also asks to hear of a push.
+    pub patience: AtomicU64,
+    /// An [`Entry`].
+    pub entry: AtomicU64,
+    /// The entry's parameter.
+    pub function: AtomicU64,
+    /// The size of the bytes at [`ARGUMENT`].
+    pub argument_size: AtomicU64,
+    /// A page of scratch that the call may use without asking, or zero.
+    pub spare: AtomicU64,
+}
+
+/// The most bytes of a result that travel in the reply.
+pub const INLINE_RESULT: usize = 2008;
+/// The most bytes of an update's table and data that travel in the reply.
+pub const OUTBOX: usize = 6144;
+
+/// What the guest answers. The task can overwrite it, so the host checks all of it.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Reply {
+    /// The ticket of the last call that returned.
+    pub done: AtomicU64,
+    /// The ticket of the last call that filled the outbox.
+    pub posted: AtomicU64,
+    /// The entry's return value.
+    pub value: AtomicU64,
+    /// The bytes used in `result`.
+    pub result_size: AtomicU64,
+    /// The bytes used in `outbox`.
+    pub outbox_size: AtomicU64,
+    /// A short result.
+    pub result: [AtomicU64; INLINE_RESULT / 8],
+    /// A call's first update, if that fits the spare page: its table, then its data.
+    pub outbox: [AtomicU64; OUTBOX / 8],
+    /// One of [`repair`], while the guest starts.
+    pub repair: AtomicU64,
+}
+
+/// The stages in which a new guest mends the libraries' state that it copied in mid-use.
+pub mod repair {
+    /// Not repairing.
+    pub const NONE: u64 = 0;
+    /// Draining the host's buffered output. Writes go nowhere and held locks are broken.
+    pub const OUTPUT: u64 = 1;
+    /// Replacing the panic hook.
+    pub const PANIC_HOOK: u64 = 2;
+}
