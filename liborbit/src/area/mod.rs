@@ -1,0 +1,38 @@
+//! Areas as Rust values: the memory that calls snapshot, and the types that may live there.
+//!
+//! Three rules keep safe code sound, whatever it moves out of an area and whatever a task sends:
+//!
+//! - An area's memory lasts as long as any handle to it or any block in it (`memory`).
+//! - An area thaws only when every live block is reachable from a root that is borrowed mutably,
+//!   which proves that nobody writes it (`walk`, `root`).
+//! - A modification lands only on plain data that such a root reaches (`safe`, `named`).
+
+mod alloc;
+mod builder;
+pub mod collections;
+mod delegates;
+mod memory;
+mod named;
+mod plain;
+mod root;
+mod safe;
+mod slots;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+pub use alloc::Alloc;
+pub use builder::AreaBuilder;
+pub use delegates::{Delegate, Delegates, DelegatesView};
+pub use liborbit_derive::{AreaSafe, Delegator};
+pub use memory::Settled;
+pub use named::{Areas, AreasMut};
+pub use orbit_snapshots::{
+    Error as AreaError, Mode as AreaMode, State as AreaState, Stats as AreaStats,
+};
+pub use plain::Plain;
+pub use root::Area;
+pub use safe::AreaSafe;
+pub use slots::DelegateId;
+#[doc(hidden)]
+pub use walk::Walk as __Walk;
