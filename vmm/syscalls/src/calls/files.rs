@@ -1,0 +1,139 @@
+//! Reading and changing what the file system knows about a file.
+
+use libc::{AT_FDCWD, AT_SYMLINK_NOFOLLOW};
+use syscalls::{Errno, Sysno, syscall};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::Call;
+use crate::kernel::{self, Stat};
+use crate::outcome::Result;
+
+/// glibc sizes a stream's buffer by the block size, up to this. Every call saved is an exit saved.
+const STDIO_BUFFER: u32 = 8192;
+const LISTING_BUFFER: u32 = 64 << 10;
+
+/// `struct statx`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Statx {
+    _mask: u32,
+    block_size: u32,
+    _attributes_and_owner: [u32; 5],
+    mode: u16,
+    _rest: [u16; 113],
+}
+
+const _: () = assert!(size_of::<Statx>() == size_of::<libc::statx>());
+
+impl Call<'_> {
+    pub(super) fn stat_descriptor(&mut self, fd: i32, into: u64) -> Result {
+        self.put_stat(into, kernel::stat(self.host_fd(fd)?)?)
+    }
+
+    pub(super) fn stat(&mut self, at: i32, path: u64, into: u64, flags: i32) -> Result {
+        let place = self.place(at, path)?;
+        let stat = self
+            .guest
+            .retry(|| kernel::stat_at(place.directory(), &place.name, flags))?;
+        self.put_stat(into, stat)
+    }
+
+    fn put_stat(&mut self, into: u64, mut stat: Stat) -> Result {
+        if stat.format() == libc::S_IFREG {
+            stat.block_size = stat.block_size.max(STDIO_BUFFER.into());
+        }
+        self.guest.put(into, &stat)
+    }
+
+    pub(super) fn statx(&mut self, at: i32, path: u64, flags: i32, mask: u32, into: u64) -> Result {
+        let (place, mut stat) = (self.place(at, path)?, Statx::new_zeroed());
+        let (directory, name) = (place.directory(), place.name.as_ptr());
+        // SAFETY: `name` is a C string and `stat` has the kernel's size.
+        self.guest.retry(|| unsafe {
+            syscall!(Sysno::statx, directory, name, flags, mask, &raw mut stat)
+        })?;
+        if u32::from(stat.mode) & libc::S_IFMT == libc::S_IFREG {
+            stat.block_size = stat.block_size.max(STDIO_BUFFER);
+        }
+        self.guest.put(into, &stat)
+    }
+
+    pub(super) fn statfs(&mut self, path: u64, into: u64) -> Result {
+        let found = self.find(AT_FDCWD, path)?;
+        self.guest.put(into, &kernel::file_system(found.fd())?)
+    }
+
+    pub(super) fn statfs_descriptor(&mut self, fd: i32, into: u64) -> Result {
+        let host = self.host_fd(fd)?;
+        self.guest.put(into, &kernel::file_system(host)?)
+    }
+
+    pub(super) fn access(&mut self, at: i32, path: u64, mode: i32, flags: i32) -> Result {
+        let place = self.place(at, path)?;
+        let call = if flags == 0 {
+            Sysno::faccessat
+        } else {
+            Sysno::faccessat2
+        };
+        // SAFETY: the name is a C string.
+        self.guest.retry(|| unsafe {
+            syscall!(call, place.directory(), place.name.as_ptr(), mode, flags)
+        })
+    }
+
+    pub(super) fn chmod(&mut self, at: i32, path: u64, mode: u32) -> Result {
+        let place = self.settled_place(at, path, true)?;
+        // SAFETY: the name is a C string.
+        self.guest.retry(|| unsafe {
+            syscall!(
+                Sysno::fchmodat,
+                place.directory(),
+                place.name.as_ptr(),
+                mode
+            )
+        })
+    }
+
+    pub(super) fn chown(
+        &mut self,
+        at: i32,
+        path: u64,
+        [user, group]: [u64; 2],
+        flags: i32,
+    ) -> Result {
+        let place = self.settled_place(at, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
+        let (directory, name) = (place.directory(), place.name.as_ptr());
+        // SAFETY: `name` is a C string.
+        self.guest
+            .retry(|| unsafe { syscall!(Sysno::fchownat, directory, name, user, group, flags) })
+    }
+
+    pub(super) fn set_times(&mut self, at: i32, path: u64, times: u64, flags: i32) -> Result {
+        let times = self.guest.get_optional::<[u64; 4]>(times)?;
+        let times = times.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+        let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
+        let place = (path != 0)
+            .then(|| self.settled_place(at, path, follow))
+            .transpose()?;
+        let (fd, name) = match &place {
+            Some(place) => (place.directory(), place.name.as_ptr()),
+            None => (self.host_fd(at)?, std::ptr::null()),
+        };
+        // SAFETY: `name` is null or a C string, and `times` null or two `struct timespec`.
+        self.guest
+            .retry(|| unsafe { syscall!(Sysno::utimensat, fd, name, times, flags) })
+    }
+
+    pub(super) fn list_directory(&mut self, fd: i32, into: u64, room: u32) -> Result {
+        let host = self.host_fd(fd)?;
+        let mut entries = vec![0_u8; room.min(LISTING_BUFFER) as usize];
+        let (buffer, room) = (entries.as_mut_ptr(), entries.len());
+        // SAFETY: the buffer has `room` bytes.
+        let len = self
+            .guest
+            .retry(|| unsafe { syscall!(Sysno::getdents64, host, buffer, room) })?;
+        self.guest
+            .put(into, entries.get(..len).ok_or(Errno::EIO)?)?;
+        Ok(len)
+    }
+}

@@ -1,0 +1,235 @@
+//! The table of supported calls. Each older call is expressed through its most general form.
+
+mod descriptors;
+mod files;
+mod identity;
+mod names;
+mod open;
+mod poll;
+mod signals;
+mod sockets;
+mod time;
+mod transfer;
+
+use libc::{AT_EMPTY_PATH, AT_FDCWD, AT_REMOVEDIR, AT_SYMLINK_NOFOLLOW};
+use syscalls::{Errno, Sysno};
+
+pub(crate) use self::open::Umask;
+pub(crate) use self::signals::Signals;
+use self::time::Unit;
+use self::transfer::Buffers;
+use crate::Access::{Read, Write};
+use crate::outcome::{Failure, Result, WAITS_FOR_NOTHING, fail};
+use crate::{End, Guest, Process};
+
+/// One system call in progress.
+pub(crate) struct Call<'a> {
+    pub(crate) process: &'a mut Process,
+    pub(crate) guest: &'a mut dyn Guest,
+}
+
+/// A C `int` argument. The kernel ignores the upper half of its register.
+fn int(register: u64) -> i32 {
+    (register as u32).cast_signed()
+}
+
+/// An explicit file position.
+fn at(offset: u64) -> Result<Option<u64>> {
+    if offset.cast_signed() < 0 {
+        fail(Errno::EINVAL)
+    } else {
+        Ok(Some(offset))
+    }
+}
+
+impl Call<'_> {
+    pub(crate) fn dispatch(&mut self, number: u64, args: [u64; 6]) -> Result {
+        let call = Sysno::new(number as usize).ok_or(Failure::Unsupported)?;
+        let [a, b, c, d, e, f] = args;
+        let fd = int(a);
+        let (one, vector) = (Buffers::One(b, c), Buffers::Vector(b, c));
+        match call {
+            Sysno::read => self.transfer(fd, Write, one, None, 0),
+            Sysno::write => self.transfer(fd, Read, one, None, 0),
+            Sysno::readv => self.transfer(fd, Write, vector, None, 0),
+            Sysno::writev => self.transfer(fd, Read, vector, None, 0),
+            Sysno::pread64 => self.transfer(fd, Write, one, at(d)?, 0),
+            Sysno::pwrite64 => self.transfer(fd, Read, one, at(d)?, 0),
+            Sysno::preadv => self.transfer(fd, Write, vector, at(d)?, 0),
+            Sysno::pwritev => self.transfer(fd, Read, vector, at(d)?, 0),
+            Sysno::preadv2 | Sysno::pwritev2 => {
+                let access = if call == Sysno::preadv2 { Write } else { Read };
+                let offset = if d == u64::MAX { None } else { at(d)? };
+                self.transfer(fd, access, vector, offset, int(f))
+            }
+            Sysno::sendfile => self.copy_between(call, (int(b), c), (fd, 0), d),
+            Sysno::copy_file_range if int(f) != 0 => fail(Errno::EINVAL),
+            Sysno::copy_file_range => self.copy_between(call, (fd, b), (int(c), d), e),
+            Sysno::getrandom => self.random(a, b, int(c)),
+
+            Sysno::open => self.open(AT_FDCWD, a, int(b), c as u32),
+            Sysno::openat => self.open(fd, b, int(c), d as u32),
+            Sysno::creat => self.open(AT_FDCWD, a, open::CREAT_FLAGS, b as u32),
+            Sysno::truncate => self.truncate(a, b),
+            Sysno::umask => self.umask(a as u32),
+
+            Sysno::close => Ok(self.process.table.close(fd)?),
+            Sysno::close_range => self.close_range(a as u32, b as u32, c as u32),
+            Sysno::dup => self.duplicate(fd, 0, false),
+            Sysno::dup2 if fd == int(b) => self.host_fd(fd).map(|_| a as u32 as usize),
+            Sysno::dup2 => self.duplicate_onto(fd, int(b), 0),
+            Sysno::dup3 => self.duplicate_onto(fd, int(b), int(c)),
+            Sysno::pipe => self.pipe(a, 0),
+            Sysno::pipe2 => self.pipe(a, int(b)),
+            Sysno::eventfd2 => self.event_counter(a as u32, int(b)),
+            Sysno::fcntl => self.fcntl(fd, int(b), c),
+            Sysno::flock => self.flock(fd, int(b)),
+            Sysno::ioctl => self.ioctl(fd, b as u32, c),
+
+            Sysno::lseek
+            | Sysno::fsync
+            | Sysno::fdatasync
+            | Sysno::syncfs
+            | Sysno::sync_file_range
+            | Sysno::ftruncate
+            | Sysno::fallocate
+            | Sysno::fadvise64
+            | Sysno::readahead
+            | Sysno::fchmod
+            | Sysno::fchown => {
+                // SAFETY: after the descriptor, each of these takes only integers.
+                unsafe { self.forward(call, fd, [b, c, d]) }
+            }
+            Sysno::getdents64 => self.list_directory(fd, b, c as u32),
+            Sysno::fstat => self.stat_descriptor(fd, b),
+            Sysno::stat => self.stat(AT_FDCWD, a, b, 0),
+            Sysno::lstat => self.stat(AT_FDCWD, a, b, AT_SYMLINK_NOFOLLOW),
+            Sysno::newfstatat => self.stat(fd, b, c, int(d)),
+            Sysno::statx => self.statx(fd, b, int(c), d as u32, e),
+            Sysno::statfs => self.statfs(a, b),
+            Sysno::fstatfs => self.statfs_descriptor(fd, b),
+            Sysno::access => self.access(AT_FDCWD, a, int(b), 0),
+            Sysno::faccessat => self.access(fd, b, int(c), 0),
+            Sysno::faccessat2 => self.access(fd, b, int(c), int(d)),
+            Sysno::chmod => self.chmod(AT_FDCWD, a, b as u32),
+            Sysno::fchmodat => self.chmod(fd, b, c as u32),
+            Sysno::chown => self.chown(AT_FDCWD, a, [b, c], 0),
+            Sysno::lchown => self.chown(AT_FDCWD, a, [b, c], AT_SYMLINK_NOFOLLOW),
+            Sysno::fchownat => self.chown(fd, b, [c, d], int(e)),
+            Sysno::utimensat => self.set_times(fd, b, c, int(d) & !AT_EMPTY_PATH),
+
+            Sysno::mkdir => self.mkdir(AT_FDCWD, a, b as u32),
+            Sysno::mkdirat => self.mkdir(fd, b, c as u32),
+            Sysno::unlink => self.unlink(AT_FDCWD, a, 0),
+            Sysno::rmdir => self.unlink(AT_FDCWD, a, AT_REMOVEDIR),
+            Sysno::unlinkat => self.unlink(fd, b, int(c)),
+            Sysno::rename => self.rename((AT_FDCWD, a), (AT_FDCWD, b), 0),
+            Sysno::renameat => self.rename((fd, b), (int(c), d), 0),
+            Sysno::renameat2 => self.rename((fd, b), (int(c), d), e as u32),
+            Sysno::link => self.link((AT_FDCWD, a), (AT_FDCWD, b), 0),
+            Sysno::linkat => self.link((fd, b), (int(c), d), int(e)),
+            Sysno::symlink => self.symlink(a, AT_FDCWD, b),
+            Sysno::symlinkat => self.symlink(a, int(b), c),
+            Sysno::readlink => self.read_link(AT_FDCWD, a, b, int(c)),
+            Sysno::readlinkat => self.read_link(fd, b, c, int(d)),
+            Sysno::chdir => self.chdir(a),
+            Sysno::fchdir => self.fchdir(fd),
+            Sysno::getcwd => self.getcwd(a, b),
+
+            Sysno::sendto => self.send_to(fd, one, int(d), (e, f as u32)),
+            Sysno::sendmsg => self.send_message(fd, b, int(c)),
+            Sysno::recvfrom => self.receive_from(fd, one, int(d), (e, f)),
+            Sysno::recvmsg => self.receive_message(fd, b, int(c)),
+            Sysno::getsockname => self.socket_name(fd, false, (b, c)),
+            Sysno::getpeername => self.socket_name(fd, true, (b, c)),
+            Sysno::getsockopt => self.socket_option(fd, (int(b), int(c)), (d, e)),
+            Sysno::setsockopt | Sysno::shutdown => self.host_fd(fd).and(fail(Errno::EPERM)),
+
+            Sysno::poll => self.poll(a, b as u32, time::from_milliseconds(int(c))),
+            Sysno::ppoll => self.timed(c, Unit::Nano, |call, wait| call.poll(a, b as u32, wait)),
+            Sysno::select | Sysno::pselect6 => {
+                let unit = if call == Sysno::select {
+                    Unit::Micro
+                } else {
+                    Unit::Nano
+                };
+                self.timed(e, unit, |call, wait| call.select(int(a), [b, c, d], wait))
+            }
+            Sysno::nanosleep => self.sleep(libc::CLOCK_MONOTONIC, false, a),
+            Sysno::clock_nanosleep => self.sleep(int(a), int(b) & libc::TIMER_ABSTIME != 0, c),
+            Sysno::futex => self.futex(a, int(b), c as u32, d),
+            Sysno::pause | Sysno::rt_sigsuspend => Err(WAITS_FOR_NOTHING),
+            Sysno::clock_gettime => self.clock_time(int(a), b),
+            Sysno::clock_getres => self.clock_resolution(int(a), b),
+            Sysno::gettimeofday => self.time_of_day(a, b),
+            Sysno::time => self.seconds(a),
+            Sysno::times => self.times(a),
+
+            Sysno::getpid => Ok(self.process.pid.cast_unsigned() as usize),
+            Sysno::gettid | Sysno::set_tid_address => Ok(self.process.tid.cast_unsigned() as usize),
+            Sysno::getppid
+            | Sysno::getpgrp
+            | Sysno::getuid
+            | Sysno::geteuid
+            | Sysno::getgid
+            | Sysno::getegid
+            | Sysno::sched_yield => {
+                // SAFETY: these take no arguments and change nothing.
+                Ok(unsafe { syscalls::syscall!(call) }?)
+            }
+            Sysno::getgroups => self.groups(int(a), b),
+            Sysno::uname => self.uname(a),
+            Sysno::sysinfo => self.sysinfo(a),
+            Sysno::getcpu => self.cpu(a, b),
+            Sysno::sched_getaffinity => self.affinity(int(a), b as u32, c),
+            Sysno::getrusage => self.usage(int(a), b),
+            Sysno::getrlimit => self.limit(a as u32, b),
+            Sysno::prlimit64 if c == 0 && self.is_self(int(a)) => self.limit(b as u32, d),
+            Sysno::prlimit64 | Sysno::setrlimit => fail(Errno::EPERM),
+            Sysno::set_robust_list => Ok(0),
+
+            Sysno::rt_sigaction => self.signal_action(int(a), b, c, d),
+            Sysno::rt_sigprocmask => self.signal_mask(int(a), b, c, d),
+            Sysno::rt_sigpending => self.pending_signals(a, b),
+            Sysno::sigaltstack => self.signal_stack(a, b),
+            Sysno::kill => self.raise(int(a) == self.process.pid, int(b)),
+            Sysno::tkill => self.raise(int(a) == self.process.tid, int(b)),
+            Sysno::tgkill => self.raise(
+                (int(a), int(b)) == (self.process.pid, self.process.tid),
+                int(c),
+            ),
+            Sysno::exit | Sysno::exit_group => Err(Failure::Ended(End::Exit(int(a)))),
+            // Not EAGAIN, on which callers try again.
+            Sysno::clone
+            | Sysno::clone3
+            | Sysno::fork
+            | Sysno::vfork
+            | Sysno::execve
+            | Sysno::execveat => fail(Errno::EPERM),
+            Sysno::wait4 | Sysno::waitid => fail(Errno::ECHILD),
+
+            _ => Err(Failure::Unsupported),
+        }
+    }
+
+    /// The host's descriptor behind `fd`, valid until the table next changes.
+    fn host_fd(&self, fd: i32) -> Result<i32> {
+        Ok(self.process.table.find(fd).ok_or(Errno::EBADF)?.fd())
+    }
+
+    fn is_self(&self, id: i32) -> bool {
+        [0, self.process.pid, self.process.tid].contains(&id)
+    }
+
+    /// Makes the same call on the host's descriptor.
+    ///
+    /// # Safety
+    ///
+    /// The call must take no pointer, and no descriptor but the first.
+    unsafe fn forward(&mut self, call: Sysno, fd: i32, [b, c, d]: [u64; 3]) -> Result {
+        let host = self.host_fd(fd)?;
+        // SAFETY: the caller's promise.
+        self.guest
+            .retry(|| unsafe { syscalls::syscall!(call, host, b, c, d) })
+    }
+}

@@ -1,0 +1,139 @@
+//! Waiting for descriptors. `select` is built on `poll`, so the host's numbers may be any size.
+
+use std::time::Duration;
+
+use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLPRI};
+use syscalls::{Errno, Sysno, syscall};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::{Call, time};
+use crate::outcome::{Result, WAITS_FOR_NOTHING, fail};
+
+/// The most descriptors in one wait.
+const MAX_WATCHED: u32 = 1 << 16;
+
+/// For each set of `select`, the event to ask for and the events that count as ready.
+const SETS: [(i16, i16); 3] = [
+    (POLLIN, POLLIN | POLLHUP | POLLERR),
+    (POLLOUT, POLLOUT | POLLERR),
+    (POLLPRI, POLLPRI),
+];
+
+/// `struct pollfd`.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Watch {
+    fd: i32,
+    wanted: i16,
+    ready: i16,
+}
+
+impl Call<'_> {
+    pub(super) fn poll(&mut self, address: u64, count: u32, wait: Option<Duration>) -> Result {
+        if count > MAX_WATCHED {
+            return fail(Errno::EINVAL);
+        }
+        let mut watches = vec![Watch::new_zeroed(); count as usize];
+        self.guest.copy_in(address, watches.as_mut_bytes())?;
+        self.watch(&mut watches, wait)?;
+        self.guest.put(address, watches.as_slice())?;
+        Ok(watches.iter().filter(|watch| watch.ready != 0).count())
+    }
+
+    pub(super) fn select(&mut self, count: i32, sets: [u64; 3], wait: Option<Duration>) -> Result {
+        let count = u32::try_from(count)
+            .map_err(|_| Errno::EINVAL)?
+            .min(MAX_WATCHED);
+        // Like the kernel, read no further than there can be descriptors.
+        let highest = self
+            .process
+            .table
+            .numbers()
+            .max()
+            .unwrap_or(0)
+            .cast_unsigned();
+        let count = count.min((highest + 1).next_multiple_of(1024));
+        let mut bits = vec![0_u64; count.div_ceil(64) as usize];
+        let (mut watches, mut origins) = (Vec::new(), Vec::new());
+        for (set, address) in sets
+            .into_iter()
+            .enumerate()
+            .filter(|&(_, address)| address != 0)
+        {
+            self.guest.copy_in(address, bits.as_mut_bytes())?;
+            for fd in (0..count).filter(|fd| bits[*fd as usize / 64] >> (fd % 64) & 1 != 0) {
+                self.host_fd(fd.cast_signed())?;
+                watches.push(Watch {
+                    fd: fd.cast_signed(),
+                    wanted: SETS[set].0,
+                    ready: 0,
+                });
+                origins.push((set, fd as usize));
+            }
+        }
+        let started = std::time::Instant::now();
+        let ready = loop {
+            self.watch(
+                &mut watches,
+                wait.map(|wait| wait.saturating_sub(started.elapsed())),
+            )?;
+            let ready: Vec<_> = (watches.iter().zip(&origins))
+                .filter_map(|(watch, &(set, fd))| {
+                    (watch.ready & SETS[set].1 != 0).then_some((set, fd))
+                })
+                .collect();
+            if !ready.is_empty() || watches.iter().all(|watch| watch.ready == 0) {
+                break ready;
+            }
+            // `poll` reports a hang-up even to those whose set does not count it.
+            watches
+                .iter_mut()
+                .filter(|watch| watch.ready != 0)
+                .for_each(|watch| watch.fd = -1);
+        };
+        for (set, address) in sets
+            .into_iter()
+            .enumerate()
+            .filter(|&(_, address)| address != 0)
+        {
+            bits.fill(0);
+            for &(_, fd) in ready.iter().filter(|origin| origin.0 == set) {
+                bits[fd / 64] |= 1 << (fd % 64);
+            }
+            self.guest.put(address, bits.as_slice())?;
+        }
+        Ok(ready.len())
+    }
+
+    /// Fills in what is ready, for the task's descriptor numbers.
+    fn watch(&mut self, watches: &mut [Watch], mut wait: Option<Duration>) -> Result<()> {
+        let mut host = watches.to_vec();
+        for (watch, host) in watches.iter_mut().zip(&mut host) {
+            host.fd = self.host_fd(watch.fd).unwrap_or(-1);
+            watch.ready = if watch.fd >= 0 && host.fd < 0 {
+                POLLNVAL
+            } else {
+                0
+            };
+            if watch.ready != 0 {
+                wait = Some(Duration::ZERO);
+            }
+        }
+        if wait.is_none() && host.iter().all(|watch| watch.fd < 0) {
+            return Err(WAITS_FOR_NOTHING);
+        }
+        let started = std::time::Instant::now();
+        self.guest.retry(|| {
+            let mut left = wait.map(|wait| time::to_words(wait.saturating_sub(started.elapsed())));
+            let left = left
+                .as_mut()
+                .map_or(std::ptr::null_mut(), std::ptr::from_mut);
+            // SAFETY: `host` is an array of `struct pollfd`, and `left` null or a `struct timespec`.
+            unsafe { syscall!(Sysno::ppoll, host.as_mut_ptr(), host.len(), left, 0, 0) }
+        })?;
+        for (watch, host) in watches.iter_mut().zip(host) {
+            watch.ready |= host.ready;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! Signal state that is recorded and reported back, and never reaches the kernel.
+//!
+//! Handlers do not run. A signal that the task sends itself ends it, unless it is ignored, is
+//! harmless by default, or is blocked, in which case it waits.
+
+use std::collections::BTreeMap;
+
+use syscalls::Errno;
+
+use super::Call;
+use crate::End;
+use crate::outcome::{Failure, Result, fail};
+
+const SET_SIZE: u64 = 8;
+const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
+/// Ignored by default, or part of job control, which an orbit does not have.
+const HARMLESS: u64 = bit(libc::SIGCHLD)
+    | bit(libc::SIGURG)
+    | bit(libc::SIGWINCH)
+    | bit(libc::SIGCONT)
+    | bit(libc::SIGSTOP)
+    | bit(libc::SIGTSTP)
+    | bit(libc::SIGTTIN)
+    | bit(libc::SIGTTOU);
+const NO_STACK: [u64; 3] = [0, libc::SS_DISABLE as u64, 0];
+
+const fn bit(signal: i32) -> u64 {
+    1 << (signal - 1)
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Signals {
+    /// The kernel's `struct sigaction`, which begins with the handler.
+    actions: BTreeMap<i32, [u64; 4]>,
+    blocked: u64,
+    pending: u64,
+    stack: Option<[u64; 3]>,
+}
+
+impl Signals {
+    fn deliver(&mut self) -> Result {
+        let due = self.pending & !self.blocked & !HARMLESS;
+        self.pending &= self.blocked;
+        let ignored = |signal| {
+            self.actions
+                .get(&signal)
+                .is_some_and(|action| action[0] == libc::SIG_IGN as u64)
+        };
+        match (1..=64).find(|&signal| due & bit(signal) != 0 && !ignored(signal)) {
+            Some(signal) => Err(Failure::Ended(End::Signal(signal))),
+            None => Ok(0),
+        }
+    }
+}
+
+impl Call<'_> {
+    pub(super) fn signal_action(&mut self, signal: i32, new: u64, old: u64, size: u64) -> Result {
+        if size != SET_SIZE
+            || !(1..=64).contains(&signal)
+            || (new != 0 && bit(signal) & UNSTOPPABLE != 0)
+        {
+            return fail(Errno::EINVAL);
+        }
+        let actions = &mut self.process.signals.actions;
+        let previous = actions.get(&signal).copied().unwrap_or_default();
+        if let Some(action) = self.guest.get_optional(new)? {
+            actions.insert(signal, action);
+        }
+        self.guest.put_optional(old, &previous)
+    }
+
+    pub(super) fn signal_mask(&mut self, how: i32, new: u64, old: u64, size: u64) -> Result {
+        if size != SET_SIZE {
+            return fail(Errno::EINVAL);
+        }
+        let signals = &mut self.process.signals;
+        let previous = signals.blocked;
+        if let Some(set) = self.guest.get_optional::<u64>(new)? {
+            let blocked = match how {
+                libc::SIG_BLOCK => previous | set,
+                libc::SIG_UNBLOCK => previous & !set,
+                libc::SIG_SETMASK => set,
+                _ => return fail(Errno::EINVAL),
+            };
+            signals.blocked = blocked & !UNSTOPPABLE;
+        }
+        signals.deliver()?;
+        self.guest.put_optional(old, &previous)
+    }
+
+    pub(super) fn pending_signals(&mut self, into: u64, size: u64) -> Result {
+        if size != SET_SIZE {
+            return fail(Errno::EINVAL);
+        }
+        self.guest.put(into, &self.process.signals.pending)
+    }
+
+    pub(super) fn signal_stack(&mut self, new: u64, old: u64) -> Result {
+        let signals = &mut self.process.signals;
+        let previous = signals.stack.unwrap_or(NO_STACK);
+        if let Some(stack) = self.guest.get_optional::<[u64; 3]>(new)? {
+            signals.stack = (stack[1] & NO_STACK[1] == 0).then_some(stack);
+        }
+        self.guest.put_optional(old, &previous)
+    }
+
+    pub(super) fn raise(&mut self, to_self: bool, signal: i32) -> Result {
+        match signal {
+            ..0 | 65.. => fail(Errno::EINVAL),
+            _ if !to_self => fail(Errno::EPERM),
+            0 => Ok(0),
+            _ => {
+                self.process.signals.pending |= bit(signal);
+                self.process.signals.deliver()
+            }
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! Moving bulk data between guest memory and descriptors.
+//!
+//! Data moves in slices, between which the VMM can stop the call. Slices and the VMM's signals are
+//! invisible to the task: a transfer is short only where it would be short in a process.
+
+use std::time::Instant;
+
+use syscalls::{Errno, Sysno, syscall};
+use zerocopy::IntoBytes;
+
+use super::{Call, sockets};
+use crate::description::Description;
+use crate::guest::check_range;
+use crate::outcome::{Failure, Result, fail};
+use crate::{Access, guard};
+
+/// Small enough that its pages always fit in one vector.
+const SLICE: usize = 2 << 20;
+const IOV_MAX: usize = 1024;
+/// The most that Linux moves in one call.
+const MAX_TRANSFER: usize = 0x7fff_f000;
+const LAST_WORDS: usize = 512;
+
+/// How a call names its memory.
+#[derive(Clone, Copy)]
+pub(super) enum Buffers {
+    /// An address and a length.
+    One(u64, u64),
+    /// The address and length of an array of `struct iovec`.
+    Vector(u64, u64),
+}
+
+/// Guest ranges that do not wrap around, taken as one run of bytes.
+pub(super) struct Ranges(Vec<[u64; 2]>);
+
+impl Ranges {
+    fn len(&self) -> usize {
+        self.0.iter().map(|&[_, len]| len as usize).sum()
+    }
+
+    /// The address and length of each piece of `len` bytes that follow the first `skip`.
+    fn window(&self, mut skip: usize, mut len: usize) -> impl Iterator<Item = (u64, usize)> {
+        self.0.iter().filter_map(move |&[address, size]| {
+            let skipped = skip.min(size as usize);
+            let taken = len.min(size as usize - skipped);
+            skip -= skipped;
+            len -= taken;
+            (taken > 0).then_some((address + skipped as u64, taken))
+        })
+    }
+}
+
+/// When a transfer goes on after a step that left work to do.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Persist {
+    /// Never: another read could block.
+    No,
+    /// If the step filled its slice. Anything less is the end of the file.
+    WhileFull,
+    /// If the step moved anything, since a signal may have cut it short.
+    Yes,
+}
+
+/// The result of a transfer that failed after moving `done` bytes.
+fn cut_short(done: usize, failure: Failure) -> Result {
+    if done > 0 && matches!(failure, Failure::Errno(_)) {
+        Ok(done)
+    } else {
+        Err(failure)
+    }
+}
+
+impl Call<'_> {
+    pub(super) fn ranges(&mut self, buffers: Buffers) -> Result<Ranges> {
+        let mut ranges = match buffers {
+            Buffers::One(address, len) => vec![[address, len]],
+            Buffers::Vector(_, count) if count > IOV_MAX as u64 => return fail(Errno::EINVAL),
+            Buffers::Vector(address, count) => {
+                let mut ranges = vec![[0; 2]; count as usize];
+                self.guest.copy_in(address, ranges.as_mut_bytes())?;
+                ranges
+            }
+        };
+        let mut room = MAX_TRANSFER as u64;
+        for [address, len] in &mut ranges {
+            if len.cast_signed() < 0 {
+                return fail(Errno::EINVAL);
+            }
+            check_range(*address, *len as usize)?;
+            *len = room.min(*len);
+            room -= *len;
+        }
+        Ok(Ranges(ranges))
+    }
+
+    /// Every form of `read` and `write`.
+    pub(super) fn transfer(
+        &mut self,
+        fd: i32,
+        access: Access,
+        buffers: Buffers,
+        offset: Option<u64>,
+        flags: i32,
+    ) -> Result {
+        let ranges = self.ranges(buffers)?;
+        if access == Access::Read && self.process.muted && matches!(fd, 1 | 2) {
+            return Ok(ranges.len());
+        }
+        if access == Access::Read && fd == 2 {
+            self.note_last_words(&ranges);
+        }
+        let file = self.process.table.get(fd)?;
+        let persist = match file.stat.format() {
+            _ if access == Access::Read || guard::is_plain_device(&file.stat) => Persist::Yes,
+            libc::S_IFREG | libc::S_IFBLK => Persist::WhileFull,
+            _ => Persist::No,
+        };
+        let call = if access == Access::Read {
+            Sysno::pwritev2
+        } else {
+            Sysno::preadv2
+        };
+        self.pump(Some(&file), &ranges, access, persist, |host, done| {
+            let position = offset.map_or(u64::MAX, |offset| offset + done as u64);
+            // SAFETY: `pump` supplies ranges that the kernel may access in this direction.
+            unsafe {
+                syscall!(
+                    call,
+                    file.fd(),
+                    host.as_ptr(),
+                    host.len(),
+                    position,
+                    0,
+                    flags
+                )
+            }
+        })
+    }
+
+    pub(super) fn random(&mut self, address: u64, len: u64, flags: i32) -> Result {
+        let ranges = self.ranges(Buffers::One(address, len))?;
+        self.pump(None, &ranges, Access::Write, Persist::Yes, |host, _| {
+            let mut filled = 0;
+            for range in host {
+                // SAFETY: `pump` supplies ranges that the kernel may write.
+                match unsafe { syscall!(Sysno::getrandom, range.iov_base, range.iov_len, flags) } {
+                    Ok(len) if len == range.iov_len => filled += len,
+                    Ok(len) => return Ok(filled + len),
+                    Err(errno) if filled == 0 => return Err(errno),
+                    Err(_) => break,
+                }
+            }
+            Ok(filled)
+        })
+    }
+
+    /// Runs `step` on the host ranges of one slice after another, with the count moved so far.
+    pub(super) fn pump(
+        &mut self,
+        file: Option<&Description>,
+        ranges: &Ranges,
+        access: Access,
+        persist: Persist,
+        mut step: impl FnMut(&[libc::iovec], usize) -> Result<usize, Errno>,
+    ) -> Result {
+        let socket = file.filter(|file| file.stat.format() == libc::S_IFSOCK);
+        let started = socket.map(|socket| (socket, Instant::now()));
+        let (total, mut done) = (ranges.len(), 0);
+        loop {
+            let len = SLICE.min(total - done);
+            match self.slice(ranges, (done, len), access, |host| step(host, done)) {
+                Ok(moved) => {
+                    done += moved;
+                    let more = persist == Persist::Yes || (persist != Persist::No && moved == len);
+                    if moved == 0 || done >= total || !more {
+                        return Ok(done);
+                    }
+                }
+                Err(Failure::Errno(Errno::EINTR)) => {}
+                Err(failure) => return cut_short(done, failure),
+            }
+            self.guest.check_in()?;
+            // Each new attempt would restart the socket's own time-out.
+            if started.is_some_and(|(socket, at)| sockets::timed_out(socket.fd(), access, at)) {
+                return cut_short(done, Errno::EAGAIN.into());
+            }
+        }
+    }
+
+    fn slice(
+        &mut self,
+        ranges: &Ranges,
+        (skip, len): (usize, usize),
+        access: Access,
+        mut step: impl FnMut(&[libc::iovec]) -> Result<usize, Errno>,
+    ) -> Result {
+        let mut host = Vec::new();
+        for (address, len) in ranges.window(skip, len) {
+            self.guest.translate(address, len, access, &mut host)?;
+        }
+        if host.len() <= IOV_MAX {
+            return Ok(step(&host)?);
+        }
+        // Two steps would tear a datagram, so scattered memory goes through one buffer.
+        let mut buffer = match access {
+            Access::Read => self.gather(ranges, skip, len)?,
+            Access::Write => vec![0; len],
+        };
+        let moved = step(&[libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: len,
+        }])?;
+        if access == Access::Write {
+            let mut from = 0;
+            for (address, len) in ranges.window(skip, moved.min(len)) {
+                self.guest.write(address, &buffer[from..from + len])?;
+                from += len;
+            }
+        }
+        Ok(moved)
+    }
+
+    fn gather(&mut self, ranges: &Ranges, skip: usize, len: usize) -> Result<Vec<u8>> {
+        let (mut buffer, mut from) = (vec![0; len], 0);
+        for (address, len) in ranges.window(skip, len) {
+            self.guest.read(address, &mut buffer[from..from + len])?;
+            from += len;
+        }
+        Ok(buffer)
+    }
+
+    /// Done before the write, which may block or fail.
+    fn note_last_words(&mut self, ranges: &Ranges) {
+        let len = ranges.len().min(LAST_WORDS);
+        if let Ok(tail) = self.gather(ranges, ranges.len() - len, len) {
+            let words = &mut self.process.last_words;
+            words.extend(tail);
+            words.drain(..words.len().saturating_sub(LAST_WORDS));
+        }
+    }
+
+    /// `sendfile` and `copy_file_range`. Each side is a descriptor and the address of its offset.
+    pub(super) fn copy_between(
+        &mut self,
+        call: Sysno,
+        from: (i32, u64),
+        to: (i32, u64),
+        len: u64,
+    ) -> Result {
+        let (source, sink) = (self.host_fd(from.0)?, self.host_fd(to.0)?);
+        let mut offsets = [
+            self.guest.get_optional::<u64>(from.1)?,
+            self.guest.get_optional(to.1)?,
+        ];
+        let (total, mut done) = (MAX_TRANSFER.min(len as usize), 0);
+        let result = loop {
+            let len = SLICE.min(total - done);
+            let [read_at, write_at] = offsets.each_mut().map(|offset| {
+                offset
+                    .as_mut()
+                    .map_or(std::ptr::null_mut(), std::ptr::from_mut)
+            });
+            // SAFETY: the only pointers are null or lead to `offsets`.
+            let moved = self.guest.retry(|| unsafe {
+                match call {
+                    Sysno::sendfile => syscall!(Sysno::sendfile, sink, source, read_at, len),
+                    _ => syscall!(
+                        Sysno::copy_file_range,
+                        source,
+                        read_at,
+                        sink,
+                        write_at,
+                        len,
+                        0
+                    ),
+                }
+            });
+            match moved {
+                Ok(moved) if moved == 0 || done + moved >= total => break Ok(done + moved),
+                Ok(moved) => done += moved,
+                Err(failure) => break cut_short(done, failure),
+            }
+            self.guest.check_in()?;
+        };
+        for (address, offset) in [from.1, to.1].into_iter().zip(offsets) {
+            self.guest.put_optional(address, &offset.unwrap_or(0))?;
+        }
+        result
+    }
+}

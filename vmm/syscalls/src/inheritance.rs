@@ -1,0 +1,132 @@
+//! What every start of an orbit begins with.
+//!
+//! Descriptors are duplicated once, when captured or granted, so what the host later does with its
+//! own numbers has no effect. All lives of the orbit share those duplicates.
+
+use std::collections::BTreeMap;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::{fs, io};
+
+use syscalls::Errno;
+
+use crate::description::{Description, Owner};
+use crate::{guard, kernel, tracked};
+
+pub(crate) type Descriptors = Arc<BTreeMap<RawFd, Arc<Description>>>;
+
+/// The working directory, descriptors and identity that an orbit starts and restarts with.
+#[derive(Clone, Debug)]
+pub struct Inheritance {
+    /// Absent if the host may not search its own working directory.
+    pub(crate) directory: Option<Arc<Description>>,
+    pub(crate) descriptors: Descriptors,
+    pub(crate) pid: i32,
+    pub(crate) tid: i32,
+}
+
+/// A descriptor of the host, duplicated for an orbit.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    pub(crate) number: RawFd,
+    pub(crate) description: Arc<Description>,
+}
+
+impl Grant {
+    /// The descriptor's number, in the host and in the orbit.
+    pub fn number(&self) -> RawFd {
+        self.number
+    }
+}
+
+impl Inheritance {
+    /// Captures the working directory and descriptors 1 and 2, or all that are not Orbit's own.
+    ///
+    /// Call it on the thread whose thread-locals the orbit copies: the task gets that thread's id,
+    /// which glibc keeps among them.
+    pub fn capture(all_descriptors: bool) -> io::Result<Self> {
+        let numbers = if all_descriptors {
+            open_descriptors()?
+        } else {
+            vec![1, 2]
+        };
+        let mut descriptors = BTreeMap::new();
+        // Sifted before any is duplicated, while none of the numbers can be one of the duplicates.
+        let wanted = |&fd: &RawFd| {
+            !(tracked::is_tracked(fd) || (all_descriptors && guard::is_never_inherited(fd)))
+                && kernel::status_flags(fd).is_ok()
+        };
+        for fd in numbers.into_iter().filter(wanted).collect::<Vec<_>>() {
+            match Description::inherit(fd) {
+                Ok(description) => drop(descriptors.insert(fd, Arc::new(description))),
+                Err(Errno::EBADF) => {}
+                Err(errno) => return Err(explain(errno, &format!("inherit descriptor {fd}"))),
+            }
+        }
+        let directory = match kernel::open_at(libc::AT_FDCWD, c".", libc::O_PATH, 0)
+            .and_then(|fd| Description::new(fd, Owner::Task))
+        {
+            Ok(directory) => Some(Arc::new(directory)),
+            Err(Errno::EACCES) => None,
+            Err(errno) => return Err(explain(errno, "open the working directory")),
+        };
+        // SAFETY: these calls take nothing and cannot fail.
+        let (pid, tid) = unsafe { (libc::getpid(), libc::gettid()) };
+        Ok(Self {
+            directory,
+            descriptors: Arc::new(descriptors),
+            pid,
+            tid,
+        })
+    }
+
+    /// Duplicates a descriptor now. Later starts have it under the same number; for the running
+    /// one, pass the grant to [`Process::install`](crate::Process::install).
+    pub fn grant(&mut self, fd: RawFd) -> io::Result<Grant> {
+        if tracked::is_tracked(fd) || guard::is_never_inherited(fd) {
+            let why = "it is Orbit's own, or leads to the host's memory or signals";
+            let message = format!("cannot grant descriptor {fd}: {why}");
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, message));
+        }
+        let description = Description::inherit(fd)
+            .map(Arc::new)
+            .map_err(|errno| explain(errno, &format!("grant descriptor {fd}")))?;
+        Arc::make_mut(&mut self.descriptors).insert(fd, Arc::clone(&description));
+        Ok(Grant {
+            number: fd,
+            description,
+        })
+    }
+
+    /// Withholds a descriptor from later starts. False if they would not have had it.
+    pub fn revoke(&mut self, fd: RawFd) -> bool {
+        Arc::make_mut(&mut self.descriptors).remove(&fd).is_some()
+    }
+}
+
+fn explain(errno: Errno, action: &str) -> io::Error {
+    let cause = io::Error::from(errno);
+    let remedy = if errno == Errno::EMFILE {
+        "; raise RLIMIT_NOFILE"
+    } else {
+        ""
+    };
+    io::Error::new(cause.kind(), format!("cannot {action}: {cause}{remedy}"))
+}
+
+fn open_descriptors() -> io::Result<Vec<RawFd>> {
+    let entries = fs::read_dir("/proc/thread-self/fd").map_err(|cause| {
+        let message = format!("cannot list descriptors in /proc: {cause}; grant them one by one");
+        io::Error::new(cause.kind(), message)
+    })?;
+    let mut numbers = Vec::new();
+    for entry in entries {
+        numbers.extend(
+            entry?
+                .file_name()
+                .to_str()
+                .and_then(|name| name.parse::<RawFd>().ok()),
+        );
+    }
+    Ok(numbers)
+}

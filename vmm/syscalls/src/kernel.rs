@@ -1,0 +1,181 @@
+//! Safe forms of the host calls that several modules make, and the structures they share.
+//!
+//! Calls are made directly, so none is a cancellation point or passes through an interposer.
+
+use std::ffi::{CStr, CString};
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+
+use syscalls::{Errno, Sysno, syscall};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+type Result<T> = std::result::Result<T, Errno>;
+
+/// `struct stat`.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Stat {
+    device: u64,
+    inode: u64,
+    pub(crate) links: u64,
+    pub(crate) mode: u32,
+    _owner: [u32; 3],
+    pub(crate) special_device: u64,
+    _size: u64,
+    pub(crate) block_size: u64,
+    _rest: [u64; 10],
+}
+
+const _: () = assert!(size_of::<Stat>() == size_of::<libc::stat>());
+
+impl Stat {
+    pub(crate) fn format(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    /// The device and inode numbers.
+    pub(crate) fn identity(&self) -> (u64, u64) {
+        (self.device, self.inode)
+    }
+}
+
+/// `struct flock`.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Lock {
+    pub(crate) kind: i16,
+    _range: [u16; 11],
+    pid: i32,
+    _padding: u32,
+}
+
+const _: () = assert!(size_of::<Lock>() == size_of::<libc::flock>());
+
+impl Lock {
+    pub(crate) fn whole_file(kind: i32) -> Self {
+        Self {
+            kind: kind as i16,
+            ..Self::new_zeroed()
+        }
+    }
+
+    /// Locks of an open file description must name no process.
+    pub(crate) fn for_description(self) -> Self {
+        Self { pid: 0, ..self }
+    }
+
+    /// Tests, sets or waits for the lock, as one of the `F_OFD_` commands.
+    pub(crate) fn apply(&mut self, fd: RawFd, command: i32) -> Result<usize> {
+        if !(libc::F_OFD_GETLK..=libc::F_OFD_SETLKW).contains(&command) {
+            return Err(Errno::EINVAL);
+        }
+        // SAFETY: these commands take a `struct flock`.
+        unsafe { syscall!(Sysno::fcntl, fd, command, &raw mut *self) }
+    }
+}
+
+/// Takes ownership of the result of a call that makes a descriptor.
+///
+/// # Safety
+///
+/// Nothing else may own the descriptor.
+pub(crate) unsafe fn own(fd: usize) -> OwnedFd {
+    // SAFETY: the caller's promise.
+    unsafe { OwnedFd::from_raw_fd((fd as u32).cast_signed()) }
+}
+
+pub(crate) fn open_at(directory: RawFd, name: &CStr, flags: i32, mode: u32) -> Result<OwnedFd> {
+    let flags = flags | libc::O_CLOEXEC;
+    // SAFETY: `name` is a C string, and the descriptor is new.
+    unsafe { syscall!(Sysno::openat, directory, name.as_ptr(), flags, mode).map(|fd| own(fd)) }
+}
+
+/// Duplicates onto the lowest free number from `lowest` on, but never onto a standard stream.
+pub(crate) fn duplicate(fd: RawFd, lowest: RawFd) -> Result<OwnedFd> {
+    // SAFETY: no pointers, and the descriptor is new.
+    unsafe { syscall!(Sysno::fcntl, fd, libc::F_DUPFD_CLOEXEC, lowest.max(3)).map(|fd| own(fd)) }
+}
+
+/// A descriptor that only occupies a number. Closing it has no effect on any lock.
+pub(crate) fn placeholder() -> Result<OwnedFd> {
+    open_at(libc::AT_FDCWD, c"/", libc::O_PATH, 0)
+}
+
+pub(crate) fn stat_at(directory: RawFd, name: &CStr, flags: i32) -> Result<Stat> {
+    let mut stat = Stat::new_zeroed();
+    // SAFETY: `name` is a C string and `stat` has the kernel's layout.
+    unsafe {
+        syscall!(
+            Sysno::newfstatat,
+            directory,
+            name.as_ptr(),
+            &raw mut stat,
+            flags
+        )
+    }?;
+    Ok(stat)
+}
+
+pub(crate) fn stat(fd: RawFd) -> Result<Stat> {
+    stat_at(fd, c"", libc::AT_EMPTY_PATH)
+}
+
+/// `struct statfs`, whose first word is the file system's type.
+pub(crate) fn file_system(fd: RawFd) -> Result<[i64; 15]> {
+    let mut words = [0; 15];
+    // SAFETY: `words` is as large as `struct statfs`.
+    unsafe { syscall!(Sysno::fstatfs, fd, &raw mut words) }?;
+    Ok(words)
+}
+
+pub(crate) fn read_link(directory: RawFd, name: &CStr) -> Result<Vec<u8>> {
+    let mut text = vec![0_u8; libc::PATH_MAX as usize];
+    let (into, room) = (text.as_mut_ptr(), text.len());
+    // SAFETY: `name` is a C string and the buffer has `room` bytes.
+    let len = unsafe { syscall!(Sysno::readlinkat, directory, name.as_ptr(), into, room) }?;
+    text.truncate(len);
+    Ok(text)
+}
+
+/// The link in `/proc` to a host descriptor. Unlike `/proc/self`, it outlives the main thread.
+pub(crate) fn link_to(fd: RawFd) -> CString {
+    CString::new(format!("/proc/thread-self/fd/{fd}")).unwrap_or_default()
+}
+
+/// The kernel's name for what a descriptor refers to.
+pub(crate) fn name_of(fd: RawFd) -> Result<Vec<u8>> {
+    read_link(libc::AT_FDCWD, &link_to(fd))
+}
+
+pub(crate) fn status_flags(fd: RawFd) -> Result<i32> {
+    // SAFETY: no pointers.
+    unsafe { syscall!(Sysno::fcntl, fd, libc::F_GETFL) }.map(|flags| (flags as u32).cast_signed())
+}
+
+/// Sets the status flags, except `O_ASYNC`, which would send signals to the host.
+pub(crate) fn set_status_flags(fd: RawFd, flags: i32) -> Result<usize> {
+    // SAFETY: no pointers.
+    unsafe { syscall!(Sysno::fcntl, fd, libc::F_SETFL, flags & !libc::O_ASYNC) }
+}
+
+pub(crate) fn seek(fd: RawFd, offset: u64, whence: i32) -> Result<usize> {
+    // SAFETY: no pointers.
+    unsafe { syscall!(Sysno::lseek, fd, offset, whence) }
+}
+
+pub(crate) fn truncate(fd: RawFd, len: u64) -> Result<usize> {
+    // SAFETY: no pointers.
+    unsafe { syscall!(Sysno::ftruncate, fd, len) }
+}
+
+pub(crate) fn flock(fd: RawFd, operation: i32) -> Result<usize> {
+    // SAFETY: no pointers.
+    unsafe { syscall!(Sysno::flock, fd, operation) }
+}
+
+/// The soft and the hard limit.
+pub(crate) fn limit(resource: u32) -> Result<[u64; 2]> {
+    let mut limits = [0; 2];
+    // SAFETY: `limits` is a `struct rlimit`.
+    unsafe { syscall!(Sysno::getrlimit, resource, &raw mut limits) }?;
+    Ok(limits)
+}

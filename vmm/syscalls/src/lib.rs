@@ -1,0 +1,36 @@
+//! Carries out the system calls of an orbit's task without letting them touch the host.
+//!
+//! The VMM captures an [`Inheritance`] when an orbit is created, makes a [`Process`] from it at
+//! every start, and hands each system call to [`Process::call`]. Nothing here knows of KVM: guest
+//! memory is reached through the [`Guest`] trait alone.
+//!
+//! Calls run on a thread of the host and share its descriptor table, directory and umask. So:
+//!
+//! - No pointer, descriptor number or process id of the guest reaches the kernel as it came.
+//! - The calling thread must block `SIGPIPE` and `SIGXFSZ`. The kernel directs both at the thread
+//!   that wrote, where they stay pending, and the task gets `EPIPE` or `EFBIG`.
+//! - A call that waits is stopped by a signal whose handler was installed without `SA_RESTART`.
+
+mod calls;
+mod description;
+mod guard;
+mod guest;
+mod inheritance;
+mod kernel;
+mod outcome;
+mod place;
+mod process;
+mod table;
+mod tracked;
+
+pub use guest::{Access, BadAddress, Guest};
+pub use inheritance::{Grant, Inheritance};
+pub use outcome::{End, Outcome};
+pub use process::Process;
+pub use table::MAX_DESCRIPTORS;
+pub use tracked::{Tracked, TrackedFd, track};
+
+/// The name of an x86-64 system call, supported or not.
+pub fn name(number: u64) -> Option<&'static str> {
+    syscalls::Sysno::new(number as usize).map(|call| call.name())
+}

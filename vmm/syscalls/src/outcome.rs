@@ -1,0 +1,59 @@
+//! How a system call ends.
+
+use syscalls::Errno;
+
+use crate::BadAddress;
+
+/// What the VMM does after a system call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Resume the task with this result, which is `-errno` on failure.
+    Return(i64),
+    /// [`Guest::may_continue`](crate::Guest::may_continue) said no. Part of the work may be done.
+    Stopped,
+    /// The task cannot go on.
+    Ended(End),
+}
+
+/// Why a task cannot go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    /// It called `exit` with this status.
+    Exit(i32),
+    /// It sent itself this fatal signal, as `abort` does.
+    Signal(i32),
+    /// It waits for something that cannot happen.
+    Deadlock {
+        /// The futex word, or 0 for a wait on nothing, such as `pause`.
+        address: u64,
+    },
+}
+
+/// Every way in which a call yields no value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    Errno(Errno),
+    Unsupported,
+    Stopped,
+    Ended(End),
+}
+
+pub(crate) type Result<T = usize, E = Failure> = std::result::Result<T, E>;
+
+pub(crate) const WAITS_FOR_NOTHING: Failure = Failure::Ended(End::Deadlock { address: 0 });
+
+pub(crate) fn fail<T>(errno: Errno) -> Result<T> {
+    Err(Failure::Errno(errno))
+}
+
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Self {
+        Self::Errno(errno)
+    }
+}
+
+impl From<BadAddress> for Failure {
+    fn from(_: BadAddress) -> Self {
+        Self::Errno(Errno::EFAULT)
+    }
+}

@@ -1,0 +1,104 @@
+//! One life of an orbit: the state that the kernel would keep for a process.
+
+use std::mem;
+use std::os::fd::{BorrowedFd, RawFd};
+use std::sync::Arc;
+
+use syscalls::Errno;
+
+use crate::calls::{Call, Signals, Umask};
+use crate::description::Description;
+use crate::outcome::Failure;
+use crate::table::Table;
+use crate::{Grant, Guest, Inheritance, Outcome};
+
+/// The descriptors, directory and signal state of an orbit, from one start until its end.
+#[derive(Debug)]
+pub struct Process {
+    pub(crate) table: Table,
+    pub(crate) directory: Option<Arc<Description>>,
+    /// Absent until the task sets one. Till then the host's applies.
+    pub(crate) umask: Option<Umask>,
+    pub(crate) signals: Signals,
+    pub(crate) pid: i32,
+    pub(crate) tid: i32,
+    pub(crate) muted: bool,
+    pub(crate) last_words: Vec<u8>,
+    unsupported: Option<u64>,
+}
+
+impl Process {
+    /// Starts a life. This makes no system call.
+    pub fn new(inheritance: &Inheritance) -> Self {
+        Self {
+            table: Table::new(Arc::clone(&inheritance.descriptors)),
+            directory: inheritance.directory.clone(),
+            umask: None,
+            signals: Signals::default(),
+            pid: inheritance.pid,
+            tid: inheritance.tid,
+            muted: false,
+            last_words: Vec::new(),
+            unsupported: None,
+        }
+    }
+
+    /// Gives the task a granted descriptor, in place of any that has its number.
+    pub fn install(&mut self, grant: &Grant) {
+        self.table
+            .install(grant.number, Arc::clone(&grant.description));
+    }
+
+    /// Takes back an inherited or granted descriptor, with the task's duplicates of it. A file
+    /// that the task itself opened under this number stays.
+    pub fn remove(&mut self, fd: RawFd) {
+        self.table.revoke(fd);
+    }
+
+    /// Carries out one system call. See the [crate] for what the calling thread must do.
+    pub fn call(&mut self, guest: &mut dyn Guest, number: u64, args: [u64; 6]) -> Outcome {
+        let result = Call {
+            process: self,
+            guest,
+        }
+        .dispatch(number, args);
+        self.unsupported = (result == Err(Failure::Unsupported)).then_some(number);
+        let error = |errno: Errno| Outcome::Return(-i64::from(errno.into_raw()));
+        match result {
+            Ok(value) => Outcome::Return((value as u64).cast_signed()),
+            Err(Failure::Errno(errno)) => error(errno),
+            Err(Failure::Unsupported) => error(Errno::ENOSYS),
+            Err(Failure::Stopped) => Outcome::Stopped,
+            Err(Failure::Ended(end)) => Outcome::Ended(end),
+        }
+    }
+
+    /// The host's descriptor behind one of the task's.
+    pub fn host_fd(&self, fd: i32) -> Option<BorrowedFd<'_>> {
+        let host = self.table.find(fd)?.fd();
+        // SAFETY: the table keeps the descriptor open for as long as `self` is borrowed.
+        Some(unsafe { BorrowedFd::borrow_raw(host) })
+    }
+
+    /// While muted, writes to 1 and 2 report success and their data is not even read.
+    pub fn set_muted(&mut self, muted: bool) {
+        self.muted = muted;
+    }
+
+    /// The last 512 bytes written to descriptor 2 since this was last called.
+    pub fn take_last_words(&mut self) -> String {
+        let words = mem::take(&mut self.last_words);
+        // The cut may have fallen inside a character.
+        let torn = words
+            .iter()
+            .take(3)
+            .take_while(|&&byte| byte & 0xc0 == 0x80)
+            .count();
+        String::from_utf8_lossy(&words[torn..]).into_owned()
+    }
+
+    /// The number of the last call, if it got `ENOSYS` for not being supported.
+    pub fn take_unsupported(&mut self) -> Option<u64> {
+        self.unsupported.take()
+    }
+}
