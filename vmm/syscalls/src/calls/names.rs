@@ -1,5 +1,4 @@
-        let make = || ;
-        self.guest.retry(make)?;//! Reading paths from the guest; making, moving and removing names; the working directory.
+//! Reading paths from the guest; making, moving and removing names; the working directory.
 
 use std::ffi::CString;
 use std::os::unix::ffi::OsStringExt;
@@ -49,8 +48,8 @@ impl Call<'_> {
         let (directory, name) = (place.directory(), place.name.as_ptr());
         let (mode, withheld) = self.creation_mode(mode);
         // SAFETY: `name` is a C string.
-        self.guest
-            .retry(|| unsafe { syscall!(Sysno::mkdirat, directory, name, mode) })?;
+        let make = || unsafe { syscall!(Sysno::mkdirat, directory, name, mode) };
+        self.guest.retry(make)?;
         if withheld != 0
             && let Ok(made) = kernel::stat_at(directory, &place.name, libc::AT_SYMLINK_NOFOLLOW)
             && made.format() == libc::S_IFDIR
