@@ -13,6 +13,9 @@
 
 mod calls;
 mod description;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod guard;
 mod guest;
 mod inheritance;
@@ -21,6 +24,8 @@ mod outcome;
 mod place;
 mod process;
 mod table;
+#[cfg(test)]
+mod tests;
 mod tracked;
 
 pub use guest::{Access, BadAddress, Guest};

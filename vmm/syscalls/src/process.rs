@@ -25,6 +25,9 @@ pub struct Process {
     pub(crate) muted: bool,
     pub(crate) last_words: Vec<u8>,
     unsupported: Option<u64>,
+    /// Refuses every path that could leave the directory where it starts.
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub(crate) confined: bool,
 }
 
 impl Process {
@@ -40,6 +43,8 @@ impl Process {
             muted: false,
             last_words: Vec::new(),
             unsupported: None,
+            #[cfg(any(test, feature = "fuzzing"))]
+            confined: false,
         }
     }
 

@@ -18,7 +18,12 @@ type PathAt = (i32, u64);
 impl Call<'_> {
     /// Every path of every call is read here.
     fn path(&mut self, address: u64) -> Result<CString> {
-        self.guest.string(address)
+        let path = self.guest.string(address)?;
+        #[cfg(any(test, feature = "fuzzing"))]
+        if self.process.confined && crate::fuzzing::could_escape(path.as_bytes()) {
+            return fail(Errno::EXDEV);
+        }
+        Ok(path)
     }
 
     pub(super) fn place(&mut self, at: i32, path: u64) -> Result<Place> {
