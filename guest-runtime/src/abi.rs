@@ -95,7 +95,7 @@ pub mod hypercall {
     pub const BAD_FREE: u64 = IDLE + 7;
     /// Rust's global allocator does not draw on the orbit's heap.
     pub const FOREIGN_ALLOCATOR: u64 = IDLE + 8;
-    /// `(address, size)`: gives back scratch that will not be pushed.
+    /// `(address)`: gives back scratch that will not be pushed.
     pub const DISCARD: u64 = IDLE + 9;
 }
 

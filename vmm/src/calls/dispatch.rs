@@ -1,0 +1,289 @@
+//! Moves calls from the queue through the mailbox to their tickets.
+//!
+//! Any thread that holds the lock may do this, and callers do as they submit and wait. That is what
+//! lets a busy orbit run without exits. The orbit's thread is needed only to change the guest: for
+//! another set of areas, after a task wrote to one, and to restart.
+
+use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
+use std::time::{Duration, Instant};
+
+use super::Ticket;
+use super::patience::POLL;
+use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
+use crate::updates::Extent;
+use crate::updates::wire::{self, CheckedRecord, Flaw};
+use crate::{Error, PAGE, RecordKind, Reply, Result, Update};
+
+/// The deadline of our own start-up code.
+const BOOT_DEADLINE: Duration = Duration::from_secs(60);
+
+impl Locked<'_> {
+    /// Collects what the guest has sent, and gives it the next call if that takes no exit.
+    pub(crate) fn advance(&mut self) {
+        loop {
+            while self.collect() && self.start_next() {}
+            if self.running.is_none() && (self.untidy || !self.queue.is_empty()) {
+                self.rouse();
+            }
+            if !self.set_allowance() {
+                return;
+            }
+            // The guest may have posted an update just before it could see that nobody is looking.
+            fence(Ordering::SeqCst);
+        }
+    }
+
+    /// Returns whether the mailbox is free.
+    fn collect(&mut self) -> bool {
+        let system = &self.shared.system;
+        let (number, outbox_read) = match &self.running {
+            None => return true,
+            Some(Running {
+                published: Some((number, _)),
+                stop: None,
+                outbox_read,
+                ..
+            }) => (*number, *outbox_read),
+            Some(_) => return false,
+        };
+        let done = system.is_done(number);
+        let posted = if !outbox_read && system.has_posted(number) {
+            self.collect_outbox()
+        } else {
+            Ok(())
+        };
+        match posted.and_then(|()| done.then(|| system.read_reply()).transpose()) {
+            Ok(Some(reply)) => self.finish(Ok(reply)),
+            Ok(None) => {}
+            Err(flaw) => self.stop(Stop::Flaw(flaw)),
+        }
+        self.running.is_none()
+    }
+
+    fn collect_outbox(&mut self) -> Result<(), Flaw> {
+        let message = self.shared.system.read_outbox()?;
+        let table = wire::decode(&message, self.shared.privileged)?;
+        let fits = |spare: &mut Extent| {
+            let expected = wire::Span {
+                address: spare.address(),
+                size: table.rest.len() as u64,
+            };
+            table.spans == [expected] && expected.size <= spare.size()
+        };
+        let mut spare = self
+            .spare
+            .take_if(fits)
+            .ok_or("an update is not where it was told to be")?;
+        spare.fill(table.rest);
+        if let Some(running) = &mut self.running {
+            running.outbox_read = true;
+        }
+        self.deliver(table.records, vec![spare]);
+        Ok(())
+    }
+
+    /// Hands an update to the running call's caller.
+    pub(crate) fn deliver(&mut self, records: Vec<CheckedRecord>, extents: Vec<Extent>) {
+        let Some(Running { call, .. }) = &self.running else {
+            return;
+        };
+        let alters = records.iter().any(|record| record.kind != RecordKind::Data);
+        let areas = (call.snapshots.iter().filter(|_| alters)).map(|snapshot| {
+            (
+                snapshot.area_id(),
+                snapshot.base()..snapshot.base() + snapshot.len(),
+            )
+        });
+        call.ticket
+            .deliver(Update::new(records, extents, areas.collect()));
+        let ticket = call.ticket.clone();
+        self.announce(&ticket);
+        self.stats.updates += 1;
+    }
+
+    /// Ends the running call.
+    pub(crate) fn finish(&mut self, mut outcome: Result<Reply>) {
+        let Some(running) = self.running.take() else {
+            return;
+        };
+        if let Ok(reply) = &mut outcome {
+            reply.bytes = running
+                .large_result
+                .unwrap_or_else(|| std::mem::take(&mut reply.bytes));
+            match running.call.purpose {
+                Purpose::Boot => self.stage = Stage::Booted,
+                Purpose::Init => self.stage = Stage::Ready,
+                Purpose::Task => self.stats.returned += 1,
+            }
+        }
+        self.conclude(running.call, outcome);
+    }
+
+    /// Ends a call that is neither queued nor running any more.
+    pub(crate) fn conclude(&mut self, call: Call, outcome: Result<Reply>) {
+        if call.unbind {
+            self.to_unbind
+                .extend(call.snapshots.iter().map(|snapshot| snapshot.area_id()));
+            self.untidy = true;
+        }
+        // The caller may thaw its areas as soon as it sees the outcome.
+        drop(call.snapshots);
+        self.stats.cancelled += u64::from(matches!(outcome, Err(Error::Cancelled)));
+        self.conclude_ticket(&call.ticket, outcome);
+    }
+
+    pub(crate) fn conclude_ticket(&mut self, ticket: &Arc<Ticket>, outcome: Result<Reply>) {
+        ticket.finish(outcome);
+        self.announce(ticket);
+    }
+
+    /// Has the orbit's thread end the running call. The first reason stands.
+    pub(crate) fn stop(&mut self, reason: Stop) {
+        if let Some(running) = &mut self.running {
+            running.stop.get_or_insert(reason);
+            self.interrupt();
+        }
+    }
+
+    pub(crate) fn dequeue(&mut self, index: usize) -> Option<Call> {
+        let call = self.queue.remove(index)?;
+        self.queued_bytes -= call.argument.len();
+        Some(call)
+    }
+
+    /// Returns whether it took a call and failed it, so that the next should be tried.
+    fn start_next(&mut self) -> bool {
+        let fits = |call: &Call| {
+            let areas = call.snapshots.iter().map(|snapshot| snapshot.area_id());
+            call.image.is_none()
+                && self
+                    .shown
+                    .as_ref()
+                    .is_some_and(|shown| areas.eq(shown.iter().map(|area| area.id)))
+        };
+        if self.stage != Stage::Ready || self.untidy || !self.queue.front().is_some_and(fits) {
+            return false;
+        }
+        let Some(call) = self.dequeue(0) else {
+            return false;
+        };
+        let shown = self
+            .shown
+            .iter()
+            .flatten()
+            .zip(&call.snapshots)
+            .try_for_each(|(area, snapshot)| area.show(snapshot));
+        self.begin(call);
+        match shown {
+            Ok(()) => self.publish(),
+            Err(error) => self.finish(Err(error)),
+        }
+        self.running.is_none()
+    }
+
+    /// Makes it `call`'s turn.
+    pub(crate) fn begin(&mut self, call: Call) {
+        self.running = Some(Running {
+            call,
+            published: None,
+            stop: None,
+            grants: Vec::new(),
+            outbox_read: false,
+            large_result: None,
+        });
+    }
+
+    /// Puts the running call in the mailbox. Its snapshots are on show.
+    pub(crate) fn publish(&mut self) {
+        let (shared, state) = (self.shared, &mut **self);
+        let Some(running) = &mut state.running else {
+            return;
+        };
+        if state.spare.is_none() {
+            state.spare = shared.scratch.grant(PAGE, state.limits.memory);
+        }
+        if let Some(rate) = state.clock {
+            rate.renew(&shared.system.request().clock);
+        }
+        // Zero means that there is no call.
+        state.last_number = state.last_number.wrapping_add(1).max(1);
+        let (call, spare) = (
+            &running.call,
+            state.spare.as_ref().map_or(0, Extent::address),
+        );
+        shared
+            .system
+            .publish(state.last_number, call.code, &call.argument, spare);
+        running.published = Some((state.last_number, Instant::now()));
+
+        state.polling.guest_may = call.purpose == Purpose::Task
+            && state.limits.cpu_percent == 100
+            && state.polling.guest.take();
+        if state.asleep {
+            self.rouse();
+        } else if let Some((_, at)) = self
+            .deadline()
+            .filter(|(_, at)| self.alarm_at.is_none_or(|set| *at < set))
+        {
+            // An earlier alarm is left alone, so a hot call makes no system call.
+            self.set_alarm(Some(at));
+        }
+    }
+
+    /// The running call's allowance of time, and when that ends.
+    pub(crate) fn deadline(&self) -> Option<(Duration, Instant)> {
+        let running = self.running.as_ref()?;
+        let limit = match running.call.purpose {
+            Purpose::Boot => BOOT_DEADLINE,
+            Purpose::Init | Purpose::Task => self.limits.timeout?,
+        };
+        Some((limit, running.published?.1.checked_add(limit)?))
+    }
+
+    /// Tells the guest how long to poll. Returns whether it was just told not to.
+    fn set_allowance(&mut self) -> bool {
+        let polling = &self.polling;
+        let needed = self.untidy
+            || match &self.running {
+                Some(running) => {
+                    polling.pollers == 0
+                        && (polling.sleepers > 0 || running.call.ticket.is_watched())
+                }
+                None => !self.queue.is_empty(),
+            };
+        let full = polling.ticks_per_milli * POLL.as_micros() as u64 / 1000;
+        let allowance = if polling.guest_may && !needed {
+            full
+        } else {
+            0
+        };
+        if allowance == polling.allowance {
+            return false;
+        }
+        self.polling.allowance = allowance;
+        self.shared
+            .system
+            .request()
+            .patience
+            .store(allowance, Ordering::Relaxed);
+        allowance == 0
+    }
+
+    /// Notes that the guest left its call loop.
+    pub(crate) fn guest_went_idle(&mut self) {
+        if self.polling.allowance != 0 {
+            self.polling.guest.failed();
+        }
+    }
+
+    /// Refuses further calls, and fails those that wait.
+    pub(crate) fn close(&mut self, reason: &Error) {
+        self.closed.get_or_insert_with(|| reason.clone());
+        while let Some(call) = self.dequeue(0) {
+            self.conclude(call, Err(reason.clone()));
+        }
+        self.stop(Stop::Error(reason.clone()));
+        self.rouse();
+    }
+}

@@ -1,0 +1,224 @@
+//! The caller's handle on a call, and the ways to wait for it.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use super::patience::POLL;
+use super::shared::{Locked, Running, Shared, Stop};
+use super::{Reply, Ticket};
+use crate::os::thread::current_cpu;
+use crate::{Error, Result, Update};
+
+/// A call that was made. Dropping it lets the call go on, and drops what the call sends.
+#[derive(Debug)]
+pub struct Future {
+    pub(super) shared: Arc<Shared>,
+    pub(super) ticket: Arc<Ticket>,
+}
+
+fn is_finished(ticket: &Ticket) -> bool {
+    ticket.outcome().is_some()
+}
+
+impl Future {
+    /// Waits for the call to end, for at most `limit`. `None` means that it goes on.
+    pub fn wait(&self, limit: Option<Duration>) -> Result<Option<&Reply>> {
+        self.wait_for(limit, is_finished)?;
+        self.ticket
+            .outcome()
+            .map(|outcome| outcome.as_ref().map_err(Error::clone))
+            .transpose()
+    }
+
+    /// Waits for the next update, for at most `limit`. `None` means that the time is up or, if
+    /// [`Self::is_drained`], that the call has returned. If it failed, the error follows its updates.
+    pub fn pull(&self, limit: Option<Duration>) -> Result<Option<Update>> {
+        loop {
+            self.wait_for(limit, Ticket::has_news)?;
+            // Updates are delivered before the outcome, so look for that first.
+            let outcome = self.ticket.outcome();
+            match (self.ticket.pull(), outcome) {
+                (None, Some(Err(error))) => return Err(error.clone()),
+                // Another thread pulled it.
+                (None, None) if limit.is_none() => {}
+                (update, _) => return Ok(update),
+            }
+        }
+    }
+
+    /// Whether the call has ended and all its updates are pulled.
+    pub fn is_drained(&self) -> bool {
+        is_finished(&self.ticket) && !self.ticket.has_updates()
+    }
+
+    /// Has `waker` woken at the next update or the call's end. Look again afterwards.
+    pub fn wake_on_news(&self, waker: &Waker) -> Result<()> {
+        self.shared.check_caller()?;
+        self.ticket.add_waker(waker);
+        self.watch();
+        Ok(())
+    }
+
+    /// A descriptor that is readable while there is an update to pull, and once the call has ended.
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+        self.shared.check_caller()?;
+        self.watch();
+        // SAFETY: the ticket keeps it open until this future is dropped.
+        self.ticket
+            .descriptor()
+            .map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
+    }
+
+    fn watch(&self) {
+        let mut state = self.shared.lock();
+        self.ticket.watch();
+        state.advance();
+    }
+
+    /// Cancels the call. Returns whether it now ends as cancelled, which a running call does once
+    /// its task has been stopped.
+    pub fn cancel(&self) -> Result<bool> {
+        self.shared.check_caller()?;
+        let mut state = self.shared.lock();
+        let index = state
+            .queue
+            .iter()
+            .position(|call| Arc::ptr_eq(&call.ticket, &self.ticket));
+        if let Some(call) = index.and_then(|index| state.dequeue(index)) {
+            state.conclude(call, Err(Error::Cancelled));
+            state.advance();
+            return Ok(true);
+        }
+        state.advance();
+        match &state.running {
+            Some(Running {
+                call, stop: None, ..
+            }) if Arc::ptr_eq(&call.ticket, &self.ticket) => {
+                state.stop(Stop::Error(Error::Cancelled));
+                Ok(true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    fn wait_for(&self, limit: Option<Duration>, ready: fn(&Ticket) -> bool) -> Result<()> {
+        self.shared.check_caller()?;
+        if ready(&self.ticket) {
+            return Ok(());
+        }
+        let until = limit.and_then(|limit| Instant::now().checked_add(limit));
+        let mut state = self.shared.lock();
+        if limit == Some(Duration::ZERO) {
+            state.advance();
+            return Ok(());
+        }
+        if state.caller_may_poll() {
+            state = self.poll(state, until, ready);
+        }
+        if ready(&self.ticket) {
+            state.advance();
+            return Ok(());
+        }
+        if state
+            .thread
+            .as_ref()
+            .is_some_and(|thread| thread.is_current())
+        {
+            return Err(Error::Invalid(
+                "an observer or a waker cannot wait for its own orbit".into(),
+            ));
+        }
+        self.ticket.watch();
+        state.polling.sleepers += 1;
+        state.advance();
+        drop(state);
+        self.ticket.sleep(until, ready);
+        self.shared.lock().polling.sleepers -= 1;
+        Ok(())
+    }
+
+    /// Watches the mailbox, and moves calls along, for as long as they keep coming.
+    fn poll<'a>(
+        &'a self,
+        mut state: Locked<'a>,
+        until: Option<Instant>,
+        ready: fn(&Ticket) -> bool,
+    ) -> Locked<'a> {
+        let system = &self.shared.system;
+        state.polling.pollers += 1;
+        state.advance();
+        let mut moving = true;
+        while moving && !ready(&self.ticket) {
+            let number = state.last_number;
+            let live = state
+                .running
+                .as_ref()
+                .filter(|running| running.published.is_some() && running.stop.is_none());
+            let (wants_reply, wants_update) = (
+                live.is_some(),
+                live.is_some_and(|running| !running.outbox_read),
+            );
+            let announced = system.request().ticket.load(Relaxed);
+            drop(state);
+            moving = spin(until, || {
+                wants_reply && system.is_done(number)
+                    || wants_update && system.has_posted(number)
+                    || system.request().ticket.load(Relaxed) != announced
+                    || ready(&self.ticket)
+            });
+            state = self.shared.lock();
+            state.advance();
+            moving &= until.is_none_or(|until| Instant::now() < until);
+        }
+        state.polling.pollers -= 1;
+        if ready(&self.ticket) {
+            state.polling.callers.succeeded();
+        } else {
+            state.polling.callers.failed();
+        }
+        state
+    }
+}
+
+/// Returns whether `happened` came true in time.
+fn spin(until: Option<Instant>, happened: impl Fn() -> bool) -> bool {
+    let mut give_up = None;
+    loop {
+        for _ in 0..64 {
+            if happened() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+        let now = Instant::now();
+        if now >= *give_up.get_or_insert(until.unwrap_or(now + POLL).min(now + POLL)) {
+            return false;
+        }
+    }
+}
+
+impl Locked<'_> {
+    fn caller_may_poll(&mut self) -> bool {
+        let polling = &mut self.polling;
+        polling.caller_cpu = current_cpu();
+        // On one processor, polling only keeps the guest from running.
+        let collides = polling.caller_cpu == polling.guest_cpu;
+        polling.collisions = if collides {
+            polling.collisions.saturating_add(1)
+        } else {
+            0
+        };
+        !collides && polling.pollers == 0 && polling.callers.take()
+    }
+}
+
+impl Drop for Future {
+    fn drop(&mut self) {
+        if self.shared.check_caller().is_ok() {
+            self.ticket.abandon();
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Where a call's updates and outcome wait for its caller.
+
+use std::collections::VecDeque;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::{task::Waker, time::Instant};
+
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use crate::{Error, Result, Update, lock};
+
+/// What an entry returned.
+#[derive(Debug, Default)]
+pub struct Reply {
+    /// Its return value.
+    pub value: i64,
+    /// What it passed to [`crate::guest::set_result`], unchecked.
+    pub bytes: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Ticket {
+    outcome: OnceLock<Result<Reply>>,
+    /// The length of the inbox's queue, for those who poll.
+    pending: AtomicUsize,
+    /// Someone may be asleep, or have a waker or the descriptor.
+    watched: AtomicBool,
+    inbox: Mutex<Inbox>,
+    changed: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct Inbox {
+    updates: VecDeque<Update>,
+    wakers: Vec<Waker>,
+    /// Readable exactly when there is an update or the outcome.
+    event: Option<EventFd>,
+}
+
+impl Ticket {
+    pub(crate) fn outcome(&self) -> Option<&Result<Reply>> {
+        self.outcome.get()
+    }
+
+    pub(super) fn has_updates(&self) -> bool {
+        self.pending.load(Acquire) != 0
+    }
+
+    pub(super) fn has_news(&self) -> bool {
+        self.has_updates() || self.outcome().is_some()
+    }
+
+    pub(super) fn is_watched(&self) -> bool {
+        self.watched.load(Relaxed)
+    }
+
+    /// Must be called under the orbit's lock, before waiting in any way but by polling.
+    pub(super) fn watch(&self) {
+        self.watched.store(true, Relaxed);
+    }
+
+    pub(super) fn finish(&self, outcome: Result<Reply>) {
+        let _ = self.outcome.set(outcome);
+    }
+
+    /// Queues an update, unless nobody is left to pull it.
+    pub(super) fn deliver(self: &Arc<Self>, update: Update) {
+        if Arc::strong_count(self) > 1 {
+            let mut inbox = lock(&self.inbox);
+            inbox.updates.push_back(update);
+            self.pending.store(inbox.updates.len(), Release);
+        }
+    }
+
+    pub(super) fn pull(&self) -> Option<Update> {
+        if !self.has_updates() {
+            return None;
+        }
+        let mut inbox = lock(&self.inbox);
+        let update = inbox.updates.pop_front();
+        self.pending.store(inbox.updates.len(), Release);
+        self.set_event(&inbox);
+        update
+    }
+
+    fn set_event(&self, inbox: &Inbox) {
+        // It never blocks, and fails only if it is as we want it already.
+        let _ = inbox.event.as_ref().map(|event| {
+            if self.has_news() {
+                event.write(1)
+            } else {
+                event.read().map(drop)
+            }
+        });
+    }
+
+    /// Tells those who watch. Wakers are other people's code, so no lock of ours may be held.
+    pub(super) fn announce(&self) {
+        let mut inbox = lock(&self.inbox);
+        self.set_event(&inbox);
+        let wakers = std::mem::take(&mut inbox.wakers);
+        drop(inbox);
+        self.changed.notify_all();
+        for waker in wakers {
+            drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(
+                || waker.wake(),
+            )));
+        }
+    }
+
+    pub(super) fn add_waker(&self, waker: &Waker) {
+        let wakers = &mut lock(&self.inbox).wakers;
+        if !wakers.iter().any(|known| known.will_wake(waker)) {
+            wakers.push(waker.clone());
+        }
+    }
+
+    pub(super) fn descriptor(&self) -> Result<RawFd> {
+        let mut inbox = lock(&self.inbox);
+        let event = match inbox.event.take() {
+            Some(event) => event,
+            None => EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)
+                .map_err(|error| Error::os("create the future's descriptor", error))?,
+        };
+        let fd = inbox.event.insert(event).as_raw_fd();
+        self.set_event(&inbox);
+        Ok(fd)
+    }
+
+    /// Closes the descriptor and drops what only the future could have used.
+    pub(super) fn abandon(&self) {
+        if self.is_watched() || self.has_updates() {
+            let inbox = std::mem::take(&mut *lock(&self.inbox));
+            drop(inbox);
+        }
+    }
+
+    pub(super) fn sleep(&self, until: Option<Instant>, ready: impl Fn(&Self) -> bool) {
+        let inbox = lock(&self.inbox);
+        match until.map(|until| until.saturating_duration_since(Instant::now())) {
+            Some(left) => drop(
+                self.changed
+                    .wait_timeout_while(inbox, left, |_| !ready(self))
+                    .unwrap_or_else(PoisonError::into_inner),
+            ),
+            None => drop(
+                self.changed
+                    .wait_while(inbox, |_| !ready(self))
+                    .unwrap_or_else(PoisonError::into_inner),
+            ),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! How an orbit is made.
+
+use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
+
+use crate::{Entry, Error, Limits};
+
+/// What happens after a crash, a missed deadline or the cancellation of a running call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Restart {
+    /// The orbit starts afresh, and runs its init function before the next call.
+    #[default]
+    Always,
+    /// The orbit stays dead.
+    Never,
+    /// As `Always` for this many failures, then as `Never`. Cancellations do not count.
+    Times(u32),
+}
+
+/// What happens when a task touches host memory that is neither an area, a global nor code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Borrowing {
+    /// The page is copied at that moment, kept until the orbit restarts, and recorded.
+    #[default]
+    Record,
+    /// The call crashes. Much of the standard library needs borrowed pages, `println!` included.
+    Refuse,
+}
+
+/// A turn in an orbit's life.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A call or the init function ended in a way that costs the orbit its state.
+    Crashed(Error),
+    /// The orbit has been reset after a crash. Its init function runs before the next call.
+    Restarted,
+    /// The orbit will not restart.
+    Died,
+}
+
+/// Hears of each [`Event`], on the orbit's thread and before the failed call's caller does.
+#[derive(Clone)]
+pub struct Observer(pub Arc<dyn Fn(&Event) + Send + Sync>);
+
+impl fmt::Debug for Observer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Observer")
+    }
+}
+
+/// The function that runs before the first call of each life.
+#[derive(Clone, Debug)]
+pub struct Init {
+    /// Runs in the guest, and should call [`crate::guest::set_store`].
+    pub entry: Entry,
+    /// The entry's parameter.
+    pub function: u64,
+    /// The start of its argument. The saved state follows.
+    pub argument: Vec<u8>,
+}
+
+/// Everything that is settled when an orbit is made.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// The name that tools show.
+    pub name: String,
+    /// The init function.
+    pub init: Option<Init>,
+    /// The first limits.
+    pub limits: Limits,
+    /// The first restart policy.
+    pub restart: Restart,
+    /// The first saved state.
+    pub saved_state: Vec<u8>,
+    /// Whether updates may hold modifications and operations.
+    pub privileged: bool,
+    /// Whether to copy all private memory now, and keep shared mappings shared.
+    pub inherit_memory: bool,
+    /// Whether to duplicate all descriptors, and not only 1 and 2.
+    pub inherit_descriptors: bool,
+    /// More descriptors to duplicate.
+    pub grants: Vec<RawFd>,
+    /// What to do about other host memory.
+    pub borrowing: Borrowing,
+    /// The directory of a cgroup for the orbit's thread.
+    pub cgroup: Option<PathBuf>,
+    /// The first observer.
+    pub observer: Option<Observer>,
+}

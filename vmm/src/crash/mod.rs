@@ -1,0 +1,200 @@
+//! How a task ended, as plain data.
+
+mod symbols;
+mod unwind;
+
+pub(crate) use unwind::{Registers, unwind};
+
+use std::fmt;
+use std::sync::OnceLock;
+
+/// A way of touching memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// A load.
+    Read,
+    /// A store.
+    Write,
+    /// A jump or a call.
+    Execute,
+}
+
+/// Why a task ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// It touched memory that is not there, or in a way that is not allowed.
+    Segfault(Access),
+    /// It used more than its 8 MiB of stack.
+    StackOverflow,
+    /// It touched an area that its call did not name.
+    AreaNotNamed,
+    /// It touched host memory that the orbit may not borrow.
+    BorrowRefused,
+    /// It touched a mapping past the end of its file, or memory that the host has unmapped.
+    BusError,
+    /// It divided by zero, or raised another arithmetic exception.
+    Arithmetic,
+    /// It ran something that is not an instruction, or a compiler's trap.
+    IllegalInstruction,
+    /// It ran a privileged instruction, or used a misaligned or non-canonical address.
+    ProtectionFault,
+    /// It ran into a breakpoint instruction.
+    Breakpoint,
+    /// It called `abort`, as a failed `assert` and an uncaught exception do.
+    Abort,
+    /// It sent itself another fatal signal.
+    Signal(i32),
+    /// It called `exit`.
+    Exit(i32),
+    /// It panicked.
+    Panic,
+    /// It freed a block twice, or something that is no block.
+    InvalidFree,
+    /// It waited for something that only another thread could do.
+    Deadlock,
+    /// It passed the orbit's memory limit.
+    MemoryLimit,
+    /// It damaged the orbit's own records or processor state.
+    Corruption,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Segfault(Access::Read) => "segmentation fault on a read",
+            Self::Segfault(Access::Write) => "segmentation fault on a write",
+            Self::Segfault(Access::Execute) => "segmentation fault on a jump",
+            Self::StackOverflow => "stack overflow",
+            Self::AreaNotNamed => "fault in an area that the call did not name",
+            Self::BorrowRefused => "fault in host memory that the orbit may not borrow",
+            Self::BusError => "bus error",
+            Self::Arithmetic => "division by zero or another arithmetic fault",
+            Self::IllegalInstruction => "illegal instruction",
+            Self::ProtectionFault => {
+                "protection fault (a privileged instruction or a wild pointer)"
+            }
+            Self::Breakpoint => "breakpoint",
+            Self::Abort => "abort",
+            Self::Signal(signal) => return write!(f, "fatal signal {signal}"),
+            Self::Exit(status) => return write!(f, "exit with status {status}"),
+            Self::Panic => "panic",
+            Self::InvalidFree => "double free or invalid free",
+            Self::Deadlock => "deadlock: a wait that nobody in the orbit can end",
+            Self::MemoryLimit => "memory limit exceeded",
+            Self::Corruption => "corruption of the orbit's own state",
+        })
+    }
+}
+
+/// A crash of a task or of an init function. It displays as a report with the backtrace.
+#[non_exhaustive]
+pub struct Crash {
+    /// Why it ended.
+    pub cause: Cause,
+    /// The memory that was at fault, if any.
+    pub address: Option<usize>,
+    /// The panic's message, or the task's last output to standard error before it aborted.
+    pub message: String,
+    /// Whether it was the init function, and the call never ran.
+    pub in_init: bool,
+    /// Where it was.
+    pub backtrace: Backtrace,
+}
+
+impl fmt::Display for Crash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let who = if self.in_init {
+            "the init function"
+        } else {
+            "the task"
+        };
+        write!(f, "{who} crashed: {}", self.cause)?;
+        if let Some(address) = self.address {
+            write!(f, " at address {address:#x}")?;
+        }
+        if !self.message.is_empty() {
+            write!(f, ": {}", Text(&self.message))?;
+        }
+        write!(f, "\n{}", self.backtrace)
+    }
+}
+
+impl fmt::Debug for Crash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Shows a task's text on one line, with nothing that a terminal would obey.
+struct Text<'a>(&'a str);
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|c| match c.is_control() {
+            true => write!(f, "{}", c.escape_default()),
+            false => write!(f, "{c}"),
+        })
+    }
+}
+
+/// One function in a backtrace. Inlined functions have frames of their own, with the same address.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Frame {
+    /// The instruction that faulted, or one within the call that this frame made.
+    pub address: usize,
+    /// The function's name, demangled.
+    pub function: Option<String>,
+    /// The source file, if there is debug information.
+    pub file: Option<String>,
+    /// The line in it.
+    pub line: Option<u32>,
+    /// The program or library.
+    pub module: Option<String>,
+}
+
+/// A task's stack, innermost call first, up to 64 calls deep.
+///
+/// Names are looked up when they are first asked for, which reads the program's debug information.
+#[derive(Default)]
+pub struct Backtrace {
+    addresses: Vec<usize>,
+    frames: OnceLock<Vec<Frame>>,
+}
+
+impl Backtrace {
+    /// The address of each call. This costs nothing.
+    pub fn addresses(&self) -> &[usize] {
+        &self.addresses
+    }
+
+    /// The frames with their names.
+    pub fn frames(&self) -> &[Frame] {
+        self.frames
+            .get_or_init(|| symbols::resolve(&self.addresses))
+    }
+}
+
+impl fmt::Display for Backtrace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, frame) in self.frames().iter().enumerate() {
+            let gap = if index == 0 { "" } else { "\n" };
+            let function = Text(frame.function.as_deref().unwrap_or("??"));
+            write!(f, "{gap}  #{index:<2} {:#014x} {function}", frame.address)?;
+            match (&frame.file, frame.line, &frame.module) {
+                (Some(file), Some(line), _) => write!(f, " at {}:{line}", Text(file))?,
+                (_, _, Some(module)) => write!(f, " in {}", Text(module))?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Backtrace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,145 @@
+//! Names for addresses, from the files of the loaded modules.
+
+use std::collections::BTreeMap;
+use std::ffi::{CStr, OsStr};
+use std::os::unix::{ffi::OsStrExt, fs::FileExt};
+use std::path::{Path, PathBuf};
+use std::{borrow::Cow, fs, sync::Mutex};
+
+use addr2line::Loader;
+
+use super::Frame;
+use crate::program::modules::{self, Module};
+use crate::{PAGE, lock, os::fork};
+
+/// Parsed debug information is large, so only its answers are kept, and only this many.
+const MAX_REMEMBERED: usize = 2048;
+
+/// Frames by address and by their module's bias and name.
+static REMEMBERED: Mutex<BTreeMap<(usize, u64, PathBuf), Vec<Frame>>> = Mutex::new(BTreeMap::new());
+
+/// A module, apart from the loader's lock.
+struct Source {
+    bias: u64,
+    name: PathBuf,
+    /// Its headers and notes as loaded, to tell whether the file is still the same.
+    first_page: Vec<u8>,
+}
+
+impl Source {
+    fn of(module: &Module<'_>) -> Self {
+        let start = module
+            .constants_from(module.span().start)
+            .unwrap_or_default();
+        Self {
+            bias: module.bias(),
+            name: OsStr::from_bytes(module.name()).into(),
+            first_page: start[..start.len().min(PAGE as usize)].to_vec(),
+        }
+    }
+
+    /// For the program this link leads to the loaded file, even once that is replaced on disk.
+    fn path(&self) -> &Path {
+        if self.name.as_os_str().is_empty() {
+            Path::new("/proc/self/exe")
+        } else {
+            &self.name
+        }
+    }
+
+    fn open(&self) -> Option<Loader> {
+        let mut on_disk = vec![0; self.first_page.len()];
+        fs::File::open(self.path())
+            .ok()?
+            .read_exact_at(&mut on_disk, 0)
+            .ok()?;
+        (on_disk == self.first_page).then(|| Loader::new(self.path()).ok())?
+    }
+
+    fn frames(&self, loader: Option<&Loader>, address: usize) -> Vec<Frame> {
+        let path = fs::read_link("/proc/self/exe")
+            .ok()
+            .filter(|_| self.name.as_os_str().is_empty());
+        let module = Some(
+            path.as_ref()
+                .unwrap_or(&self.name)
+                .to_string_lossy()
+                .into_owned(),
+        );
+        let blank = Frame {
+            address,
+            module,
+            ..Frame::default()
+        };
+        let in_file = (address as u64).wrapping_sub(self.bias);
+
+        let mut frames = Vec::new();
+        if let Some(mut found) = loader.and_then(|loader| loader.find_frames(in_file).ok()) {
+            while let Ok(Some(frame)) = found.next() {
+                let function = frame
+                    .function
+                    .and_then(|name| name.demangle().map(Cow::into_owned).ok());
+                let (file, line) = frame
+                    .location
+                    .map_or((None, None), |place| (place.file, place.line));
+                frames.push(Frame {
+                    function,
+                    file: file.map(str::to_owned),
+                    line,
+                    ..blank.clone()
+                });
+            }
+        }
+        if frames.is_empty() {
+            frames.push(blank);
+        }
+        // The symbol table has the full name of the outermost function, where line tables do not.
+        let symbol = loader
+            .and_then(|loader| loader.find_symbol(in_file))
+            .map(Cow::from);
+        if let (Some(last), Some(symbol)) =
+            (frames.last_mut(), symbol.or_else(|| exported_name(address)))
+        {
+            last.function = Some(addr2line::demangle_auto(symbol, None).into_owned());
+        }
+        frames
+    }
+}
+
+fn exported_name(address: usize) -> Option<Cow<'static, str>> {
+    // SAFETY: all zeros is a valid `Dl_info`. The loader leaves the name null or points it at a
+    // string in the module.
+    unsafe {
+        let mut info: libc::Dl_info = std::mem::zeroed();
+        libc::dladdr(address as _, &mut info);
+        let name = (!info.dli_sname.is_null()).then(|| CStr::from_ptr(info.dli_sname))?;
+        Some(name.to_string_lossy().into_owned().into())
+    }
+}
+
+pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
+    let mut loaders = BTreeMap::new();
+    let frames_at = |&address: &usize| {
+        let Some(source) = modules::with_module_at(address as u64, Source::of) else {
+            return vec![Frame {
+                address,
+                ..Frame::default()
+            }];
+        };
+        let key = (address, source.bias, source.name.clone());
+        if let Some(frames) = fork::without_forks(|| lock(&REMEMBERED).get(&key).cloned()) {
+            return frames;
+        }
+        let loader = loaders.entry(source.bias).or_insert_with(|| source.open());
+        let frames = source.frames(loader.as_ref(), address);
+        fork::without_forks(|| {
+            let mut remembered = lock(&REMEMBERED);
+            if remembered.len() >= MAX_REMEMBERED {
+                remembered.clear();
+            }
+            remembered.insert(key, frames.clone());
+        });
+        frames
+    };
+    addresses.iter().flat_map(frames_at).collect()
+}

@@ -1,0 +1,150 @@
+//! What can go wrong, as the caller sees it.
+
+use std::{io, sync::Arc, time::Duration};
+
+use crate::{Backtrace, Crash};
+
+/// The result of an operation on an orbit.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation on an orbit failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The task, or the init function before it, crashed or passed its memory limit.
+    #[error("{0}")]
+    Crashed(Arc<Crash>),
+
+    /// The call ran past its deadline and was stopped.
+    #[error("the call ran past its deadline of {limit:?}\n{backtrace}")]
+    #[non_exhaustive]
+    TimedOut {
+        /// The deadline.
+        limit: Duration,
+        /// Where the task was.
+        backtrace: Arc<Backtrace>,
+    },
+
+    /// The call was cancelled, or replaced by a later one.
+    #[error("the call was cancelled")]
+    Cancelled,
+
+    /// The call asked to be skipped if the orbit was busy, and it was.
+    #[error("the call was skipped because the orbit is busy")]
+    Skipped,
+
+    /// The orbit was destroyed.
+    #[error("the orbit was destroyed")]
+    Destroyed,
+
+    /// The orbit has crashed and its restart policy keeps it down.
+    #[error("the orbit is dead and does not restart; it ended with: {0}")]
+    Dead(Arc<Error>),
+
+    /// Too many calls, or too many bytes of arguments, are waiting.
+    #[error(
+        "the orbit's queue is full, with {calls} calls and {bytes} bytes of arguments: \
+         wait for earlier calls, or raise the queue limit"
+    )]
+    #[non_exhaustive]
+    QueueFull {
+        /// The calls that wait.
+        calls: usize,
+        /// The size of their arguments.
+        bytes: usize,
+    },
+
+    /// Something is past one of the stated limits.
+    #[error("{what} is {size}, over the limit of {limit}")]
+    TooLarge {
+        /// The quantity.
+        what: &'static str,
+        /// Its value.
+        size: u64,
+        /// The most that it may be.
+        limit: u64,
+    },
+
+    /// The updates that are being built or held by the host fill the orbit's scratch space.
+    #[error(
+        "the orbit's scratch space is full: release earlier updates, or raise its memory limit"
+    )]
+    ScratchFull,
+
+    /// The handle was inherited through `fork`.
+    #[error("this orbit belongs to the parent process: create a new one after fork")]
+    Forked,
+
+    /// The orbit may not make this change to the host.
+    #[error("{0}")]
+    NotPermitted(String),
+
+    /// An argument or the caller's situation makes no sense for this operation.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// A value could not be encoded, or what the orbit sent is not a value of the expected type.
+    #[error("{0}")]
+    Encoding(String),
+
+    /// KVM is missing, forbidden, or lacks something. The text names the remedy.
+    #[error("{0}")]
+    Unavailable(String),
+
+    /// The program uses something that cannot work in an orbit. The text names it.
+    #[error("{0}")]
+    Unsupported(String),
+
+    /// An area or its snapshot failed.
+    #[error(transparent)]
+    Area(#[from] orbit_snapshots::Error),
+
+    /// The kernel refused a step.
+    #[error("cannot {action}: {}", io::Error::from_raw_os_error(*.errno))]
+    #[non_exhaustive]
+    Os {
+        /// The step.
+        action: &'static str,
+        /// The kernel's answer.
+        errno: i32,
+    },
+}
+
+impl Error {
+    /// The crash, if that is what this is.
+    pub fn crash(&self) -> Option<&Crash> {
+        match self {
+            Self::Crashed(crash) => Some(crash),
+            _ => None,
+        }
+    }
+
+    /// The `errno` that stands for this error in the C interface.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Crashed(_) => libc::EOWNERDEAD,
+            Self::TimedOut { .. } => libc::ETIMEDOUT,
+            Self::Cancelled | Self::Skipped | Self::Destroyed => libc::ECANCELED,
+            Self::Dead(_) => libc::ESRCH,
+            Self::QueueFull { .. } => libc::EAGAIN,
+            Self::TooLarge { .. } => libc::E2BIG,
+            Self::ScratchFull => libc::ENOMEM,
+            Self::Forked => libc::ECHILD,
+            Self::NotPermitted(_) => libc::EPERM,
+            Self::Invalid(_) | Self::Encoding(_) => libc::EINVAL,
+            Self::Unavailable(_) => libc::ENODEV,
+            Self::Unsupported(_) => libc::ENOTSUP,
+            Self::Area(error) => error.errno(),
+            Self::Os { errno, .. } => *errno,
+        }
+    }
+
+    pub(crate) fn os(action: &'static str, error: impl Into<io::Error>) -> Self {
+        let errno = error.into().raw_os_error().unwrap_or(libc::EIO);
+        Self::Os { action, errno }
+    }
+
+    pub(crate) fn last_os(action: &'static str) -> Self {
+        Self::os(action, io::Error::last_os_error())
+    }
+}

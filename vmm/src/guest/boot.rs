@@ -1,0 +1,67 @@
+//! The first call of every life.
+//!
+//! The guest's globals were copied while the host's other threads ran, so a library may have been
+//! caught with a lock held or a buffer half full. This mends what tasks commonly use.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::{hint::black_box, mem, panic};
+
+use orbit_guest_runtime::abi::{hypercall, repair};
+use orbit_guest_runtime::heap;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Inside, panic_text, stdio, with_argument};
+
+/// The argument of [`boot`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Settings {
+    /// The host's `malloc_usable_size`.
+    pub(crate) usable_size: u64,
+    /// Not zero if the heap was copied with the globals.
+    pub(crate) whole_image: u64,
+    /// Not zero if the panic hook is locked for good, and must be left alone.
+    pub(crate) keep_panic_hook: u64,
+}
+
+/// # Safety
+///
+/// This is the first code that a new guest runs.
+pub(crate) unsafe extern "C" fn boot(_: u64) -> i64 {
+    // SAFETY: as the caller promises.
+    unsafe { orbit_guest_runtime::enter() };
+    let inside = Inside(());
+    let settings = with_argument(|bytes| Settings::read_from_bytes(bytes).unwrap_or_default());
+    // SAFETY: the loader gave this address for a function of this type, or it is zero.
+    unsafe {
+        type UsableSize = Option<unsafe extern "C" fn(*mut u8) -> usize>;
+        heap::set_host_usable_size(mem::transmute::<u64, UsableSize>(settings.usable_size));
+    }
+
+    let stage = &inside.reply().repair;
+    stage.store(repair::OUTPUT, Relaxed);
+    if !heap::owns(&raw const **black_box(&Box::new(0u8))) {
+        inside.hypercall(hypercall::FOREIGN_ALLOCATOR, 0, 0);
+    }
+    // SAFETY: this is the guest's only thread, and nothing has used stdio yet.
+    unsafe { stdio::repair(settings.whole_image != 0) };
+
+    if settings.keep_panic_hook == 0 && !std::thread::panicking() {
+        stage.store(repair::PANIC_HOOK, Relaxed);
+        // The host's hook may log, report or exit, and what it owns is on the host's heap.
+        mem::forget(panic::take_hook());
+        panic::set_hook(Box::new(note_panic));
+    }
+    stage.store(repair::NONE, Relaxed);
+    0
+}
+
+/// Has the VMM take a backtrace while the stack is still whole.
+fn note_panic(info: &panic::PanicHookInfo<'_>) {
+    let text = panic_text(info.payload());
+    let message = match info.location() {
+        Some(place) => format!("{text}, at {place}"),
+        None => text.to_owned(),
+    };
+    Inside(()).send(hypercall::PANIC_BEGINS, message.as_bytes());
+}

@@ -1,0 +1,123 @@
+//! The code of this crate that runs inside a guest: what an [`Entry`](crate::Entry) calls.
+//!
+//! The functions check which side they are on. In the host they fail, or find nothing.
+
+pub(crate) mod boot;
+pub(crate) mod replacements;
+pub(crate) mod stdio;
+mod update;
+
+pub use update::UpdateBuilder;
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
+
+use orbit_guest_runtime::{Words, abi, abi::hypercall, gate, is_inside};
+
+use crate::{Error, Result, limits};
+
+/// Proof that the holder runs inside an orbit.
+#[derive(Clone, Copy, Debug)]
+struct Inside(());
+
+impl Inside {
+    fn check() -> Option<Self> {
+        is_inside().then_some(Self(()))
+    }
+
+    fn require() -> Result<Self> {
+        Self::check().ok_or_else(|| Error::Invalid("this works only inside an orbit".into()))
+    }
+
+    fn request(self) -> &'static abi::Request {
+        // SAFETY: `self` is the proof.
+        unsafe { gate::request() }
+    }
+
+    fn reply(self) -> &'static abi::Reply {
+        // SAFETY: `self` is the proof.
+        unsafe { gate::reply() }
+    }
+
+    fn words(self) -> &'static Words {
+        // SAFETY: `self` is the proof.
+        unsafe { orbit_guest_runtime::words() }
+    }
+
+    fn hypercall(self, number: u64, first: u64, second: u64) -> i64 {
+        // SAFETY: `self` is the proof, and no hypercall writes to the guest's memory.
+        unsafe { gate::call(number, [first, second, 0, 0, 0, 0]) }
+    }
+
+    fn send(self, number: u64, bytes: &[u8]) -> i64 {
+        self.hypercall(number, bytes.as_ptr() as u64, bytes.len() as u64)
+    }
+}
+
+/// Hands `read` the running call's argument, which is aligned to 64 bytes and cannot be written.
+pub fn with_argument<T>(read: impl FnOnce(&[u8]) -> T) -> T {
+    let Some(inside) = Inside::check() else {
+        return read(&[]);
+    };
+    let size = inside.request().argument_size.load(Relaxed) as usize;
+    // SAFETY: the host put this many bytes there, and leaves them until the call returns.
+    read(unsafe { std::slice::from_raw_parts(abi::ARGUMENT as *const u8, size) })
+}
+
+/// A number that differs for each call, or zero in the host.
+pub fn current_call() -> u64 {
+    Inside::check().map_or(0, |inside| inside.request().ticket.load(Relaxed))
+}
+
+/// The word that [`set_store`] left in this life, or zero.
+pub fn store() -> u64 {
+    Inside::check().map_or(0, |inside| inside.words().store.load(Relaxed))
+}
+
+/// Keeps a word for later calls.
+pub fn set_store(word: u64) {
+    if let Some(inside) = Inside::check() {
+        inside.words().store.store(word, Relaxed);
+    }
+}
+
+/// Sets the bytes that the caller gets beside the entry's return value. Do it last.
+pub fn set_result(bytes: &[u8]) -> Result<()> {
+    let inside = Inside::require()?;
+    limits::within(
+        "the result's size in bytes",
+        bytes.len(),
+        limits::MAX_RESULT,
+    )?;
+    if bytes.len() > abi::INLINE_RESULT {
+        inside.send(hypercall::RESULT, bytes);
+        return Ok(());
+    }
+    let reply = inside.reply();
+    crate::calls::mailbox::store_bytes(&reply.result, bytes);
+    reply.result_size.store(bytes.len() as u64, Relaxed);
+    Ok(())
+}
+
+/// Runs the body of an entry. A panic in it ends the call, and buffered output is flushed after it.
+pub fn run(body: impl FnOnce() -> i64) -> i64 {
+    let Some(inside) = Inside::check() else {
+        return -1;
+    };
+    inside.reply().result_size.store(0, Relaxed);
+    match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(value) => {
+            stdio::flush();
+            value
+        }
+        Err(payload) => inside.send(hypercall::PANICKED, panic_text(&*payload).as_bytes()),
+    }
+}
+
+fn panic_text(payload: &dyn Any) -> &str {
+    let owned = payload.downcast_ref::<String>().map(String::as_str);
+    owned
+        .or_else(|| payload.downcast_ref::<&str>().copied())
+        .unwrap_or("a value that is not text")
+}

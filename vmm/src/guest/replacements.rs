@@ -1,0 +1,107 @@
+//! The library functions that a guest gets from us, and not from the host's libraries.
+
+use std::ffi::CStr;
+use std::ptr;
+
+use orbit_guest_runtime::heap;
+
+/// Which definitions of a function are replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// glibc's, any that takes its place, and all imports.
+    Everywhere,
+    /// Only one that is in the same module as `malloc`. Any other is built on `malloc`.
+    Allocator,
+    /// Only imports, because the guest still calls the original for the host's blocks.
+    ImportsOnly,
+}
+
+/// Each function's name, scope and replacement.
+pub(crate) fn all() -> Vec<(&'static CStr, Scope, u64)> {
+    macro_rules! table {
+        ($($scope:ident: $($name:literal)+ => $function:path;)*) => {
+            vec![$($(($name, Scope::$scope, $function as *const () as u64),)+)*]
+        };
+    }
+    table! {
+        Everywhere: c"malloc" => heap::malloc;
+        Everywhere: c"calloc" => heap::calloc;
+        Everywhere: c"realloc" => heap::realloc;
+        Everywhere: c"free" c"free_sized" c"free_aligned_sized" => heap::free;
+        Everywhere: c"memalign" c"aligned_alloc" => heap::memalign;
+        Everywhere: c"posix_memalign" => heap::posix_memalign;
+        Everywhere: c"valloc" c"pvalloc" => heap::valloc;
+        ImportsOnly: c"malloc_usable_size" => heap::usable_size;
+
+        // jemalloc's own interface.
+        Everywhere: c"mallocx" => mallocx;
+        Everywhere: c"rallocx" => heap::realloc;
+        Everywhere: c"dallocx" c"sdallocx" => heap::free;
+        ImportsOnly: c"sallocx" => heap::usable_size;
+        ImportsOnly: c"nallocx" => nallocx;
+
+        // The forms of C++'s `new` and `delete`.
+        Allocator: c"_Znwm" c"_Znam" => new;
+        Allocator: c"_ZnwmRKSt9nothrow_t" c"_ZnamRKSt9nothrow_t" => heap::malloc;
+        Allocator: c"_ZnwmSt11align_val_t" c"_ZnamSt11align_val_t" => new_aligned;
+        Allocator: c"_ZnwmSt11align_val_tRKSt9nothrow_t" c"_ZnamSt11align_val_tRKSt9nothrow_t" => new_aligned;
+        Allocator: c"_ZdlPv" c"_ZdaPv" c"_ZdlPvm" c"_ZdaPvm" => heap::free;
+        Allocator: c"_ZdlPvRKSt9nothrow_t" c"_ZdaPvRKSt9nothrow_t" => heap::free;
+        Allocator: c"_ZdlPvSt11align_val_t" c"_ZdaPvSt11align_val_t" => heap::free;
+        Allocator: c"_ZdlPvmSt11align_val_t" c"_ZdaPvmSt11align_val_t" => heap::free;
+
+        // These would run the host's handlers, which may for one remove its pid file.
+        Everywhere: c"exit" c"quick_exit" => exit;
+        Everywhere: c"fork" => fork;
+        Everywhere: c"pthread_create" => pthread_create;
+    }
+}
+
+unsafe extern "C" fn new(size: usize) -> *mut u8 {
+    // SAFETY: replacements run in a guest.
+    unsafe { new_aligned(size, 1) }
+}
+
+unsafe extern "C" fn new_aligned(size: usize, align: usize) -> *mut u8 {
+    // SAFETY: replacements run in a guest.
+    let block = unsafe { heap::memalign(align, size) };
+    if block.is_null() {
+        std::process::abort();
+    }
+    block
+}
+
+unsafe extern "C" fn mallocx(size: usize, flags: i32) -> *mut u8 {
+    const ALIGNMENT_BITS: i32 = 0x3f;
+    const ZEROED: i32 = 0x40;
+    // SAFETY: replacements run in a guest, and the block has this size.
+    unsafe {
+        let block = heap::memalign(1 << (flags & ALIGNMENT_BITS), size);
+        if flags & ZEROED != 0 && !block.is_null() {
+            block.write_bytes(0, size);
+        }
+        block
+    }
+}
+
+/// The orbit's blocks are exactly as large as asked.
+extern "C" fn nallocx(size: usize) -> usize {
+    size
+}
+
+unsafe extern "C" fn exit(status: i32) -> ! {
+    // SAFETY: the guest's list holds only the standard streams and those that it opened.
+    unsafe {
+        libc::fflush(ptr::null_mut());
+        libc::_exit(status)
+    }
+}
+
+unsafe extern "C" fn fork() -> i32 {
+    // SAFETY: in a guest the VMM only counts this call and refuses it.
+    unsafe { libc::syscall(libc::SYS_fork) as i32 }
+}
+
+extern "C" fn pthread_create() -> i32 {
+    libc::EAGAIN
+}

@@ -1,0 +1,116 @@
+//! The guest's copies of the standard streams, in C and in Rust.
+
+use std::cell::RefCell;
+use std::io::{self, LineWriter, Write};
+use std::{mem, ptr};
+
+/// The start of glibc's `FILE`, which is part of its ABI.
+#[repr(C)]
+pub(crate) struct File {
+    pub(crate) flags: u32,
+    read: [u64; 3],
+    pub(crate) write_base: u64,
+    pub(crate) write_next: u64,
+    /// The end of the write area, then the buffer and the put-back area.
+    rest: [u64; 6],
+    markers: u64,
+    next: *mut File,
+    descriptor: [u64; 3],
+    pub(crate) lock: *mut Lock,
+}
+
+pub(crate) type Lock = [u64; 2];
+
+impl File {
+    /// The top half of `flags`.
+    pub(crate) const MAGIC: u32 = 0xfbad;
+    /// The offset of the pointer to its methods. `fopen` puts the lock right after that.
+    pub(crate) const METHODS: u64 = 216;
+    const FOREIGN_BUFFER: u32 = 0x1;
+    const IN_PUT_BACK: u32 = 0x100;
+    const WRITING: u32 = 0x800;
+}
+
+unsafe extern "C" {
+    static mut _IO_2_1_stdin_: File;
+    static mut _IO_2_1_stdout_: File;
+    static mut _IO_2_1_stderr_: File;
+    static mut _IO_list_all: *mut File;
+    fn _IO_list_resetlock();
+}
+
+/// Unlocks the standard streams and drops what the host had buffered in them.
+///
+/// # Safety
+///
+/// The caller is a new guest, in the stage where the VMM discards output and breaks locks.
+pub(super) unsafe fn repair(heap_is_copied: bool) {
+    // SAFETY: there is one thread, and these are the guest's own copies.
+    unsafe {
+        _IO_list_resetlock();
+        // Other streams are on the heap. If that is not copied, each is mended as it is borrowed.
+        let mut file = _IO_list_all;
+        while heap_is_copied && !file.is_null() {
+            unlock(file);
+            (*file).write_next = (*file).write_base;
+            file = (*file).next;
+        }
+        _IO_list_all = ptr::null_mut();
+        for file in [
+            &raw mut _IO_2_1_stdin_,
+            &raw mut _IO_2_1_stdout_,
+            &raw mut _IO_2_1_stderr_,
+        ] {
+            unlock(file);
+            // Without a buffer it allocates one at first use, from the orbit's heap.
+            (*file).flags &= !(File::FOREIGN_BUFFER | File::IN_PUT_BACK | File::WRITING);
+            ((*file).read, (*file).rest) = Default::default();
+            ((*file).write_base, (*file).write_next) = (0, 0);
+            (*file).next = ptr::replace(&raw mut _IO_list_all, file);
+        }
+        release_cell::<_, LineWriter<io::Sink>>(&io::stdout());
+        release_cell::<_, ()>(&io::stderr());
+    }
+    drop(io::stderr().lock());
+    let _ = io::stdout().flush();
+}
+
+unsafe fn unlock(file: *mut File) {
+    // SAFETY: the caller passes a stream, whose lock is null or valid.
+    if let Some(lock) = unsafe { (*file).lock.as_mut() } {
+        *lock = Lock::default();
+    }
+}
+
+/// Ends the borrow that another thread may have had on one of `std`'s streams.
+///
+/// `std` offers no way to do this. Its handle points at a lock around a `RefCell<Inner>`, where a
+/// mutable borrow is the only word that can be -1. Should that layout change, the harm stays within
+/// this guest, and `printing_works_while_other_threads_print` fails.
+unsafe fn release_cell<Handle, Inner>(handle: &Handle) {
+    if size_of::<Handle>() != size_of::<usize>() {
+        return;
+    }
+    let words = size_of::<(u64, u32, u32, RefCell<Inner>)>() / size_of::<isize>();
+    // SAFETY: the handle is a pointer to a static of that size, and there is one thread.
+    unsafe {
+        let first: *mut isize = mem::transmute_copy(handle);
+        for word in (0..words).map(|index| first.add(index)) {
+            if word.read_volatile() == -1 {
+                word.write_volatile(0);
+            }
+        }
+    }
+}
+
+/// Sends on what a call left in the buffers of standard output.
+pub(super) fn flush() {
+    let _ = io::stdout().flush();
+    let file = &raw mut _IO_2_1_stdout_;
+    // SAFETY: it is glibc's own stream, and this runs in a guest, where there is one thread.
+    unsafe {
+        if (*file).write_next != (*file).write_base {
+            libc::fflush(file.cast());
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Building an update in scratch, and pushing it.
+
+use std::ptr::NonNull;
+use std::sync::atomic::{Ordering, fence};
+
+use orbit_guest_runtime::abi::{self, hypercall};
+use zerocopy::IntoBytes;
+
+use super::Inside;
+use crate::calls::mailbox::store_bytes;
+use crate::limits::{MAX_RECORDS, MAX_UPDATE, within};
+use crate::updates::wire::{ALIGN, RawRecord, Span, encode};
+use crate::updates::{LARGE_EXTENT, RecordKind};
+use crate::{Error, PAGE, Result};
+
+/// An update that the running call is building.
+#[derive(Debug)]
+pub struct UpdateBuilder {
+    inside: Inside,
+    /// The call that its scratch was granted to.
+    ticket: u64,
+    /// The used part of each extent.
+    spans: Vec<Span>,
+    /// The size of the last extent.
+    room: u64,
+    records: Vec<RawRecord>,
+    size: usize,
+}
+
+impl UpdateBuilder {
+    /// Starts an empty update.
+    pub fn new() -> Result<Self> {
+        let inside = Inside::require()?;
+        let ticket = super::current_call();
+        Ok(Self {
+            inside,
+            ticket,
+            spans: Vec::new(),
+            room: 0,
+            records: Vec::new(),
+            size: 0,
+        })
+    }
+
+    /// Adds a record of `size` zeros, and returns their place, which is aligned to 16 bytes and the
+    /// same in the host. `target` and `extra` reach the host as they are.
+    pub fn add(
+        &mut self,
+        kind: RecordKind,
+        size: usize,
+        target: u64,
+        extra: u64,
+    ) -> Result<NonNull<u8>> {
+        self.check_call()?;
+        if kind != RecordKind::Data && self.inside.request().privileged.load(Ordering::Relaxed) == 0
+        {
+            return Err(Error::NotPermitted(
+                "this orbit may only observe: make it privileged to let it alter the host".into(),
+            ));
+        }
+        within(
+            "the update's size in bytes",
+            self.size.saturating_add(size),
+            MAX_UPDATE,
+        )?;
+        within(
+            "the number of records in the update",
+            self.records.len() + 1,
+            MAX_RECORDS,
+        )?;
+
+        let address = self.allocate(size as u64)?;
+        let place = NonNull::new(address as *mut u8).ok_or(Error::ScratchFull)?;
+        // A large extent is always new, and zero already.
+        if self.room < LARGE_EXTENT {
+            // SAFETY: these bytes of scratch were just set aside.
+            unsafe { place.write_bytes(0, size) };
+        }
+        self.size += size;
+        self.records.push(RawRecord {
+            kind: kind as u64,
+            address,
+            size: size as u64,
+            target,
+            extra,
+        });
+        Ok(place)
+    }
+
+    fn check_call(&self) -> Result<()> {
+        if self.ticket == super::current_call() {
+            return Ok(());
+        }
+        Err(Error::Invalid(
+            "this update was begun in an earlier call, and ended with it".into(),
+        ))
+    }
+
+    fn allocate(&mut self, size: u64) -> Result<u64> {
+        let size = size.max(1).next_multiple_of(ALIGN);
+        if let Some(last) = self
+            .spans
+            .last_mut()
+            .filter(|last| last.size + size <= self.room)
+        {
+            last.size += size;
+            return Ok(last.address + last.size - size);
+        }
+        let spare = self.inside.request().spare.load(Ordering::Relaxed);
+        let taken = &self.inside.words().spare_taken;
+        let room = size
+            .max((self.room * 4).min(64 << 20))
+            .next_multiple_of(PAGE);
+        let address = if room == PAGE && spare != 0 && taken.load(Ordering::Relaxed) != self.ticket
+        {
+            taken.store(self.ticket, Ordering::Relaxed);
+            spare
+        } else {
+            let granted = self.inside.hypercall(hypercall::SCRATCH, room, 0);
+            u64::try_from(granted).map_err(|_| Error::ScratchFull)?
+        };
+        self.room = room;
+        self.spans.push(Span { address, size });
+        Ok(address)
+    }
+
+    /// Hands the update to the host. What the task writes to its scratch afterwards is not seen.
+    pub fn push(mut self) -> Result<()> {
+        self.check_call()?;
+        let mut message = encode(&self.spans, &self.records);
+        if !self.post(&mut message) && self.inside.send(hypercall::PUSH, message.as_bytes()) < 0 {
+            return Err(Error::ScratchFull);
+        }
+        self.spans.clear();
+        Ok(())
+    }
+
+    /// Sends an update that lies in the spare page through the outbox, which takes no exit.
+    fn post(&self, message: &mut Vec<u8>) -> bool {
+        let (request, reply) = (self.inside.request(), self.inside.reply());
+        let &[Span { address, size }] = self.spans.as_slice() else {
+            return false;
+        };
+        if address != request.spare.load(Ordering::Relaxed)
+            || message.len() + size as usize > abi::OUTBOX
+        {
+            return false;
+        }
+        // SAFETY: this is the used part of the spare page.
+        message
+            .extend_from_slice(unsafe { std::slice::from_raw_parts(address as _, size as usize) });
+        store_bytes(&reply.outbox, message);
+        reply
+            .outbox_size
+            .store(message.len() as u64, Ordering::Relaxed);
+        reply.posted.store(self.ticket, Ordering::Release);
+        // A host that stops watching clears `patience` and then looks once more.
+        fence(Ordering::SeqCst);
+        if request.patience.load(Ordering::Relaxed) == 0 {
+            self.inside.hypercall(hypercall::NOTIFY, 0, 0);
+        }
+        true
+    }
+}
+
+impl Drop for UpdateBuilder {
+    fn drop(&mut self) {
+        let spare = self.inside.request().spare.load(Ordering::Relaxed);
+        // The VMM takes back a call's scratch when the call ends.
+        if self.ticket == super::current_call() {
+            for span in self.spans.iter().filter(|span| span.address != spare) {
+                self.inside.hypercall(hypercall::DISCARD, span.address, 0);
+            }
+        }
+    }
+}

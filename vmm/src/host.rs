@@ -1,0 +1,240 @@
+//! What orbits need of the machine and the process, and whether they have it.
+
+use std::os::fd::{AsRawFd, IntoRawFd};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::{io, mem::ManuallyDrop, os::fd::FromRawFd, path::Path};
+
+use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES};
+use kvm_ioctls::{Cap, Kvm};
+use orbit_guest_runtime::abi;
+
+use crate::os::{alarm, fork};
+use crate::{Error, Result};
+
+/// The descriptor that [`prepare`] opened, or -1.
+static KEPT: AtomicI32 = AtomicI32::new(-1);
+
+/// An open `/dev/kvm`.
+#[derive(Debug)]
+pub(crate) struct Device {
+    kvm: ManuallyDrop<Kvm>,
+    owned: bool,
+}
+
+impl Device {
+    pub(crate) fn open() -> Result<Self> {
+        let kept = KEPT.load(Ordering::Acquire);
+        // A daemon may have closed it since, and used the number for something else.
+        if kept >= 0 && is_kvm(kept) {
+            // SAFETY: the descriptor is open, and `owned` keeps us from closing it.
+            let kvm = unsafe { Kvm::from_raw_fd(kept) };
+            return Ok(Self {
+                kvm: ManuallyDrop::new(kvm),
+                owned: false,
+            });
+        }
+        let kvm = Kvm::new().map_err(|error| explain(error.into()))?;
+        let device = Self {
+            kvm: ManuallyDrop::new(kvm),
+            owned: true,
+        };
+        if !is_kvm(device.kvm.as_raw_fd()) {
+            return Err(explain(io::Error::from_raw_os_error(libc::ENODEV)));
+        }
+        Ok(device)
+    }
+
+    pub(crate) fn kvm(&self) -> &Kvm {
+        &self.kvm
+    }
+
+    /// What a guest's processor can offer, and the vector state to turn on in it.
+    pub(crate) fn processor(&self) -> Result<(CpuId, u64)> {
+        for (capability, name) in [
+            (Cap::SyncRegs, "SYNC_REGS"),
+            (Cap::ReadonlyMem, "READONLY_MEM"),
+        ] {
+            if !self.kvm.check_extension(capability) {
+                return Err(Error::Unavailable(format!(
+                    "this KVM lacks KVM_CAP_{name}: use Linux 5.15 or later"
+                )));
+            }
+        }
+        let cpuid = (self.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES))
+            .map_err(|error| Error::os("ask KVM about the processor", error))?;
+        let leaf = cpuid
+            .as_slice()
+            .iter()
+            .find(|leaf| (leaf.function, leaf.index) == (0xd, 0));
+        let offered = leaf.map_or(0, |leaf| u64::from(leaf.eax));
+
+        // glibc has chosen its routines for the host's processor, so the guest's must match it.
+        let mut state = 0;
+        for (bits, name) in [
+            (0x3, "XSAVE"),
+            (0x4, "AVX"),
+            (0xe0, "AVX-512"),
+            (1 << 19, "APX"),
+        ] {
+            let used = host_vector_state() & bits;
+            if used & !offered != 0 {
+                return Err(Error::Unsupported(format!(
+                    "this processor has {name}, but its KVM does not offer {name} to guests: \
+                     use a newer kernel"
+                )));
+            }
+            state |= used;
+        }
+        Ok((cpuid, state))
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        if self.owned {
+            // SAFETY: it is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.kvm) };
+        }
+    }
+}
+
+fn is_kvm(fd: i32) -> bool {
+    // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
+    unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        libc::fstat(fd, &mut status) == 0 && status.st_rdev == libc::makedev(10, 232)
+    }
+}
+
+fn explain(error: io::Error) -> Error {
+    let remedy = match error.raw_os_error() {
+        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
+            "turn on virtualization in the firmware (in a VM, nested virtualization) and run \
+             `modprobe kvm_intel` or `modprobe kvm_amd`; give a container `--device /dev/kvm`"
+        }
+        Some(libc::EACCES | libc::EPERM) => {
+            "add the user to the device's group (`usermod -aG kvm USER`) and log in again, or \
+             open KVM before the program drops its privileges"
+        }
+        _ => return Error::os("open /dev/kvm", error),
+    };
+    Error::Unavailable(format!("cannot open /dev/kvm: {error}: {remedy}"))
+}
+
+fn host_vector_state() -> u64 {
+    if !is_x86_feature_detected!("xsave") {
+        return 0;
+    }
+    // SAFETY: the processor has the instruction, and the kernel has turned it on.
+    unsafe { std::arch::x86_64::_xgetbv(0) }
+}
+
+/// Refuses a process that uses processor features which a guest lacks.
+pub(crate) fn check_process() -> Result<()> {
+    const XCOMP_PERMISSIONS: i32 = 0x1022;
+    const SHADOW_STACK_STATUS: i32 = 0x5005;
+    let ask = |request: i32| {
+        let mut bits = 0u64;
+        // SAFETY: both requests write one word. An older kernel refuses them, and it stays zero.
+        unsafe { libc::syscall(libc::SYS_arch_prctl, request, &raw mut bits) };
+        bits
+    };
+    let (feature, remedy) = if ask(XCOMP_PERMISSIONS) & (1 << 18) != 0 {
+        (
+            "AMX",
+            "create orbits before asking the kernel for it, and keep it out of tasks",
+        )
+    } else if ask(SHADOW_STACK_STATUS) & 1 != 0 {
+        (
+            "shadow stacks",
+            "start it with GLIBC_TUNABLES=glibc.cpu.hwcaps=-SHSTK",
+        )
+    } else {
+        return Ok(());
+    };
+    Err(Error::Unsupported(format!(
+        "this program uses {feature}, which orbits lack: {remedy}"
+    )))
+}
+
+/// Keeps the host away from the addresses that are private to every orbit.
+pub(crate) fn reserve_private_addresses() -> Result<()> {
+    static RESERVED: AtomicBool = AtomicBool::new(false);
+    fork::without_forks(|| {
+        if RESERVED.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let (start, size) = (abi::BASE as *mut _, (abi::OWN_END - abi::BASE) as usize);
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: MAP_FIXED_NOREPLACE disturbs no mapping.
+        if unsafe { libc::mmap(start, size, 0, flags | libc::MAP_FIXED_NOREPLACE, -1, 0) } == start
+        {
+            // SAFETY: the range was just mapped.
+            unsafe { libc::madvise(start, size, libc::MADV_DONTDUMP) };
+        } else {
+            let error = Error::last_os("reserve the orbits' addresses, from 0x200000000000");
+            // Another copy of this library may have done it.
+            let mut mappings = crate::os::maps::all().unwrap_or_default().into_iter();
+            if !mappings.any(|found| found.range == (abi::BASE..abi::OWN_END) && !found.readable) {
+                return Err(error);
+            }
+        }
+        RESERVED.store(true, Ordering::Relaxed);
+        Ok(())
+    })
+}
+
+/// Opens `/dev/kvm` now and keeps it, so that orbits can be made after the process has given up its
+/// privileges or changed its root. Forked children inherit it; `exec` closes it.
+pub fn prepare() -> Result<()> {
+    let device = Device::open()?;
+    if device.owned {
+        // SAFETY: `device` holds the descriptor open.
+        let fd = unsafe { std::os::fd::BorrowedFd::borrow_raw(device.kvm.as_raw_fd()) };
+        let kept = fd
+            .try_clone_to_owned()
+            .map_err(|error| Error::os("keep /dev/kvm", error))?;
+        KEPT.store(kept.into_raw_fd(), Ordering::Release);
+    }
+    orbit_snapshots::prepare();
+    Ok(())
+}
+
+/// Chooses the one signal that orbits use to interrupt their own threads. Call it before the first
+/// orbit is made. The default is `SIGRTMAX - 2`.
+///
+/// If the host has a handler for that signal, it still gets what others send.
+pub fn set_signal(signal: i32) -> Result<()> {
+    alarm::choose_signal(signal)
+}
+
+/// What this machine offers to orbits.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HostReport {
+    /// The kernel module behind KVM, if it can be told.
+    pub kvm_module: Option<&'static str>,
+    /// The vector extensions that tasks can use, beyond SSE.
+    pub vector_extensions: Vec<&'static str>,
+    /// How writes to areas are found.
+    pub write_tracking: String,
+    /// The signal that orbits use.
+    pub signal: i32,
+}
+
+/// Checks that this process could make an orbit, without making one.
+pub fn check_host() -> Result<HostReport> {
+    let (_, state) = Device::open()?.processor()?;
+    check_process()?;
+    let loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
+    let extensions = [(0x4, "AVX"), (0xe0, "AVX-512")].into_iter();
+    Ok(HostReport {
+        kvm_module: ["kvm_pvm", "kvm_intel", "kvm_amd"].into_iter().find(loaded),
+        vector_extensions: extensions
+            .filter(|(bits, _)| state & bits != 0)
+            .map(|(_, name)| name)
+            .collect(),
+        write_tracking: orbit_snapshots::tracker().to_string(),
+        signal: alarm::signal(),
+    })
+}

@@ -1,0 +1,59 @@
+//! The virtual machine monitor behind `liborbit`. Its interface is untyped and not stable: programs
+//! use `liborbit`.
+//!
+//! One call takes this path:
+//!
+//! 1. `calls/orbit.rs` checks and queues it, with its snapshots.
+//! 2. `calls/dispatch.rs` puts it in the mailbox when its turn comes, on whichever thread notices.
+//! 3. The guest's loop, in `orbit-guest-runtime`, runs it.
+//! 4. `runner/` serves the guest's exits on the orbit's thread, through `machine/`.
+//! 5. `calls/dispatch.rs` collects the reply, and `calls/future.rs` hands it to the caller.
+//!
+//! Memory that a guest can write is never reached through a Rust reference, atomics aside. It is
+//! copied out first, and checked afterwards.
+
+mod calls;
+mod config;
+mod crash;
+mod error;
+pub mod guest;
+mod host;
+pub mod limits;
+mod machine;
+mod os;
+mod program;
+mod ranges;
+mod runner;
+mod stats;
+mod updates;
+
+pub use calls::{Admission, Future, Orbit, Reply, Request};
+pub use config::{Borrowing, Config, Event, Init, Observer, Restart};
+pub use crash::{Access, Backtrace, Cause, Crash, Frame};
+pub use error::{Error, Result};
+pub use host::{HostReport, check_host, prepare, set_signal};
+pub use limits::Limits;
+pub use machine::BareGuest;
+pub use orbit_guest_runtime::{abi::Entry, is_inside};
+pub use stats::{Activity, Stats};
+pub use updates::{Record, RecordKind, Update};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+const PAGE: u64 = orbit_guest_runtime::abi::PAGE;
+const HUGE_PAGE: u64 = 512 * PAGE;
+const GIB: u64 = 512 * HUGE_PAGE;
+
+const fn page_of(address: u64) -> u64 {
+    address & !(PAGE - 1)
+}
+
+/// The whole pages that cover `range`.
+const fn pages_of(range: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    page_of(range.start)..range.end.next_multiple_of(PAGE)
+}
+
+/// Locks without passing on another thread's panic.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,83 @@
+//! The limits of one orbit, and the fixed ones of all.
+
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// The most bytes in a call's argument, and in a saved state.
+pub const MAX_ARGUMENT: usize = 1 << 20;
+/// The most bytes of arguments that may wait in one orbit's queue.
+pub const MAX_QUEUED_BYTES: usize = 256 << 20;
+/// The most areas that one call may name.
+pub const MAX_AREAS: usize = 1024;
+/// The most bytes in a call's encoded result.
+pub const MAX_RESULT: usize = 256 << 20;
+/// The most bytes in the records of one update.
+pub const MAX_UPDATE: usize = 1 << 30;
+/// The most records in one update.
+pub const MAX_RECORDS: usize = 1 << 20;
+/// The most bytes in an orbit's name.
+pub const MAX_NAME: usize = 255;
+
+/// What one orbit may use. All of it can be changed while the orbit runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// How long one call, or the init function, may run. Time in the queue does not count.
+    /// The default is five minutes.
+    pub timeout: Option<Duration>,
+    /// The bytes that the task may map, borrow, and write in its areas. Past it the orbit crashes.
+    /// Updates that are not yet released may take as much again. The default is 1 GiB.
+    pub memory: u64,
+    /// The share of one core, from 1 to 100 percent. The default is 100.
+    pub cpu_percent: u32,
+    /// How many calls may wait behind the one whose turn it is. The default is 16,384.
+    pub queue_length: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            timeout: Some(Duration::from_secs(300)),
+            memory: 1 << 30,
+            cpu_percent: 100,
+            queue_length: 16_384,
+        }
+    }
+}
+
+impl Limits {
+    const LEAST_MEMORY: u64 = 2 << 20;
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let problem = if !(1..=100).contains(&self.cpu_percent) {
+            format!(
+                "the CPU share is {}%: it must be from 1 to 100",
+                self.cpu_percent
+            )
+        } else if self.memory < Self::LEAST_MEMORY {
+            format!(
+                "the memory limit is {} bytes: an orbit needs 2 MiB",
+                self.memory
+            )
+        } else if self.timeout == Some(Duration::ZERO) {
+            "the deadline is zero: no call could meet it".to_owned()
+        } else {
+            return Ok(());
+        };
+        Err(Error::Invalid(problem))
+    }
+}
+
+/// Refuses a `size` over `limit`.
+#[doc(hidden)]
+pub fn within(what: &'static str, size: usize, limit: usize) -> Result<()> {
+    if size <= limit {
+        return Ok(());
+    }
+    Err(Error::TooLarge {
+        what,
+        size: size as u64,
+        limit: limit as u64,
+    })
+}

@@ -1,0 +1,203 @@
+//! Areas in the guest.
+//!
+//! They are mapped read-only, so that a call which only reads leaves nothing to clean up. A write
+//! faults, and opens a few pages until the call ends.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use orbit_snapshots::{Snapshot, View};
+
+use super::tables::{Owner, Rights};
+use super::{Miss, Space};
+use crate::ranges::{block_of, overlap, size};
+use crate::{HUGE_PAGE, PAGE, Result, lock, page_of};
+
+/// An area that an orbit has seen. Any thread may show another snapshot in it between calls.
+#[derive(Debug)]
+pub(crate) struct Binding {
+    pub(crate) id: u64,
+    /// All the addresses that the area has reserved.
+    pub(super) range: Range<u64>,
+    /// The size of the snapshot on show.
+    len: AtomicU64,
+    view: Mutex<View>,
+    /// The host ranges of the view that may have slots.
+    pieces: Mutex<Vec<Range<u64>>>,
+}
+
+impl Binding {
+    pub(crate) fn show(&self, snapshot: &Snapshot) -> Result<()> {
+        lock(&self.view).show(snapshot)?;
+        self.len.store(snapshot.len() as u64, Relaxed);
+        Ok(())
+    }
+
+    fn is_orphaned(&self) -> bool {
+        lock(&self.view).is_orphaned()
+    }
+
+    pub(super) fn filled(&self) -> Range<u64> {
+        self.range.start..self.range.start + self.len.load(Relaxed)
+    }
+
+    /// The guest's addresses and the host's for the piece of the view that holds `address`.
+    pub(super) fn piece(&self, address: u64) -> Result<(Range<u64>, Range<u64>)> {
+        let piece = lock(&self.view).piece((address - self.range.start) as usize)?;
+        let [guest, host] = [self.range.start + piece.offset as u64, piece.host as u64]
+            .map(|start| start..start + piece.len as u64);
+        let mut pieces = lock(&self.pieces);
+        if !pieces.contains(&host) {
+            pieces.push(host.clone());
+        }
+        Ok((guest, host))
+    }
+}
+
+/// The pages of areas that the running call may write.
+#[derive(Debug, Default)]
+pub(super) struct Opened {
+    /// The end of each run of pages, by its start.
+    runs: std::collections::BTreeMap<u64, u64>,
+    pub(super) bytes: u64,
+    last: Range<u64>,
+}
+
+impl Opened {
+    /// The part of `range` around `address` that is all open or all closed, and which.
+    pub(super) fn around(&self, address: u64, range: &Range<u64>) -> (Range<u64>, bool) {
+        let before = self
+            .runs
+            .range(..=address)
+            .next_back()
+            .map(|(&start, &end)| start..end);
+        if let Some(run) = before.as_ref().filter(|run| run.contains(&address)) {
+            return (overlap(run, range), true);
+        }
+        let next = self
+            .runs
+            .range(address..)
+            .next()
+            .map_or(u64::MAX, |(start, _)| *start);
+        (
+            overlap(&(before.map_or(0, |run| run.end)..next), range),
+            false,
+        )
+    }
+
+    /// The pages to open for a write at `address`. A fault costs several times more than copying a
+    /// page, but what is opened counts as the orbit's memory, so guess from the writes so far.
+    fn window(&self, address: u64) -> Range<u64> {
+        let page = page_of(address);
+        if page == self.last.end {
+            page..page + (2 * size(&self.last)).min(HUGE_PAGE)
+        } else if self.runs.len() < 8 {
+            page..page + PAGE
+        } else {
+            block_of(page, 8 * PAGE)
+        }
+    }
+}
+
+impl Space {
+    /// Makes exactly these snapshots visible. They are sorted by area.
+    pub(crate) fn show(
+        &mut self,
+        snapshots: &[Snapshot],
+        notify: &Arc<dyn Fn() + Send + Sync>,
+    ) -> Result<Vec<Arc<Binding>>> {
+        let mut shown = Vec::with_capacity(snapshots.len());
+        for snapshot in snapshots {
+            let id = snapshot.area_id();
+            let binding = match self.bindings.get(&id) {
+                Some(binding) => binding.clone(),
+                None => Arc::new(Binding {
+                    id,
+                    range: snapshot.base() as u64..(snapshot.base() + snapshot.reserved()) as u64,
+                    len: AtomicU64::new(0),
+                    view: Mutex::new(View::new(snapshot, notify.clone())?),
+                    pieces: Mutex::default(),
+                }),
+            };
+            self.bindings.insert(id, binding.clone());
+            binding.show(snapshot)?;
+            shown.push(binding);
+        }
+        self.shown.clone_from(&shown);
+        self.select_root()?;
+        Ok(shown)
+    }
+
+    pub(super) fn select_root(&mut self) -> Result<()> {
+        let areas: Vec<_> = self
+            .shown
+            .iter()
+            .map(|area| (area.id, area.range.clone()))
+            .collect();
+        self.tables.select(&areas)
+    }
+
+    pub(super) fn shown_at(&self, address: u64) -> Option<&Arc<Binding>> {
+        self.shown.iter().find(|area| area.range.contains(&address))
+    }
+
+    /// Whether the running call has written to an area.
+    pub(crate) fn has_written_areas(&self) -> bool {
+        self.opened.bytes != 0
+    }
+
+    /// Lets the running call write at `address`, which is in a closed page of `area`.
+    pub(super) fn open(&mut self, area: &Binding, address: u64) -> Result<(), Miss> {
+        let (closed, _) = self.opened.around(address, &area.filled());
+        let window = overlap(&self.opened.window(address), &closed);
+        self.charge(size(&window))?;
+        self.tables
+            .change(Owner::Area(area.id), window.clone(), Some(Rights::DATA));
+        self.opened.runs.insert(window.start, window.end);
+        self.opened.bytes += size(&window);
+        self.opened.last = window;
+        Ok(())
+    }
+
+    /// Undoes what the last call wrote to its areas.
+    pub(crate) fn revert_areas(&mut self) -> Result<()> {
+        for (start, end) in std::mem::take(&mut self.opened).runs {
+            let Some(area) = self.shown_at(start).cloned() else {
+                continue;
+            };
+            self.tables
+                .change(Owner::Area(area.id), start..end, Some(Rights::CONSTANT));
+            let [start, end] = [start, end].map(|address| (address - area.range.start) as usize);
+            lock(&area.view).revert(start..end)?;
+        }
+        Ok(())
+    }
+
+    /// Lets go of the areas that are destroyed, and of those in `also`. No call is running.
+    pub(crate) fn unbind_areas(&mut self, also: &[u64]) -> Result<()> {
+        let gone = |area: &&Arc<Binding>| also.contains(&area.id) || area.is_orphaned();
+        let gone: Vec<_> = self.bindings.values().filter(gone).cloned().collect();
+        for area in &gone {
+            for piece in lock(&area.pieces).iter() {
+                self.slots.delete(piece.clone())?;
+            }
+            self.tables.forget(area.id, size(&area.filled()));
+            self.bindings.remove(&area.id);
+        }
+        if !gone.is_empty() {
+            self.shown.clear();
+            self.select_root()?;
+        }
+        self.trim_tables()
+    }
+
+    /// Starts the page tables over if they have grown wasteful. No call is running.
+    pub(crate) fn trim_tables(&mut self) -> Result<()> {
+        // KVM has some 32,000 slots, and an area may take dozens.
+        if self.tables.wants_clearing() || self.slots.count() > 16_000 {
+            self.rebuild_tables()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! The baseline that a call's cost is measured against.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use orbit_guest_runtime::abi;
+
+use super::{Exit, Machine, System};
+use crate::program::Image;
+use crate::updates::Scratch;
+use crate::{Borrowing, Error, Result, host};
+
+/// A guest that does nothing but leave, on the caller's own thread. One entry and exit is the least
+/// that any design pays which enters a guest for each call.
+#[derive(Debug)]
+pub struct BareGuest(Machine);
+
+impl BareGuest {
+    /// Makes one, and runs it up to its first exit.
+    pub fn new() -> Result<Self> {
+        host::reserve_private_addresses()?;
+        let (device, system) = (host::Device::open()?, Arc::new(System::new()?));
+        let mut machine = Machine::new(
+            &device,
+            system.clone(),
+            Scratch::new()?,
+            Image::capture(false)?,
+            Borrowing::Refuse,
+        )?;
+        machine.start()?;
+        // With this as the way back from a system call, the stub's `out` repeats for ever.
+        system
+            .request()
+            .syscall_return
+            .store(abi::SYSCALL_ENTRY, Relaxed);
+        let mut guest = Self(machine);
+        guest.enter_and_exit()?;
+        Ok(guest)
+    }
+
+    /// Enters the guest, which runs two instructions and exits.
+    pub fn enter_and_exit(&mut self) -> Result<()> {
+        loop {
+            match self.0.vcpu.run()? {
+                Exit::SystemCall { .. } => return Ok(()),
+                Exit::Interrupted => {}
+                other => {
+                    return Err(Error::Unavailable(format!(
+                        "a bare guest stopped with {other:?}"
+                    )));
+                }
+            }
+        }
+    }
+}

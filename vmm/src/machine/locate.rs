@@ -1,0 +1,287 @@
+//! What is at an address of the guest. Page faults and the VMM's own accesses both ask here.
+
+use std::ops::Range;
+
+use orbit_guest_runtime::abi;
+
+use super::frames::{Frame, Frames};
+use super::slots::piece_of;
+use super::tables::{Owner, Rights};
+use super::{Space, system};
+use crate::os::{Mapping, maps};
+use crate::ranges::{overlap, size};
+use crate::{Access, Borrowing, Error, PAGE, page_of};
+
+/// The end of the lower half of the address space.
+const USER_END: u64 = 1 << 47;
+
+/// Why the guest cannot have an access.
+#[derive(Debug)]
+pub(crate) enum Miss {
+    /// Nothing is there, or it may not be touched that way.
+    Denied,
+    AreaNotNamed,
+    BorrowRefused,
+    MemoryLimit,
+    /// The host ran out of something.
+    Failed(Error),
+}
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// Pages of the guest that are alike, and side by side in the host too.
+#[derive(Debug)]
+pub(super) struct Run {
+    pub(super) guest: Range<u64>,
+    /// Where `guest.start` is in the host.
+    pub(super) host: u64,
+    /// The host range of the slot that holds them.
+    pub(super) slot: Range<u64>,
+    /// Whether the slot is the orbit's own, or was shared with it on request.
+    pub(super) slot_writable: bool,
+    pub(super) rights: Rights,
+    pub(super) owner: Owner,
+    pub(super) huge: bool,
+    /// Touching the pages in the host could raise a signal.
+    pub(super) fragile: bool,
+}
+
+impl Run {
+    /// The run around `address` within `guest`, whose start is at `offset` in `memory`.
+    fn in_mapping(
+        memory: &Mapping,
+        offset: u64,
+        guest: Range<u64>,
+        address: u64,
+        rights: Rights,
+    ) -> Self {
+        let piece = piece_of(memory, offset + (address - guest.start));
+        let offsets = overlap(&piece, &(offset..offset + size(&guest)));
+        let start = guest.start + (offsets.start - offset);
+        Self {
+            guest: start..start + size(&offsets),
+            host: memory.start() + offsets.start,
+            slot: memory.start() + piece.start..memory.start() + piece.end,
+            slot_writable: true,
+            rights,
+            owner: Owner::Everyone,
+            huge: false,
+            fragile: false,
+        }
+    }
+
+    fn of_frame(frames: &Frames, frame: Frame, address: u64) -> Self {
+        let page = page_of(address);
+        Self::in_mapping(
+            frames.memory(),
+            frame.offset,
+            page..page + PAGE,
+            address,
+            frame.rights,
+        )
+    }
+
+    pub(super) fn host_of(&self, address: u64) -> u64 {
+        self.host + (address - self.guest.start)
+    }
+
+    fn allows(&self, access: Access) -> bool {
+        self.rights.user
+            && match access {
+                Access::Read => true,
+                Access::Write => self.rights.write,
+                Access::Execute => self.rights.execute,
+            }
+    }
+}
+
+impl Space {
+    /// Finds the run at `address` and readies it for the task's `access`, borrowing a page or
+    /// opening part of an area as needed.
+    pub(super) fn prepare(&mut self, address: u64, access: Access) -> Result<Run, Miss> {
+        let run = match self.locate(address)? {
+            Some(run) => run,
+            None => self.borrow(address)?,
+        };
+        if run.allows(access) {
+            return Ok(run);
+        }
+        let page = page_of(address);
+        match (access, self.shown_at(address).cloned()) {
+            (Access::Write, Some(area)) => self.open(&area, address)?,
+            // A library that was loaded after the orbit was made is borrowed like any other memory.
+            (Access::Execute, None)
+                if self.borrowed.get(page).is_some() && host_executes(address) =>
+            {
+                let rights = Rights {
+                    execute: true,
+                    ..Rights::DATA
+                };
+                self.borrowed.set_rights(page, rights);
+                self.tables
+                    .change(Owner::Everyone, page..page + PAGE, Some(rights));
+            }
+            _ => return Err(Miss::Denied),
+        }
+        self.locate(address)?
+            .filter(|run| run.allows(access))
+            .ok_or(Miss::Denied)
+    }
+
+    /// The run at `address`, or `None` if that is the host's and has not been borrowed.
+    pub(super) fn locate(&self, address: u64) -> Result<Option<Run>, Miss> {
+        if let Some((part, rights)) = system::PARTS
+            .into_iter()
+            .find(|(part, _)| part.contains(&address))
+        {
+            return Ok(Some(Run::in_mapping(
+                self.system.memory(),
+                part.start - abi::BASE,
+                part,
+                address,
+                rights,
+            )));
+        }
+        if let Some((region, kind)) = self
+            .regions
+            .at(address)
+            .filter(|(_, kind)| kind.protection != 0)
+        {
+            let has = |bit| kind.protection & bit != 0;
+            let rights = Rights {
+                write: has(libc::PROT_WRITE),
+                execute: has(libc::PROT_EXEC),
+                user: true,
+            };
+            let run = Run::in_mapping(&self.own, region.start - abi::OWN, region, address, rights);
+            return Ok(Some(Run {
+                fragile: kind.file,
+                ..run
+            }));
+        }
+        let scratch = self.scratch.addresses();
+        if scratch.contains(&address) {
+            let (zone, huge) = self
+                .scratch
+                .zone_at(address - scratch.start)
+                .ok_or(Miss::Denied)?;
+            let guest = scratch.start + zone.start..scratch.start + zone.end;
+            let run = Run::in_mapping(
+                self.scratch.guest_memory(),
+                zone.start,
+                guest,
+                address,
+                Rights::DATA,
+            );
+            return Ok(Some(Run { huge, ..run }));
+        }
+        if let Some(area) = self.shown_at(address) {
+            if !area.filled().contains(&address) {
+                return Err(Miss::Denied);
+            }
+            let (piece, slot) = area.piece(address)?;
+            let (guest, write) = self
+                .opened
+                .around(address, &overlap(&piece, &area.filled()));
+            return Ok(Some(Run {
+                host: slot.start + (guest.start - piece.start),
+                guest,
+                slot,
+                slot_writable: true,
+                rights: Rights {
+                    write,
+                    ..Rights::DATA
+                },
+                owner: Owner::Area(area.id),
+                huge: false,
+                fragile: false,
+            }));
+        }
+        Ok(self.locate_in_program(address))
+    }
+
+    fn locate_in_program(&self, address: u64) -> Option<Run> {
+        for frames in [&self.patched, &self.borrowed] {
+            if let Some(frame) = frames.get(page_of(address)) {
+                return Some(Run::of_frame(frames, frame, address));
+            }
+        }
+        let image = &self.image;
+        if let Some(part) = image.part_at(address) {
+            return Some(Run::in_mapping(
+                &image.memory,
+                part.offset,
+                part.range.clone(),
+                address,
+                Rights::DATA,
+            ));
+        }
+        if let Some(part) = image
+            .shared
+            .iter()
+            .find(|part| part.range.contains(&address))
+        {
+            let rights = Rights {
+                write: part.writable,
+                ..Rights::DATA
+            };
+            let run = Run::in_mapping(&part.memory, 0, part.range.clone(), address, rights);
+            return Some(Run {
+                fragile: true,
+                slot_writable: part.writable,
+                ..run
+            });
+        }
+        let constant = image.program.constant_at(address)?;
+        let guest = self.patched.gap(address, constant.range.clone());
+        Some(Run {
+            host: guest.start,
+            guest,
+            slot: constant.module.clone(),
+            slot_writable: false,
+            rights: Rights {
+                execute: constant.executable,
+                ..Rights::CONSTANT
+            },
+            owner: Owner::Everyone,
+            huge: false,
+            fragile: true,
+        })
+    }
+
+    fn borrow(&mut self, address: u64) -> Result<Run, Miss> {
+        if address >= USER_END || (abi::BASE..abi::OWN_END).contains(&address) {
+            return Err(Miss::Denied);
+        }
+        if orbit_snapshots::area_at(address as usize).is_some() {
+            return Err(Miss::AreaNotNamed);
+        }
+        if self.borrowing == Borrowing::Refuse && !self.booting {
+            return Err(if self.peek(address, &mut [0]) {
+                Miss::BorrowRefused
+            } else {
+                Miss::Denied
+            });
+        }
+        self.charge(PAGE)?;
+        let page = page_of(address);
+        let frame = self
+            .borrowed
+            .copy_in(page, Rights::DATA)
+            .ok_or(Miss::Denied)?;
+        self.mend_streams(page);
+        Ok(Run::of_frame(&self.borrowed, frame, address))
+    }
+}
+
+fn host_executes(address: u64) -> bool {
+    // Without /proc there is no telling, and running data harms only the guest.
+    maps::all().map_or(true, |all| {
+        all.iter()
+            .any(|found| found.executable && found.range.contains(&address))
+    })
+}

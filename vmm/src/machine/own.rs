@@ -1,0 +1,175 @@
+//! The ledger of the memory that a task maps for itself.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use orbit_guest_runtime::abi;
+
+use crate::ranges::{FreeRanges, overlap, size};
+
+pub(super) const STACK: Range<u64> = abi::OWN..abi::STACK_TOP;
+pub(super) const FIRST_HEAP: Range<u64> = abi::FIRST_HEAP..abi::FIRST_HEAP + abi::FIRST_HEAP_SIZE;
+/// Where `mmap` may put things.
+pub(super) const MAPPABLE: Range<u64> = abi::FIRST_HEAP..abi::OWN_END;
+pub(super) const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Kind {
+    pub(super) protection: i32,
+    pub(super) file: bool,
+    /// Whether it counts toward the memory limit: it is private, and was writable at some time.
+    pub(super) charged: bool,
+}
+
+impl Kind {
+    pub(super) const HEAP: Self = Self {
+        protection: READ_WRITE,
+        file: false,
+        charged: true,
+    };
+}
+
+#[derive(Debug)]
+pub(super) struct Regions {
+    /// Each region's end and kind, by its start.
+    regions: BTreeMap<u64, (u64, Kind)>,
+    free: FreeRanges,
+    charged: u64,
+    /// The end of the highest region that there has been.
+    reached: u64,
+}
+
+impl Regions {
+    /// What a new orbit has.
+    pub(super) fn new() -> Self {
+        let stack = (
+            STACK.start,
+            (
+                STACK.end,
+                Kind {
+                    charged: false,
+                    ..Kind::HEAP
+                },
+            ),
+        );
+        let mut all = Self {
+            regions: BTreeMap::from([stack]),
+            free: FreeRanges::new(MAPPABLE),
+            charged: 0,
+            reached: 0,
+        };
+        all.insert(FIRST_HEAP, Kind::HEAP);
+        all
+    }
+
+    pub(super) fn charged(&self) -> u64 {
+        self.charged
+    }
+
+    pub(super) fn reached(&self) -> u64 {
+        self.reached
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.regions.len()
+    }
+
+    pub(super) fn at(&self, address: u64) -> Option<(Range<u64>, Kind)> {
+        let (&start, &(end, kind)) = self.regions.range(..=address).next_back()?;
+        (address < end).then_some((start..end, kind))
+    }
+
+    /// The parts of regions that lie in `range`.
+    pub(super) fn within(&self, range: &Range<u64>) -> Vec<(Range<u64>, Kind)> {
+        let first = self
+            .at(range.start)
+            .map_or(range.start, |(found, _)| found.start);
+        let regions = self.regions.range(first..range.end);
+        regions
+            .map(|(&start, &(end, kind))| (overlap(range, &(start..end)), kind))
+            .collect()
+    }
+
+    /// Finds room, and leaves it free.
+    pub(super) fn find_room(&mut self, bytes: u64, align: u64) -> Option<Range<u64>> {
+        self.free
+            .take(bytes, align)
+            .inspect(|range| self.free.give(range.clone()))
+    }
+
+    /// Adds a region in the place of any that are there. `range` is within [`MAPPABLE`].
+    pub(super) fn insert(&mut self, mut range: Range<u64>, kind: Kind) {
+        self.remove(&range);
+        self.free.take_at(range.clone());
+        self.charged += if kind.charged { size(&range) } else { 0 };
+        self.reached = self.reached.max(range.end);
+        if let Some((before, _)) = self
+            .at(range.start - 1)
+            .filter(|(_, same)| *same == kind && !kind.file)
+        {
+            range.start = before.start;
+        }
+        self.regions.insert(range.start, (range.end, kind));
+    }
+
+    /// Takes `range` out of the regions that it touches. It is within [`MAPPABLE`].
+    pub(super) fn remove(&mut self, range: &Range<u64>) {
+        for (part, kind) in self.within(range) {
+            let Some((whole, _)) = self.at(part.start) else {
+                continue;
+            };
+            self.regions.remove(&whole.start);
+            let rests = [whole.start..part.start, part.end..whole.end].into_iter();
+            self.regions.extend(
+                rests
+                    .filter(|rest| !rest.is_empty())
+                    .map(|rest| (rest.start, (rest.end, kind))),
+            );
+            self.charged -= if kind.charged { size(&part) } else { 0 };
+            self.free.give(part);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::PAGE;
+
+    #[test]
+    fn regions_agree_with_a_page_by_page_model() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let mut regions = Regions::new();
+        regions.remove(&FIRST_HEAP);
+        let mut model = [None; 80];
+        let address = |page: usize| MAPPABLE.start + page as u64 * PAGE;
+        for _ in 0..3000 {
+            let start = random.usize(..64);
+            let end = start + random.usize(1..12);
+            let kind = Kind {
+                protection: random.i32(0..2),
+                file: random.bool(),
+                charged: random.bool(),
+            };
+            let change = random.bool().then_some(kind);
+            match change {
+                Some(kind) => regions.insert(address(start)..address(end), kind),
+                None => regions.remove(&(address(start)..address(end))),
+            }
+            model[start..end].fill(change);
+            for (page, expected) in model.iter().enumerate() {
+                assert_eq!(regions.at(address(page)).map(|(_, kind)| kind), *expected);
+            }
+            let charged = model.iter().flatten().filter(|kind| kind.charged).count();
+            assert_eq!(regions.charged(), charged as u64 * PAGE);
+            let room = model
+                .windows(3)
+                .position(|pages| pages == [None; 3])
+                .map(address);
+            assert_eq!(
+                regions.find_room(3 * PAGE, PAGE).map(|range| range.start),
+                room
+            );
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! The guest's address space.
+//!
+//! | Addresses | Backed by |
+//! | --- | --- |
+//! | runtime and mailbox | `system` |
+//! | stack, heap, `mmap` | `own`, as `regions` lists |
+//! | scratch | `scratch` |
+//! | the running call's areas | the views of `shown` |
+//! | globals and thread-locals | `image` |
+//! | code and constants | the host's pages, in read-only slots; `patched` where they differ |
+//! | anything else that the host can read | `borrowed` |
+//!
+//! No host memory is in a writable slot, except shared mappings that the host asked to keep shared.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use orbit_guest_runtime::abi;
+
+use super::areas::{Binding, Opened};
+use super::frames::Frames;
+use super::locate::Run;
+use super::memory_calls::offsets;
+use super::own::{self, Regions};
+use super::slots::Slots;
+use super::tables::{Owner, Tables};
+use super::{Miss, System, system};
+use crate::os::Mapping;
+use crate::program::Image;
+use crate::ranges::{block_of, overlap};
+use crate::updates::Scratch;
+use crate::{Access, Borrowing, Error, GIB, HUGE_PAGE, PAGE, Result, page_of};
+
+/// How much of each part of the program is mapped before the guest asks.
+const MAPPED_AHEAD: u64 = 4 * HUGE_PAGE;
+
+#[derive(Debug)]
+pub(crate) struct Space {
+    // The VM goes first, and then the memory in its slots.
+    pub(super) slots: Slots,
+    pub(super) tables: Tables,
+    pub(super) system: Arc<System>,
+    pub(super) scratch: Arc<Scratch>,
+    pub(super) own: Mapping,
+    pub(super) regions: Regions,
+    pub(super) image: Image,
+    pub(super) patched: Frames,
+    pub(super) borrowed: Frames,
+    pub(super) borrowing: Borrowing,
+    /// Every area that has a view, by id.
+    pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
+    pub(super) shown: Vec<Arc<Binding>>,
+    pub(super) opened: Opened,
+    pub(crate) memory_limit: u64,
+    /// Whether our own start-up code is running, which may always borrow.
+    pub(crate) booting: bool,
+}
+
+impl Space {
+    pub(super) fn new(
+        slots: Slots,
+        system: Arc<System>,
+        scratch: Arc<Scratch>,
+        image: Image,
+        borrowing: Borrowing,
+    ) -> Result<Self> {
+        let mut space = Self {
+            slots,
+            tables: Tables::new()?,
+            system,
+            scratch,
+            own: Mapping::sparse(abi::OWN_END - abi::OWN)?,
+            regions: Regions::new(),
+            image,
+            patched: Frames::new(2 * HUGE_PAGE)?,
+            borrowed: Frames::new(16 * GIB)?,
+            borrowing,
+            bindings: BTreeMap::new(),
+            shown: Vec::new(),
+            opened: Opened::default(),
+            memory_limit: u64::MAX,
+            booting: true,
+        };
+        space.patch_program()?;
+        space.rebuild_tables()?;
+        Ok(space)
+    }
+
+    pub(crate) fn image(&self) -> &Image {
+        &self.image
+    }
+
+    /// The physical address of the page tables to run with.
+    pub(super) fn root(&mut self) -> Result<u64> {
+        self.slots.cover_tables(&self.tables)?;
+        Ok(self.tables.root())
+    }
+
+    /// The bytes that count toward the limit.
+    pub(crate) fn memory(&self) -> u64 {
+        self.regions.charged() + self.borrowed.bytes() + self.opened.bytes
+    }
+
+    /// The pages borrowed in this life, oldest first.
+    pub(crate) fn borrowed_pages(&self) -> &[u64] {
+        self.borrowed.pages()
+    }
+
+    pub(super) fn charge(&self, bytes: u64) -> Result<(), Miss> {
+        if self.memory().saturating_add(bytes) > self.memory_limit {
+            Err(Miss::MemoryLimit)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Serves a page fault, and maps the page's neighbours while it is at it.
+    pub(crate) fn fault(&mut self, address: u64, access: Access) -> Result<(), Miss> {
+        let run = self.prepare(address, access)?;
+        let reach = if run.huge { 32 * HUGE_PAGE } else { HUGE_PAGE };
+        Ok(self.map_run(&run, &block_of(address, reach))?)
+    }
+
+    fn map_run(&mut self, run: &Run, within: &Range<u64>) -> Result<()> {
+        let pages = overlap(&run.guest, within);
+        // SAFETY: `locate` calls only our own mappings writable. Each outlives the VM, except views
+        // and images, whose slots are deleted before they go.
+        let slot = unsafe { self.slots.physical(&run.slot, run.slot_writable) }?;
+        let physical = slot + (run.host_of(pages.start) - run.slot.start);
+        if run.huge {
+            return self.tables.map_huge(pages, physical, run.rights);
+        }
+        self.tables.map(run.owner, pages, physical, run.rights)
+    }
+
+    /// Maps what is there of `range`, to spare the guest the faults.
+    fn map_ahead(&mut self, range: Range<u64>) -> Result<()> {
+        let range = range.start..range.end.min(range.start + MAPPED_AHEAD);
+        let mut address = range.start;
+        while let Some(run) = self
+            .locate(address)
+            .ok()
+            .flatten()
+            .filter(|_| address < range.end)
+        {
+            self.map_run(&run, &(address..range.end))?;
+            address = run.guest.end;
+        }
+        Ok(())
+    }
+
+    /// Starts the page tables over. The guest must fault on everything again, which is slow.
+    pub(super) fn rebuild_tables(&mut self) -> Result<()> {
+        self.slots.delete(0..u64::MAX)?;
+        self.tables.clear();
+        self.select_root()?;
+        let system =
+            system::PARTS.map(|(part, _)| overlap(&part, &block_of(part.start, HUGE_PAGE)));
+        let own = [own::STACK.end - HUGE_PAGE..own::STACK.end, own::FIRST_HEAP];
+        let constants = self
+            .image
+            .program
+            .constants
+            .iter()
+            .map(|constant| constant.range.clone());
+        let globals = self
+            .image
+            .parts
+            .iter()
+            .filter(|_| !self.image.whole)
+            .map(|part| part.range.clone());
+        let ranges: Vec<_> = system
+            .into_iter()
+            .chain(own)
+            .chain(constants)
+            .chain(globals)
+            .collect();
+        ranges
+            .into_iter()
+            .try_for_each(|range| self.map_ahead(range))
+    }
+
+    /// Applies the patches to constant pages. The image has the others already.
+    fn patch_program(&mut self) -> Result<()> {
+        let program = self.image.program.clone();
+        for patch in program
+            .patches
+            .iter()
+            .filter(|patch| program.constant_at(patch.address).is_some())
+        {
+            self.overwrite(patch.address, &patch.bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Changes the guest's memory whatever its rights, and never the host's: a constant page is
+    /// copied first, and keeps the change across restarts.
+    pub(crate) fn overwrite(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        let failed = || Error::Os {
+            action: "change the orbit's copy of the program",
+            errno: libc::EFAULT,
+        };
+        for (at, byte) in (address..).zip(bytes) {
+            let run = self
+                .prepare(at, Access::Write)
+                .or_else(|_| self.prepare(at, Access::Read));
+            let mut run = run.map_err(|_| failed())?;
+            if !run.slot_writable {
+                let page = page_of(at);
+                self.patched.copy_in(page, run.rights).ok_or_else(failed)?;
+                // KVM cannot be made to forget just one of the host's own pages.
+                if self.tables.change(Owner::Everyone, page..page + PAGE, None) {
+                    self.rebuild_tables()?;
+                }
+                run = self.prepare(at, Access::Read).map_err(|_| failed())?;
+            }
+            run.write(at, &[*byte]).then_some(()).ok_or_else(failed)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the memory what it was when the orbit was new.
+    pub(crate) fn reset(&mut self) -> Result<()> {
+        self.revert_areas()?;
+        for &page in self.borrowed.pages() {
+            self.tables.change(Owner::Everyone, page..page + PAGE, None);
+        }
+        self.borrowed.clear();
+
+        let mapped = own::MAPPABLE.start..self.regions.reached();
+        self.tables.change(Owner::Everyone, mapped.clone(), None);
+        self.own.renew(offsets(&(own::STACK.start..mapped.end)))?;
+        self.regions = Regions::new();
+        self.map_ahead(own::FIRST_HEAP)?;
+
+        self.image.memory.discard(0..self.image.memory.size());
+        self.scratch.wipe_guest();
+        self.system.wipe();
+        Ok(())
+    }
+
+    /// Takes a newer copy of the globals. [`Self::reset`] must follow.
+    pub(crate) fn replace_image(&mut self, image: Image) -> Result<()> {
+        let old = &self.image;
+        if Arc::ptr_eq(&old.program, &image.program)
+            && old.parts == image.parts
+            && old.shared.is_empty()
+            && image.shared.is_empty()
+        {
+            // Keeping the page tables keeps the areas warm.
+            self.image.thread_pointer = image.thread_pointer;
+            return self.image.memory.absorb(0, image.memory);
+        }
+        self.slots.delete(0..u64::MAX)?;
+        self.tables.clear();
+        self.image = image;
+        self.patched.clear();
+        self.borrowed.clear();
+        self.patch_program()?;
+        self.rebuild_tables()
+    }
+}

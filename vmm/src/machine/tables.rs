@@ -1,0 +1,373 @@
+//! The guest's page tables. They are a cache of the address space, filled as the guest faults.
+//!
+//! `kvm_pvm` does not notice when the host changes an entry that is in use. So:
+//!
+//! - Entries above the last level are written once. To hide an area the guest is given another root.
+//!   Roots share their page directories, and there is one root for each set of areas.
+//! - A last-level entry may gain rights at any time, since the guest's fault makes KVM read it again.
+//! - When one loses rights, the caller must also make KVM forget the page, by unmapping or protecting
+//!   it in the host.
+//! - A table is reused only after [`Tables::clear`], for which the caller must delete all slots.
+//!
+//! The tables are not mapped in the guest, so a task cannot touch them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::os::Mapping;
+use crate::ranges::{block_of, overlap};
+use crate::{Error, GIB, HUGE_PAGE, PAGE, Result};
+
+/// The tables lie at guest-physical address 0, and may grow to this size.
+pub(super) const CAPACITY: u64 = GIB;
+
+const PRESENT: u64 = 1;
+const WRITABLE: u64 = 2;
+const USER: u64 = 4;
+/// Set from the start, so that neither the processor nor KVM writes the tables.
+const ACCESSED_AND_DIRTY: u64 = 0x60;
+const HUGE: u64 = 0x80;
+const NO_EXECUTE: u64 = 1 << 63;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED_AND_DIRTY;
+
+/// What the guest may do with a page, beyond reading it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rights {
+    pub(crate) write: bool,
+    pub(crate) execute: bool,
+    pub(crate) user: bool,
+}
+
+impl Rights {
+    pub(super) const CONSTANT: Self = Self {
+        write: false,
+        execute: false,
+        user: true,
+    };
+    pub(super) const DATA: Self = Self {
+        write: true,
+        ..Self::CONSTANT
+    };
+    pub(super) const CODE: Self = Self {
+        execute: true,
+        ..Self::CONSTANT
+    };
+
+    pub(super) const fn in_ring_0(self) -> Self {
+        Self {
+            user: false,
+            ..self
+        }
+    }
+
+    fn bits(self) -> u64 {
+        let bit = |set: bool, bit: u64| if set { bit } else { 0 };
+        PRESENT
+            | ACCESSED_AND_DIRTY
+            | bit(self.write, WRITABLE)
+            | bit(self.user, USER)
+            | bit(!self.execute, NO_EXECUTE)
+    }
+}
+
+/// Which roots show a page directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Owner {
+    Everyone,
+    /// Those whose set has this area. Areas are whole, aligned GiBs, so none shares a directory.
+    Area(u64),
+}
+
+#[derive(Debug)]
+pub(super) struct Tables {
+    memory: Mapping,
+    used: u64,
+    /// By owner and by the first address that they map.
+    directories: BTreeMap<(Owner, u64), u64>,
+    /// By their sorted set of areas.
+    roots: BTreeMap<Vec<u64>, u64>,
+    root: u64,
+    /// An estimate of the tables that nothing will use again.
+    stale: u64,
+}
+
+impl Tables {
+    pub(super) fn new() -> Result<Self> {
+        let (directories, roots) = Default::default();
+        Ok(Self {
+            memory: Mapping::sparse(CAPACITY)?,
+            used: 0,
+            directories,
+            roots,
+            root: 0,
+            stale: 0,
+        })
+    }
+
+    pub(super) fn memory(&self) -> &Mapping {
+        &self.memory
+    }
+
+    /// The bytes that hold tables.
+    pub(super) fn used(&self) -> u64 {
+        self.used
+    }
+
+    pub(super) fn root(&self) -> u64 {
+        self.root
+    }
+
+    /// Whether enough is wasted to be worth starting over.
+    pub(super) fn wants_clearing(&self) -> bool {
+        self.stale > 256 || self.roots.len() > 1024 || self.used > CAPACITY / 4 * 3
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.memory.discard(0..self.used);
+        self.directories.clear();
+        self.roots.clear();
+        (self.used, self.stale) = (0, 0);
+    }
+
+    fn allocate(&mut self) -> Result<u64> {
+        if self.used == CAPACITY {
+            let what = "the size of the orbit's page tables in bytes";
+            return Err(Error::TooLarge {
+                what,
+                size: CAPACITY + PAGE,
+                limit: CAPACITY,
+            });
+        }
+        self.used += PAGE;
+        Ok(self.used - PAGE)
+    }
+
+    /// The entry for `address` in `table`, whose entries each map `span` bytes.
+    fn entry(&self, table: u64, address: u64, span: u64) -> &AtomicU64 {
+        let offset = table % CAPACITY + address / span % 512 * 8;
+        // SAFETY: the offset is aligned and within the mapping, which is only reached like this.
+        unsafe { AtomicU64::from_ptr((self.memory.start() + offset) as *mut u64) }
+    }
+
+    fn descend(&mut self, table: u64, address: u64, span: u64) -> Result<u64> {
+        if self.entry(table, address, span).load(Relaxed) == 0 {
+            let child = self.allocate()?;
+            self.entry(table, address, span)
+                .store(child | LINK, Relaxed);
+        }
+        Ok(self.entry(table, address, span).load(Relaxed) & ADDRESS)
+    }
+
+    /// Shows `directory` in the current root, unless that has one for `address`.
+    fn link(&mut self, address: u64, directory: u64) -> Result<()> {
+        let table = self.descend(self.root, address, 512 * GIB)?;
+        let _ =
+            self.entry(table, address, GIB)
+                .compare_exchange(0, directory | LINK, Relaxed, Relaxed);
+        Ok(())
+    }
+
+    /// Switches to the root that shows `areas`, which are sorted ids with their addresses.
+    pub(super) fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()> {
+        let ids: Vec<u64> = areas.iter().map(|(id, _)| *id).collect();
+        if let Some(&root) = self.roots.get(&ids) {
+            self.root = root;
+            return Ok(());
+        }
+        self.root = self.allocate()?;
+        for ((owner, address), directory) in self.directories.clone() {
+            let shown = match owner {
+                // The host may have had something else there, before the area.
+                Owner::Everyone => !areas.iter().any(|(_, range)| range.contains(&address)),
+                Owner::Area(id) => ids.binary_search(&id).is_ok(),
+            };
+            if shown {
+                self.link(address, directory)?;
+            }
+        }
+        self.roots.insert(ids, self.root);
+        Ok(())
+    }
+
+    /// Drops the roots and directories of an area, of which the guest had mapped `size` bytes.
+    pub(super) fn forget(&mut self, area: u64, size: u64) {
+        let before = self.roots.len();
+        self.roots.retain(|ids, _| !ids.contains(&area));
+        self.directories
+            .retain(|(owner, _), _| *owner != Owner::Area(area));
+        self.stale += 4 * (before - self.roots.len()) as u64 + 2 + size / HUGE_PAGE;
+    }
+
+    fn directory(&mut self, owner: Owner, address: u64) -> Result<u64> {
+        let key = (owner, block_of(address, GIB).start);
+        let directory = match self.directories.get(&key) {
+            Some(&directory) => directory,
+            None => self.allocate()?,
+        };
+        self.directories.insert(key, directory);
+        self.link(address, directory)?;
+        Ok(directory)
+    }
+
+    /// Maps those of `pages` that are not mapped, to physical memory from `physical` on.
+    pub(super) fn map(
+        &mut self,
+        owner: Owner,
+        pages: Range<u64>,
+        physical: u64,
+        rights: Rights,
+    ) -> Result<()> {
+        let bits = rights.bits();
+        for block in blocks(&pages) {
+            let directory = self.directory(owner, block.start)?;
+            let table = self.descend(directory, block.start, HUGE_PAGE)?;
+            for page in block.step_by(PAGE as usize) {
+                let entry = self.entry(table, page, PAGE);
+                if entry.load(Relaxed) == 0 {
+                    entry.store((physical + page - pages.start) | bits, Relaxed);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Maps huge pages for good.
+    pub(super) fn map_huge(
+        &mut self,
+        pages: Range<u64>,
+        physical: u64,
+        rights: Rights,
+    ) -> Result<()> {
+        for block in blocks(&pages) {
+            let directory = self.directory(Owner::Everyone, block.start)?;
+            let value = (physical + block.start - pages.start) | rights.bits() | HUGE;
+            let _ = self
+                .entry(directory, block.start, HUGE_PAGE)
+                .compare_exchange(0, value, Relaxed, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Changes the rights of those of `pages` that are mapped, or unmaps them. Says if there were any.
+    pub(super) fn change(
+        &mut self,
+        owner: Owner,
+        pages: Range<u64>,
+        rights: Option<Rights>,
+    ) -> bool {
+        let mut found = false;
+        let keys = (owner, block_of(pages.start, GIB).start)..(owner, pages.end);
+        for (&(_, start), &directory) in self.directories.range(keys) {
+            for block in blocks(&overlap(&pages, &(start..start + GIB))) {
+                let link = self.entry(directory, block.start, HUGE_PAGE).load(Relaxed);
+                if link == 0 || link & HUGE != 0 {
+                    continue;
+                }
+                for page in block.step_by(PAGE as usize) {
+                    let entry = self.entry(link & ADDRESS, page, PAGE);
+                    let old = entry.load(Relaxed);
+                    if old != 0 {
+                        entry.store(
+                            rights.map_or(0, |rights| old & ADDRESS | rights.bits()),
+                            Relaxed,
+                        );
+                        found = true;
+                    }
+                }
+            }
+        }
+        found
+    }
+}
+
+/// Cuts a range where one last-level table ends and the next begins.
+fn blocks(range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let starts = (block_of(range.start, HUGE_PAGE).start..range.end).step_by(HUGE_PAGE as usize);
+    starts
+        .map(|start| overlap(range, &(start..start + HUGE_PAGE)))
+        .filter(|block| !block.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What the processor would find.
+    fn walk(tables: &Tables, address: u64) -> Option<(u64, bool)> {
+        let entry = [512 * GIB, GIB, HUGE_PAGE, PAGE].into_iter().try_fold(
+            tables.root,
+            |above, span| {
+                let entry = tables.entry(above & ADDRESS, address, span).load(Relaxed);
+                (entry & PRESENT != 0).then_some(entry)
+            },
+        )?;
+        Some((entry & ADDRESS, entry & WRITABLE != 0))
+    }
+
+    #[test]
+    fn each_root_shows_common_pages_and_its_own_areas_only() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut tables = Tables::new().unwrap();
+        let mut model = BTreeMap::new();
+        let base = |zone: u64| (zone + 1) * 300 * GIB + HUGE_PAGE - 8 * PAGE;
+        let owner = |zone| {
+            if zone == 0 {
+                Owner::Everyone
+            } else {
+                Owner::Area(zone)
+            }
+        };
+        for _ in 0..2000 {
+            let shown: Vec<u64> = (0..4).filter(|&zone| zone == 0 || random.bool()).collect();
+            let areas: Vec<_> = shown[1..]
+                .iter()
+                .map(|&id| (id, block_of(base(id), GIB)))
+                .collect();
+            tables.select(&areas).unwrap();
+
+            let zone = shown[random.usize(..shown.len())];
+            let start = base(zone) + random.u64(..12) * PAGE;
+            let range = start..start + random.u64(1..5) * PAGE;
+            let pages = range.clone().step_by(PAGE as usize);
+            let rights = Rights {
+                write: random.bool(),
+                ..Rights::DATA
+            };
+            match random.u8(..3) {
+                0 => {
+                    let physical = random.u64(..1 << 20) * PAGE;
+                    tables.map(owner(zone), range, physical, rights).unwrap();
+                    for page in pages {
+                        let mapped = model
+                            .entry(page)
+                            .or_insert((physical + page - start, rights.write));
+                        assert_eq!(walk(&tables, page), Some(*mapped));
+                    }
+                }
+                1 => {
+                    tables.change(owner(zone), range.clone(), Some(rights));
+                    model
+                        .range_mut(range)
+                        .for_each(|(_, mapped)| mapped.1 = rights.write);
+                }
+                _ => {
+                    let any = tables.change(owner(zone), range, None);
+                    assert_eq!(
+                        any,
+                        pages.filter_map(|page| model.remove(&page)).count() > 0
+                    );
+                }
+            }
+            for (zone, index) in (0..4).flat_map(|zone| (0..16).map(move |index| (zone, index))) {
+                let page = base(zone) + index * PAGE;
+                // An old root learns of a new directory only when the guest faults on it.
+                if let Some(found) = walk(&tables, page) {
+                    assert!(shown.contains(&zone));
+                    assert_eq!(Some(&found), model.get(&page));
+                }
+            }
+        }
+    }
+}

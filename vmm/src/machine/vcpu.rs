@@ -1,0 +1,363 @@
+//! The guest's one processor: its set-up, and what its exits mean.
+
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, atomic::Ordering};
+
+use kvm_bindings::{
+    CpuId, Msrs, kvm_device_attr, kvm_dtable, kvm_msr_entry, kvm_regs, kvm_segment, kvm_sregs,
+    kvm_xcrs,
+};
+use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd, VmFd};
+use orbit_guest_runtime::abi;
+use orbit_syscalls::Tracked;
+use vm_memory::Bytes;
+
+use super::system::{self, System};
+use crate::crash::Registers;
+use crate::{Error, PAGE, Result};
+
+/// Protection, paging and write protection, with native floating point.
+const CR0: u64 = 0x8005_0033;
+/// PAE, SSE with its exceptions, FSGSBASE and XSAVE.
+const CR4: u64 = 0x0005_0620;
+/// `syscall`, long mode and no-execute pages.
+const EFER: u64 = 0xd01;
+const MSR_STAR: u32 = 0xc000_0081;
+const MSR_LSTAR: u32 = 0xc000_0082;
+
+/// An exception that the guest raised.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Trap {
+    pub(crate) vector: u8,
+    pub(crate) error_code: u64,
+    /// The address of the last page fault.
+    pub(crate) address: u64,
+}
+
+/// Why the guest stopped.
+#[derive(Debug)]
+pub(crate) enum Exit {
+    SystemCall {
+        number: u64,
+        arguments: [u64; 6],
+    },
+    /// Running on retries the instruction.
+    Trap(Trap),
+    /// The alarm rang.
+    Interrupted,
+    /// It used an I/O port.
+    Port,
+    /// The host cannot supply a page that the guest has mapped.
+    BusError,
+    /// The processor cannot go on.
+    Broken,
+}
+
+/// What the exception stubs leave on their stack.
+#[derive(Clone, Copy, Debug)]
+struct TrapFrame([u64; 8]);
+
+impl TrapFrame {
+    const ADDRESS: usize = 0;
+    const RAX: usize = 1;
+    const ERROR_CODE: usize = 2;
+    const RIP: usize = 3;
+    const RFLAGS: usize = 5;
+    const RSP: usize = 6;
+}
+
+#[derive(Debug)]
+pub(crate) struct Vcpu {
+    _tracked: Tracked,
+    fd: VcpuFd,
+    system: Arc<System>,
+    /// The special registers of a new guest.
+    initial: kvm_sregs,
+    root: u64,
+    /// KVM is half way through emulating an instruction.
+    emulating: bool,
+    ticks_per_milli: u64,
+    shares_counter: bool,
+}
+
+fn failed(error: kvm_ioctls::Error) -> Error {
+    Error::os("set up the guest's processor", error)
+}
+
+impl Vcpu {
+    pub(super) fn new(
+        vm: &VmFd,
+        cpuid: &CpuId,
+        vector_state: u64,
+        system: Arc<System>,
+    ) -> Result<Self> {
+        let mut fd = vm.create_vcpu(0).map_err(failed)?;
+        let tracked = orbit_syscalls::track(fd.as_raw_fd());
+        // SAFETY: the advice changes nothing in this process. A child that kept the mapping would
+        // keep the whole VM alive.
+        unsafe {
+            libc::madvise(
+                std::ptr::from_mut(fd.get_kvm_run()).cast(),
+                vm.run_size(),
+                libc::MADV_DONTFORK,
+            )
+        };
+        fd.set_cpuid2(cpuid).map_err(failed)?;
+        let initial = special_registers(fd.get_sregs().map_err(failed)?);
+        fd.set_sregs(&initial).map_err(failed)?;
+
+        let selectors =
+            u64::from(system::USER_STACK - 8) << 48 | u64::from(system::KERNEL_CODE) << 32;
+        let entries =
+            [(MSR_STAR, selectors), (MSR_LSTAR, abi::SYSCALL_ENTRY)].map(|(index, data)| {
+                kvm_msr_entry {
+                    index,
+                    data,
+                    ..Default::default()
+                }
+            });
+        let refused = || failed(kvm_ioctls::Error::new(libc::EINVAL));
+        if fd
+            .set_msrs(&Msrs::from_entries(&entries).map_err(|_| refused())?)
+            .map_err(failed)?
+            != entries.len()
+        {
+            return Err(refused());
+        }
+        let mut extended = kvm_xcrs {
+            nr_xcrs: 1,
+            ..Default::default()
+        };
+        extended.xcrs[0].value = vector_state;
+        fd.set_xcrs(&extended).map_err(failed)?;
+        fd.set_sync_valid_reg(SyncReg::Register);
+
+        let rate = fd.get_tsc_khz().ok().filter(|rate| *rate > 0);
+        Ok(Self {
+            shares_counter: rate.is_some() && clear_counter_offset(&fd),
+            ticks_per_milli: rate.map_or(2_500_000, u64::from),
+            _tracked: tracked,
+            fd,
+            system,
+            initial,
+            root: 0,
+            emulating: false,
+        })
+    }
+
+    /// The rate of the time-stamp counter.
+    pub(crate) fn ticks_per_milli(&self) -> u64 {
+        self.ticks_per_milli
+    }
+
+    /// Whether the guest's counter is the host's.
+    pub(crate) fn shares_counter(&self) -> bool {
+        self.shares_counter
+    }
+
+    pub(super) fn start(&mut self, root: u64, thread_pointer: u64) -> Result<()> {
+        // KVM would finish the old instruction on the new registers.
+        self.fd.set_kvm_immediate_exit(1);
+        while self.emulating {
+            self.emulating = matches!(
+                self.fd.run(),
+                Ok(VcpuExit::MmioRead(..) | VcpuExit::MmioWrite(..))
+            );
+        }
+        self.fd.set_kvm_immediate_exit(0);
+
+        let mut special = self.initial;
+        (special.cr3, special.fs.base, self.root) = (root, thread_pointer, root);
+        self.fd.set_sregs(&special).map_err(failed)?;
+        self.fd
+            .set_vcpu_events(&Default::default())
+            .map_err(failed)?;
+        *self.registers_mut() = kvm_regs {
+            rip: self.system.entry(),
+            rsp: abi::STACK_TOP,
+            rflags: 2,
+            ..Default::default()
+        };
+        Ok(())
+    }
+
+    pub(super) fn set_root(&mut self, root: u64) -> Result<()> {
+        if root != self.root {
+            let special = kvm_sregs {
+                cr3: root,
+                ..self.fd.get_sregs().map_err(failed)?
+            };
+            self.fd.set_sregs(&special).map_err(failed)?;
+            self.root = root;
+        }
+        Ok(())
+    }
+
+    fn registers(&mut self) -> kvm_regs {
+        self.fd.sync_regs_mut().regs
+    }
+
+    fn registers_mut(&mut self) -> &mut kvm_regs {
+        self.fd.set_sync_dirty_reg(SyncReg::Register);
+        &mut self.fd.sync_regs_mut().regs
+    }
+
+    /// Sets the answer to the system call that the guest stopped for.
+    pub(crate) fn answer(&mut self, value: i64) {
+        self.registers_mut().rax = value.cast_unsigned();
+    }
+
+    pub(super) fn run(&mut self) -> Result<Exit> {
+        match self.fd.run() {
+            Ok(VcpuExit::IoOut(abi::PORT, _)) => self.classify(),
+            Ok(VcpuExit::Intr) => Ok(Exit::Interrupted),
+            Ok(exit) => {
+                let port = matches!(exit, VcpuExit::IoIn(..) | VcpuExit::IoOut(..));
+                self.emulating = true;
+                Ok(if port { Exit::Port } else { Exit::Broken })
+            }
+            Err(error) => match error.errno() {
+                libc::EINTR | libc::EAGAIN => Ok(Exit::Interrupted),
+                libc::EFAULT | libc::EHWPOISON => Ok(Exit::BusError),
+                _ => Err(Error::os("run the guest", error)),
+            },
+        }
+    }
+
+    fn classify(&mut self) -> Result<Exit> {
+        let r = self.registers();
+        if in_system_call(&r) {
+            let way_back = &self.system.request().syscall_return;
+            if way_back.load(Ordering::Relaxed) == 0 {
+                // The first system call is the runtime's own, and shows which kind of KVM this is.
+                let in_ring_0 = self.fd.get_sregs().map_err(failed)?.cs.selector & 3 == 0;
+                way_back.store(
+                    if in_ring_0 {
+                        abi::RETURN_FROM_RING_0
+                    } else {
+                        abi::RETURN_FROM_RING_3
+                    },
+                    Ordering::Relaxed,
+                );
+            }
+            return Ok(Exit::SystemCall {
+                number: r.rax,
+                arguments: [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9],
+            });
+        }
+        Ok(match self.trap_frame(&r) {
+            Some(TrapFrame(frame)) => Exit::Trap(Trap {
+                vector: ((r.rip - abi::TRAPS) / abi::TRAP_SIZE) as u8,
+                error_code: frame[TrapFrame::ERROR_CODE],
+                address: frame[TrapFrame::ADDRESS],
+            }),
+            None => {
+                self.emulating = true;
+                Exit::Port
+            }
+        })
+    }
+
+    fn trap_frame(&self, registers: &kvm_regs) -> Option<TrapFrame> {
+        let stack = abi::TRAP_STACK_TOP - PAGE..abi::TRAP_STACK_TOP;
+        if !(abi::TRAPS..abi::TEXT).contains(&registers.rip) || !stack.contains(&registers.rsp) {
+            return None;
+        }
+        // Ring 0 does not fault, so the frame is at the top, however far the stub has got.
+        let offset = PAGE as usize - size_of::<TrapFrame>();
+        self.system
+            .slice(stack)
+            .read_obj(offset)
+            .ok()
+            .map(TrapFrame)
+    }
+
+    /// The task's registers, as they were before any stub ran.
+    pub(crate) fn task_registers(&mut self) -> kvm_regs {
+        let mut r = self.registers();
+        if let Some(TrapFrame(frame)) = self.trap_frame(&r) {
+            (r.rax, r.rip) = (frame[TrapFrame::RAX], frame[TrapFrame::RIP]);
+            (r.rflags, r.rsp) = (frame[TrapFrame::RFLAGS], frame[TrapFrame::RSP]);
+        } else if in_system_call(&r) {
+            (r.rip, r.rflags) = (r.rcx, r.r11);
+        }
+        r
+    }
+
+    /// The same, for unwinding.
+    pub(crate) fn frame(&mut self) -> Registers {
+        let r = self.task_registers();
+        [
+            r.rax, r.rdx, r.rcx, r.rbx, r.rsi, r.rdi, r.rbp, r.rsp, r.r8, r.r9, r.r10, r.r11,
+            r.r12, r.r13, r.r14, r.r15, r.rip,
+        ]
+    }
+}
+
+fn in_system_call(registers: &kvm_regs) -> bool {
+    (abi::SYSCALL_ENTRY..abi::CLOCK_GETTIME).contains(&registers.rip)
+}
+
+fn special_registers(reset: kvm_sregs) -> kvm_sregs {
+    let flat = kvm_segment {
+        limit: u32::MAX,
+        present: 1,
+        dpl: 3,
+        s: 1,
+        g: 1,
+        ..Default::default()
+    };
+    let table = |range: std::ops::Range<u64>| kvm_dtable {
+        base: range.start,
+        limit: (range.end - range.start - 1) as u16,
+        ..Default::default()
+    };
+    kvm_sregs {
+        cr0: CR0,
+        cr3: 0,
+        cr4: CR4,
+        efer: EFER,
+        cs: kvm_segment {
+            selector: system::USER_CODE,
+            type_: 11,
+            l: 1,
+            ..flat
+        },
+        ss: kvm_segment {
+            selector: system::USER_STACK,
+            type_: 3,
+            db: 1,
+            ..flat
+        },
+        tr: kvm_segment {
+            base: system::TSS.start,
+            limit: table(system::TSS).limit.into(),
+            selector: system::TASK_SELECTOR,
+            type_: 11,
+            present: 1,
+            ..Default::default()
+        },
+        gdt: table(system::GDT),
+        idt: table(system::IDT),
+        ..reset
+    }
+}
+
+/// Makes the guest's time-stamp counter equal the host's, which Linux 5.16 and later can do.
+fn clear_counter_offset(vcpu: &VcpuFd) -> bool {
+    vmm_sys_util::ioctl_iow_nr!(
+        KVM_SET_DEVICE_ATTR,
+        kvm_bindings::KVMIO,
+        0xe1,
+        kvm_device_attr
+    );
+    let offset = 0u64;
+    let attribute = kvm_device_attr {
+        group: kvm_bindings::KVM_VCPU_TSC_CTRL,
+        attr: kvm_bindings::KVM_VCPU_TSC_OFFSET.into(),
+        addr: (&raw const offset) as u64,
+        flags: 0,
+    };
+    // SAFETY: the kernel only reads the attribute and the offset.
+    unsafe { vmm_sys_util::ioctl::ioctl_with_ref(vcpu, KVM_SET_DEVICE_ATTR(), &attribute) == 0 }
+}

@@ -1,0 +1,271 @@
+//! Host memory that the VMM owns.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use super::fork::Generation;
+use crate::{Error, HUGE_PAGE, PAGE, Result};
+
+const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+const SPARSE: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+
+/// A range of addresses that is ours until dropped, and left out of core dumps.
+///
+/// It is only ever reached through raw pointers and atomics, so replacing its pages is safe. Methods
+/// take offsets, and refuse those outside the mapping.
+#[derive(Debug)]
+pub(crate) struct Mapping {
+    start: u64,
+    size: u64,
+    /// The process that has the mapping, if a forked child does not.
+    only_in: Option<Generation>,
+}
+
+impl Mapping {
+    /// Zeroed memory, aligned to a huge page, that costs nothing until it is touched.
+    pub(crate) fn sparse(size: u64) -> Result<Self> {
+        Ok(Self::sparse_inherited(size)?.not_inherited())
+    }
+
+    /// As [`Self::sparse`], and a forked child gets a copy.
+    pub(crate) fn sparse_inherited(size: u64) -> Result<Self> {
+        let padded = size + HUGE_PAGE;
+        // SAFETY: the kernel picks an unused address.
+        let found = unsafe { map(0, padded, READ_WRITE, SPARSE, -1, 0) }?;
+        let start = found.next_multiple_of(HUGE_PAGE);
+        for (from, to) in [(found, start), (start + size, found + padded)] {
+            // SAFETY: this is padding of the mapping just made. An empty range is refused.
+            unsafe { libc::munmap(from as _, (to - from) as usize) };
+        }
+        let mapping = Self {
+            start,
+            size,
+            only_in: None,
+        };
+        mapping.set_attributes(0..size);
+        Ok(mapping)
+    }
+
+    /// A private mapping of the start of `file`.
+    pub(crate) fn private(file: BorrowedFd<'_>, size: u64) -> Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_NORESERVE;
+        // SAFETY: the kernel picks an unused address.
+        let start = unsafe { map(0, size, READ_WRITE, flags, file.as_raw_fd(), 0) }?;
+        let mapping = Self {
+            start,
+            size,
+            only_in: None,
+        };
+        mapping.set_attributes(0..size);
+        Ok(mapping.not_inherited())
+    }
+
+    /// A second mapping of the pages of a shared one, which outlives it.
+    pub(crate) fn duplicate(shared: &Range<u64>) -> Result<Self> {
+        let size = shared.end - shared.start;
+        // SAFETY: with an old size of zero, nothing is unmapped.
+        let start = unsafe { libc::mremap(shared.start as _, 0, size as _, libc::MREMAP_MAYMOVE) };
+        if start == libc::MAP_FAILED {
+            return Err(Error::last_os("share a mapping with the orbit"));
+        }
+        Ok(Self {
+            start: start as u64,
+            size,
+            only_in: None,
+        }
+        .not_inherited())
+    }
+
+    fn not_inherited(mut self) -> Self {
+        self.only_in = Some(Generation::current());
+        self.advise(0..self.size, libc::MADV_DONTFORK);
+        self
+    }
+
+    fn set_attributes(&self, offsets: Range<u64>) {
+        self.advise(offsets.clone(), libc::MADV_DONTDUMP);
+        // Where huge pages are the default, one touched stack page would cost 2 MiB.
+        self.advise(offsets.clone(), libc::MADV_NOHUGEPAGE);
+        if self.only_in.is_some() {
+            self.advise(offsets, libc::MADV_DONTFORK);
+        }
+    }
+
+    pub(crate) fn start(&self) -> u64 {
+        self.start
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The address and size of `offsets`. The size is zero if they are not all inside.
+    fn span(&self, offsets: &Range<u64>) -> (*mut libc::c_void, usize) {
+        if offsets.start > offsets.end || offsets.end > self.size {
+            return (self.start as _, 0);
+        }
+        (
+            (self.start + offsets.start) as _,
+            (offsets.end - offsets.start) as usize,
+        )
+    }
+
+    /// Gives advice whose failure costs nothing but speed or tidiness.
+    pub(crate) fn advise(&self, offsets: Range<u64>, advice: i32) {
+        let (address, size) = self.span(&offsets);
+        // SAFETY: the range is ours.
+        unsafe { libc::madvise(address, size, advice) };
+    }
+
+    /// Drops the pages, so that they read as zeros or as their file. KVM forgets them too.
+    pub(crate) fn discard(&self, offsets: Range<u64>) {
+        let (address, size) = self.span(&offsets);
+        // SAFETY: the range is ours.
+        unsafe {
+            if libc::madvise(address, size, libc::MADV_DONTNEED) != 0 {
+                // The host has called `mlockall`, and locked pages cannot be dropped.
+                libc::munlock(self.start as _, self.size as usize);
+                libc::madvise(address, size, libc::MADV_DONTNEED);
+            }
+        }
+    }
+
+    /// Sets the protection. Passing through none makes KVM forget the pages.
+    pub(crate) fn protect(&self, offsets: Range<u64>, protection: i32) -> Result<()> {
+        let (address, size) = self.span(&offsets);
+        // SAFETY: the range is ours.
+        match unsafe { libc::mprotect(address, size, protection) } {
+            0 => Ok(()),
+            _ => Err(Error::last_os("protect the orbit's memory")),
+        }
+    }
+
+    /// Puts zeroed memory in the place of whatever is at `offsets`.
+    pub(crate) fn renew(&self, offsets: Range<u64>) -> Result<()> {
+        let (address, size) = self.span(&offsets);
+        // SAFETY: the range is ours.
+        unsafe {
+            map(
+                address as u64,
+                size as u64,
+                READ_WRITE,
+                SPARSE | libc::MAP_FIXED,
+                -1,
+                0,
+            )
+        }?;
+        self.set_attributes(offsets);
+        Ok(())
+    }
+
+    /// Puts part of a file in the place of whatever is at `offsets`.
+    pub(crate) fn map_file(
+        &self,
+        offsets: Range<u64>,
+        (protection, sharing): (i32, i32),
+        file: BorrowedFd<'_>,
+        position: i64,
+    ) -> Result<()> {
+        // A failed MAP_FIXED can leave a hole for another thread to fill, so map it elsewhere first.
+        let size = offsets.end - offsets.start;
+        // SAFETY: the kernel picks an unused address.
+        let start = unsafe { map(0, size, protection, sharing, file.as_raw_fd(), position) }?;
+        self.absorb(
+            offsets.start,
+            Self {
+                start,
+                size,
+                only_in: None,
+            },
+        )?;
+        self.set_attributes(offsets);
+        Ok(())
+    }
+
+    /// Moves all of `other` to `offset`.
+    pub(crate) fn absorb(&self, offset: u64, other: Self) -> Result<()> {
+        other.remap(0..other.size, self, offset, 0)?;
+        std::mem::forget(other);
+        Ok(())
+    }
+
+    /// Moves the pages at `offsets` to the same offsets in `to`, and leaves zeros behind.
+    pub(crate) fn give_pages(&self, offsets: Range<u64>, to: &Self) -> Result<()> {
+        self.remap(offsets.clone(), to, offsets.start, libc::MREMAP_DONTUNMAP)?;
+        if to.only_in.is_none() {
+            to.advise(offsets, libc::MADV_DOFORK);
+        }
+        Ok(())
+    }
+
+    fn remap(&self, offsets: Range<u64>, to: &Self, offset: u64, flags: i32) -> Result<()> {
+        let (from, size) = self.span(&offsets);
+        let (target, room) = to.span(&(offset..offset + size as u64));
+        let flags = flags | libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+        // SAFETY: both ranges are ours. If one is out of bounds `room` is zero, which is refused.
+        if unsafe { libc::mremap(from, size, room, flags, target) } == libc::MAP_FAILED {
+            return Err(Error::last_os("move the orbit's pages"));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if self.only_in.is_none_or(Generation::is_current) {
+            // SAFETY: the range is ours, and no reference points into it.
+            unsafe { libc::munmap(self.start as _, self.size as usize) };
+        }
+    }
+}
+
+/// # Safety
+///
+/// With `MAP_FIXED`, the range is the caller's.
+unsafe fn map(
+    at: u64,
+    size: u64,
+    protection: i32,
+    flags: i32,
+    fd: i32,
+    offset: i64,
+) -> Result<u64> {
+    // SAFETY: as the caller promises.
+    match unsafe { libc::mmap(at as _, size as usize, protection, flags, fd, offset) } {
+        libc::MAP_FAILED => Err(Error::last_os("map memory for the orbit")),
+        address => Ok(address as u64),
+    }
+}
+
+/// Copies through the kernel, so that a missing page on either side is a failure and not a signal.
+///
+/// # Safety
+///
+/// Whatever is mapped at `to` may be overwritten.
+pub(crate) unsafe fn copy_fragile(from: u64, to: u64, size: usize) -> bool {
+    let [from_vector, to_vector] = [from, to].map(|address| libc::iovec {
+        iov_base: address as _,
+        iov_len: size,
+    });
+    // SAFETY: the kernel checks both ranges, and the caller allows the write.
+    let copied =
+        unsafe { libc::process_vm_readv(libc::gettid(), &to_vector, 1, &from_vector, 1, 0) };
+    if copied >= 0 || io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT) {
+        return usize::try_from(copied) == Ok(size);
+    }
+
+    // Some seccomp profiles forbid that call. A pipe does the same, a page at a time.
+    let Ok((reader, writer)) = io::pipe() else {
+        return false;
+    };
+    (0..size).step_by(PAGE as usize).all(|done| {
+        let step = (size - done).min(PAGE as usize);
+        let (from, to) = (from + done as u64, to + done as u64);
+        // SAFETY: as above.
+        unsafe {
+            libc::write(writer.as_raw_fd(), from as _, step) == step.cast_signed()
+                && libc::read(reader.as_raw_fd(), to as _, step) == step.cast_signed()
+        }
+    })
+}

@@ -1,0 +1,108 @@
+//! What the kernel says about the host's own mappings.
+
+use std::{fs, io, ops::Range, os::unix::fs::FileExt};
+
+use crate::{PAGE, ranges::size};
+
+/// One mapping of the host.
+#[derive(Debug)]
+pub(crate) struct HostMapping {
+    pub(crate) range: Range<u64>,
+    pub(crate) readable: bool,
+    pub(crate) writable: bool,
+    pub(crate) executable: bool,
+    pub(crate) shared: bool,
+    pub(crate) anonymous: bool,
+    /// A forked child would not get its contents, or it is a device or a mere reservation.
+    /// Only [`with_flags`] sets it.
+    pub(crate) left_out: bool,
+}
+
+/// The host's mappings.
+pub(crate) fn all() -> io::Result<Vec<HostMapping>> {
+    Ok(parse(&fs::read("/proc/thread-self/maps")?))
+}
+
+/// The same with `left_out`, which takes time in proportion to resident memory.
+pub(crate) fn with_flags() -> io::Result<Vec<HostMapping>> {
+    Ok(parse(&fs::read("/proc/thread-self/smaps")?))
+}
+
+fn parse(text: &[u8]) -> Vec<HostMapping> {
+    let mut mappings: Vec<HostMapping> = Vec::new();
+    for line in String::from_utf8_lossy(text).lines() {
+        if let (Some(flags), Some(last)) = (line.strip_prefix("VmFlags:"), mappings.last_mut()) {
+            let has = |flag| flags.split(' ').any(|found| found == flag);
+            last.left_out = ["dc", "wf", "io", "pf"].into_iter().any(has) || has("dd") && has("nr");
+        } else {
+            mappings.extend(parse_line(line));
+        }
+    }
+    mappings
+}
+
+fn parse_line(line: &str) -> Option<HostMapping> {
+    let mut fields = line.split_ascii_whitespace();
+    let (start, end) = fields.next()?.split_once('-')?;
+    let mode = fields.next()?;
+    Some(HostMapping {
+        range: u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?,
+        readable: mode.contains('r'),
+        writable: mode.contains('w'),
+        executable: mode.contains('x'),
+        shared: mode.contains('s'),
+        anonymous: fields.nth(2)? == "0",
+        left_out: false,
+    })
+}
+
+/// The parts of an anonymous range that may hold something other than zeros.
+pub(crate) fn touched(range: &Range<u64>) -> Vec<Range<u64>> {
+    const STEP: u64 = 64 << 20;
+    // SAFETY: all zeros is a valid `sysinfo`, and the kernel only fills it in.
+    let swap = unsafe {
+        let mut system: libc::sysinfo = std::mem::zeroed();
+        libc::sysinfo(&mut system) != 0 || system.totalswap != 0
+    };
+    let pagemap = swap.then(|| fs::File::open("/proc/thread-self/pagemap"));
+
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    for start in range.clone().step_by(STEP as usize) {
+        let part = start..range.end.min(start + STEP);
+        let known = match &pagemap {
+            None => resident(&part),
+            Some(file) => file
+                .as_ref()
+                .ok()
+                .and_then(|file| resident_or_swapped(file, &part)),
+        };
+        for (index, page) in part.step_by(PAGE as usize).enumerate() {
+            match runs.last_mut() {
+                _ if known.as_ref().is_some_and(|touched| !touched[index]) => {}
+                Some(last) if last.end == page => last.end += PAGE,
+                _ => runs.push(page..page + PAGE),
+            }
+        }
+    }
+    runs
+}
+
+fn resident(range: &Range<u64>) -> Option<Vec<bool>> {
+    let mut pages = vec![0; (size(range) / PAGE) as usize];
+    // SAFETY: there is a byte for each page.
+    let status = unsafe { libc::mincore(range.start as _, size(range) as _, pages.as_mut_ptr()) };
+    (status == 0).then(|| pages.iter().map(|page| page & 1 != 0).collect())
+}
+
+fn resident_or_swapped(pagemap: &fs::File, range: &Range<u64>) -> Option<Vec<bool>> {
+    let mut entries = vec![0; (size(range) / PAGE * 8) as usize];
+    pagemap
+        .read_exact_at(&mut entries, range.start / PAGE * 8)
+        .ok()?;
+    Some(
+        entries
+            .chunks_exact(8)
+            .map(|entry| entry[7] >> 6 != 0)
+            .collect(),
+    )
+}

@@ -1,0 +1,31 @@
+//! Thin, safe wrappers over what the VMM needs of Linux.
+
+pub(crate) mod alarm;
+pub(crate) mod fork;
+mod mapping;
+pub(crate) mod maps;
+pub(crate) mod thread;
+
+pub(crate) use mapping::{Mapping, copy_fragile};
+
+use std::time::Duration;
+
+/// Reads a clock. One that does not exist reads as zero.
+pub(crate) fn read_clock(id: libc::clockid_t) -> Duration {
+    let mut now = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `now` is a place for the answer.
+    unsafe { libc::clock_gettime(id, &mut now) };
+    Duration::new(now.tv_sec.cast_unsigned(), now.tv_nsec as u32)
+}
+
+/// The time-stamp counter, read after all earlier instructions.
+pub(crate) fn ticks() -> u64 {
+    // SAFETY: every x86-64 processor has both instructions.
+    unsafe {
+        std::arch::x86_64::_mm_lfence();
+        std::arch::x86_64::_rdtsc()
+    }
+}

@@ -1,0 +1,290 @@
+//! The copy of the host's globals and thread-locals that every life of an orbit starts from.
+//!
+//! The copy is a memfd, which the guest maps privately. A restart drops the private pages.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd};
+use std::sync::Arc;
+
+use orbit_guest_runtime::abi;
+
+use super::{Patch, Program, modules};
+use crate::os::{Mapping, maps};
+use crate::ranges::{overlap, size};
+use crate::{Error, PAGE, Result, pages_of};
+
+/// More than any glibc's thread descriptor, which starts at the thread pointer.
+const THREAD_DESCRIPTOR: u64 = 2560;
+/// Below this size, copying zeros is quicker than asking which pages were touched.
+const SPARSE_FROM: u64 = 256 << 10;
+
+/// Addresses of the guest, and where they are in the image.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Part {
+    pub(crate) range: Range<u64>,
+    pub(crate) offset: u64,
+}
+
+/// A shared mapping of the host that stays shared, on request.
+#[derive(Debug)]
+pub(crate) struct SharedPart {
+    pub(crate) range: Range<u64>,
+    pub(crate) writable: bool,
+    /// Our own mapping of it, so that the guest cannot reach what the host puts there later.
+    pub(crate) memory: Mapping,
+}
+
+#[derive(Debug)]
+pub(crate) struct Image {
+    pub(crate) program: Arc<Program>,
+    pub(crate) memory: Mapping,
+    /// Sorted by address.
+    pub(crate) parts: Vec<Part>,
+    pub(crate) shared: Vec<SharedPart>,
+    pub(crate) thread_pointer: u64,
+    /// Whether it holds all private memory.
+    pub(crate) whole: bool,
+}
+
+impl Image {
+    /// Copies the globals and this thread's thread-locals, or with `whole` all private memory.
+    pub(crate) fn capture(whole: bool) -> Result<Self> {
+        // `std` must not be caught setting up its buffer.
+        let _ = std::io::stdout();
+        let mut plan = Plan::default();
+        if whole {
+            plan.add_all_memory()?;
+        }
+        let captured = Program::with_current(|program| plan.capture(program, whole));
+        captured.unwrap_or_else(|| Err(Error::Unsupported("the loader lists no modules".into())))
+    }
+
+    pub(crate) fn part_at(&self, address: u64) -> Option<&Part> {
+        part_at(&self.parts, address)
+    }
+}
+
+fn part_at(parts: &[Part], address: u64) -> Option<&Part> {
+    let index = parts.partition_point(|part| part.range.end <= address);
+    parts
+        .get(index)
+        .filter(|part| part.range.contains(&address))
+}
+
+#[derive(Default)]
+struct Plan {
+    /// What the guest will have.
+    ranges: Vec<Range<u64>>,
+    /// What must be copied. The rest is zeros.
+    contents: Vec<Range<u64>>,
+    shared: Vec<SharedPart>,
+}
+
+impl Plan {
+    fn add(&mut self, range: Range<u64>, anonymous: bool) {
+        if anonymous && size(&range) >= SPARSE_FROM {
+            self.contents.extend(maps::touched(&range));
+        } else {
+            self.contents.push(range.clone());
+        }
+        self.ranges.push(range);
+    }
+
+    fn add_all_memory(&mut self) -> Result<()> {
+        let mappings =
+            maps::with_flags().map_err(|error| Error::os("read /proc/self/smaps", error))?;
+        let areas = orbit_snapshots::own_ranges();
+        for mapping in mappings {
+            let range = mapping.range;
+            let in_area = areas
+                .iter()
+                .any(|area| area.contains(&(range.start as usize)));
+            if in_area || mapping.left_out || !mapping.readable {
+                continue;
+            }
+            if mapping.shared {
+                // It fails if another thread has just unmapped it.
+                let memory = Mapping::duplicate(&range).ok();
+                let writable = mapping.writable;
+                self.shared.extend(memory.map(|memory| SharedPart {
+                    range,
+                    writable,
+                    memory,
+                }));
+            } else if mapping.writable {
+                self.add(range, mapping.anonymous);
+            }
+        }
+        Ok(())
+    }
+
+    fn capture(mut self, program: Arc<Program>, whole: bool) -> Result<Image> {
+        for globals in &program.globals {
+            let split = globals.zeroed_from.max(globals.range.start);
+            self.add(globals.range.start..split, false);
+            self.add(split..globals.range.end, true);
+        }
+        let thread_pointer = thread_pointer();
+        self.add(
+            pages_of(thread_pointer..thread_pointer + THREAD_DESCRIPTOR),
+            false,
+        );
+        modules::find_locked(|module| {
+            module
+                .thread_locals()
+                .inspect(|range| self.add(pages_of(range.clone()), false));
+            None::<()>
+        });
+        let moved_vector = move_thread_vector(thread_pointer);
+        self.ranges.extend(
+            moved_vector
+                .iter()
+                .map(|patch| pages_of(patch.address..patch.address + patch.bytes.len() as u64)),
+        );
+
+        let mut total = 0;
+        let parts: Vec<Part> = (merged(self.ranges).into_iter())
+            .map(|range| {
+                total += size(&range);
+                Part {
+                    offset: total - size(&range),
+                    range,
+                }
+            })
+            .collect();
+        let file = create_file(total)?;
+        let write = |address: u64, from: u64, length: u64| {
+            let part = part_at(&parts, address);
+            part.map_or(Ok(()), |part| {
+                fill(
+                    &file,
+                    part.offset + address - part.range.start,
+                    from..from + length,
+                )
+            })
+        };
+        for range in merged(self.contents) {
+            write(range.start, range.start, size(&range))?;
+        }
+        for patch in moved_vector.iter().chain(&program.patches) {
+            write(
+                patch.address,
+                patch.bytes.as_ptr() as u64,
+                patch.bytes.len() as u64,
+            )?;
+        }
+        let memory = Mapping::private(file.as_fd(), total)?;
+        Ok(Image {
+            program,
+            memory,
+            parts,
+            shared: self.shared,
+            thread_pointer,
+            whole,
+        })
+    }
+}
+
+fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.retain(|range| !range.is_empty());
+    ranges.sort_by_key(|range| range.start);
+    ranges.dedup_by(|next, last| {
+        let joins = next.start == last.end || !overlap(next, last).is_empty();
+        if joins {
+            last.end = last.end.max(next.end);
+        }
+        joins
+    });
+    ranges
+}
+
+fn thread_pointer() -> u64 {
+    let pointer;
+    // SAFETY: the x86-64 ABI keeps the thread pointer in the first word that it points to.
+    unsafe { std::arch::asm!("mov {}, fs:0", out(reg) pointer, options(nostack, readonly)) };
+    pointer
+}
+
+/// Gives the guest its own copy of glibc's vector of thread-local blocks. The host's is on the heap,
+/// and is freed when this thread ends.
+fn move_thread_vector(thread_pointer: u64) -> [Patch; 2] {
+    const ENTRY: usize = 16;
+    // SAFETY: the descriptor's second word points at entry 0. Entry -1 holds the number of entries
+    // after entry 0, and only this thread changes the vector.
+    let bytes = unsafe {
+        let first = (thread_pointer as *const *const u8)
+            .add(1)
+            .read()
+            .sub(ENTRY);
+        std::slice::from_raw_parts(first, (first.cast::<usize>().read() + 2) * ENTRY).to_vec()
+    };
+    let pointer = (abi::THREAD_VECTOR + ENTRY as u64).to_le_bytes().to_vec();
+    [
+        Patch {
+            address: abi::THREAD_VECTOR,
+            bytes,
+        },
+        Patch {
+            address: thread_pointer + 8,
+            bytes: pointer,
+        },
+    ]
+}
+
+fn create_file(size: u64) -> Result<File> {
+    let mut most = libc::rlimit {
+        rlim_cur: u64::MAX,
+        rlim_max: 0,
+    };
+    // SAFETY: `most` is a place for the answer.
+    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut most) };
+    if size > most.rlim_cur {
+        // Going ahead would raise SIGXFSZ in the host.
+        let what = "the size of the orbit's globals, which `ulimit -f` bounds,";
+        return Err(Error::TooLarge {
+            what,
+            size,
+            limit: most.rlim_cur,
+        });
+    }
+    // SAFETY: the name is a C string.
+    let fd = unsafe { libc::memfd_create(c"orbit-globals".as_ptr(), libc::MFD_CLOEXEC) };
+    if fd < 0 {
+        return Err(Error::last_os("create a memfd for the orbit's globals"));
+    }
+    // SAFETY: the descriptor is new.
+    let file = unsafe { File::from_raw_fd(fd) };
+    file.set_len(size)
+        .map_err(|error| Error::os("size the orbit's globals", error))?;
+    Ok(file)
+}
+
+/// Copies host memory into `file`, and passes over pages that are not mapped.
+fn fill(file: &File, mut offset: u64, mut from: Range<u64>) -> Result<()> {
+    while !from.is_empty() {
+        // SAFETY: the kernel checks the range, and only reads it.
+        let written = unsafe {
+            libc::pwrite(
+                file.as_raw_fd(),
+                from.start as _,
+                size(&from) as usize,
+                offset.cast_signed(),
+            )
+        };
+        let step = match u64::try_from(written).map_err(|_| Error::last_os("copy the globals")) {
+            Ok(written) => written,
+            Err(Error::Os {
+                errno: libc::EFAULT,
+                ..
+            }) => PAGE - from.start % PAGE,
+            Err(Error::Os {
+                errno: libc::EINTR, ..
+            }) => 0,
+            Err(error) => return Err(error),
+        };
+        from.start += step;
+        offset += step;
+    }
+    Ok(())
+}

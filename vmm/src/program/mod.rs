@@ -1,0 +1,132 @@
+//! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
+
+mod image;
+pub(crate) mod modules;
+mod patches;
+
+pub(crate) use image::Image;
+pub(crate) use patches::{Patch, Symbols};
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use crate::{lock, os::fork, page_of, pages_of};
+use modules::Module;
+
+/// Pages of the host that a guest reads in place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Constant {
+    pub(crate) range: Range<u64>,
+    pub(crate) executable: bool,
+    /// All of the module that it is part of. Its constants share a slot.
+    pub(crate) module: Range<u64>,
+}
+
+/// A module's writable data.
+#[derive(Clone, Debug)]
+struct Globals {
+    range: Range<u64>,
+    /// Where the part that no file backs begins.
+    zeroed_from: u64,
+}
+
+/// The layout of the loaded modules. It changes only with `dlopen` and `dlclose`.
+#[derive(Debug)]
+pub(crate) struct Program {
+    /// Sorted by address.
+    pub(crate) constants: Vec<Constant>,
+    pub(crate) patches: Vec<Patch>,
+    pub(crate) symbols: &'static Symbols,
+    /// The data of glibc and its loader, whose locks are only ever held briefly.
+    libc_data: Vec<Range<u64>>,
+    globals: Vec<Globals>,
+    /// The loader's counts of loads and unloads.
+    stamp: (u64, u64),
+}
+
+impl Program {
+    /// Runs `work` with the current layout, and holds off `dlopen` and `dlclose` meanwhile.
+    fn with_current<T>(work: impl FnOnce(Arc<Self>) -> T) -> Option<T> {
+        static LAST: Mutex<Option<Arc<Program>>> = Mutex::new(None);
+        let symbols = Symbols::get();
+        let mut work = Some(work);
+        fork::without_forks(|| {
+            modules::find_locked(|first| {
+                let mut last = lock(&LAST);
+                last.take_if(|program| program.stamp != first.stamp());
+                let program =
+                    last.get_or_insert_with(|| Arc::new(Self::scan(symbols, first.stamp())));
+                work.take().map(|work| work(program.clone()))
+            })
+        })
+    }
+
+    fn scan(symbols: &'static Symbols, stamp: (u64, u64)) -> Self {
+        let mut program = Self {
+            constants: Vec::new(),
+            patches: symbols.entry_patches.clone(),
+            symbols,
+            libc_data: Vec::new(),
+            globals: Vec::new(),
+            stamp,
+        };
+        modules::find_locked(|module| {
+            program.add(module);
+            None::<()>
+        });
+        program
+            .constants
+            .sort_by_key(|constant| constant.range.start);
+        program
+    }
+
+    fn add(&mut self, module: &Module<'_>) {
+        let span = pages_of(module.span());
+        let is_libc = self
+            .symbols
+            .libc_addresses
+            .iter()
+            .any(|address| span.contains(address));
+        let sealed_end = module
+            .segment(libc::PT_GNU_RELRO)
+            .map_or(0, |range| page_of(range.end));
+        for (range, header) in module.loads() {
+            let all = pages_of(range.clone());
+            let constant_end = match header.p_flags & libc::PF_W {
+                0 => all.end,
+                _ if (all.start..=all.end).contains(&sealed_end) => sealed_end,
+                _ => all.start,
+            };
+            if constant_end > all.start {
+                self.constants.push(Constant {
+                    range: all.start..constant_end,
+                    executable: header.p_flags & libc::PF_X != 0,
+                    module: span.clone(),
+                });
+            }
+            if constant_end < all.end {
+                let zeroed_from = pages_of(range.start..range.start + header.p_filesz).end;
+                self.globals.push(Globals {
+                    range: constant_end..all.end,
+                    zeroed_from,
+                });
+                self.libc_data
+                    .extend(is_libc.then_some(constant_end..all.end));
+            }
+        }
+        self.patches.extend(patches::import_patches(module));
+    }
+
+    pub(crate) fn constant_at(&self, address: u64) -> Option<&Constant> {
+        let index = self
+            .constants
+            .partition_point(|constant| constant.range.end <= address);
+        self.constants
+            .get(index)
+            .filter(|constant| constant.range.contains(&address))
+    }
+
+    pub(crate) fn is_libc_data(&self, address: u64) -> bool {
+        self.libc_data.iter().any(|range| range.contains(&address))
+    }
+}

@@ -1,0 +1,258 @@
+//! Finds the places where a guest's copy of the program must differ from the host's.
+//!
+//! Each function in [`replacements`] is redirected twice. Its slots in every module's GOT are found
+//! by the names of their relocations, which works before lazy binding too. Its first instructions
+//! are overwritten, which catches direct calls to an allocator that is linked into the program,
+//! saved function pointers, and libraries that are loaded later.
+
+use std::ffi::{CStr, c_void};
+use std::{ptr, sync::OnceLock};
+
+use libc::{Elf64_Rela, Elf64_Sym};
+use orbit_guest_runtime::abi;
+
+use super::modules::Module;
+use crate::guest::replacements::{self, Scope};
+
+/// Bytes that a guest has at an address, in the place of the host's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Patch {
+    pub(crate) address: u64,
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl Patch {
+    const JUMP_SIZE: u64 = 12;
+
+    /// `movabs $to, %rax; jmp *%rax`
+    fn jump(address: u64, to: u64) -> Self {
+        Self {
+            address,
+            bytes: [&[0x48, 0xb8][..], &to.to_le_bytes(), &[0xff, 0xe0]].concat(),
+        }
+    }
+}
+
+/// What the loader tells us once. These modules are never unloaded.
+#[derive(Debug)]
+pub(crate) struct Symbols {
+    pub(super) entry_patches: Vec<Patch>,
+    /// An address in glibc, and one in its loader.
+    pub(super) libc_addresses: [u64; 2],
+    /// The host's `malloc_usable_size`.
+    pub(crate) usable_size: u64,
+    /// The virtual table of glibc's `FILE`.
+    pub(crate) file_methods: u64,
+}
+
+impl Symbols {
+    pub(super) fn get() -> &'static Self {
+        static SYMBOLS: OnceLock<Symbols> = OnceLock::new();
+        // The look-up takes the loader's lock, so it must not run inside the cell's.
+        SYMBOLS.get().unwrap_or_else(|| {
+            let found = Self::look_up();
+            SYMBOLS.get_or_init(|| found)
+        })
+    }
+
+    fn look_up() -> Self {
+        let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
+        let global = Some(libc::RTLD_DEFAULT);
+        let allocator = definition(global, c"malloc").map(|found| found.module);
+
+        let mut entry_patches = Vec::new();
+        for (name, scope, to) in replacements::all() {
+            let candidates = match scope {
+                Scope::Everywhere => [definition(glibc, name), definition(global, name)],
+                Scope::Allocator => [
+                    definition(global, name).filter(|found| Some(found.module) == allocator),
+                    None,
+                ],
+                Scope::ImportsOnly => [None, None],
+            };
+            // A shorter function can only be a jump to another one.
+            let roomy = candidates
+                .into_iter()
+                .flatten()
+                .filter(|found| found.size >= Patch::JUMP_SIZE);
+            entry_patches.extend(roomy.map(|found| Patch::jump(found.address, to)));
+        }
+        for (name, to) in [
+            (c"__vdso_clock_gettime", abi::CLOCK_GETTIME),
+            (c"__vdso_gettimeofday", abi::GETTIMEOFDAY),
+            (c"__vdso_time", abi::TIME),
+        ] {
+            // The kernel aligns these to 16 bytes, however short they are.
+            entry_patches.extend(address(vdso, name).map(|entry| Patch::jump(entry, to)));
+        }
+        for (name, number) in [
+            (c"__vdso_clock_getres", libc::SYS_clock_getres),
+            (c"__vdso_getcpu", libc::SYS_getcpu),
+            (c"__vdso_getrandom", libc::SYS_getrandom),
+        ] {
+            // mov $number, %eax; syscall; ret
+            let bytes = [&[0xb8][..], &number.to_le_bytes()[..4], &[0x0f, 0x05, 0xc3]].concat();
+            entry_patches.extend(address(vdso, name).map(|address| Patch { address, bytes }));
+        }
+
+        // In a program that is not position-independent, the global address may be a stub that
+        // leads through a slot which we patch.
+        let usable_size = definition(global, c"malloc_usable_size")
+            .map(|found| found.address)
+            .or_else(|| address(glibc, c"malloc_usable_size"));
+        let symbols = Self {
+            entry_patches,
+            libc_addresses: [c"qsort", c"__tls_get_addr"]
+                .map(|name| address(glibc, name).unwrap_or(0)),
+            usable_size: usable_size.unwrap_or(0),
+            file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
+        };
+        // SAFETY: it only clears the message that our failed look-ups left for this thread.
+        unsafe { libc::dlerror() };
+        symbols
+    }
+
+    /// The name of an allocator that the program links and orbits cannot replace, if it is known.
+    pub(crate) fn foreign_allocator_name() -> Option<&'static str> {
+        use std::io::Read;
+        let marks = [("mimalloc: ", "mimalloc"), ("<jemalloc>: ", "jemalloc")];
+        let mut program = Vec::new();
+        std::fs::File::open("/proc/self/exe")
+            .ok()?
+            .take(256 << 20)
+            .read_to_end(&mut program)
+            .ok()?;
+        // Each prefixes its messages so. The table above holds one copy of the prefix.
+        let count = |mark: &str| {
+            program
+                .windows(mark.len())
+                .filter(|at| *at == mark.as_bytes())
+                .count()
+        };
+        marks
+            .into_iter()
+            .find(|(mark, _)| count(mark) > 1)
+            .map(|(_, name)| name)
+    }
+}
+
+type Handle = Option<*mut c_void>;
+
+fn loaded(name: &CStr) -> Handle {
+    // SAFETY: with RTLD_NOLOAD nothing is loaded, so no constructor runs.
+    let handle = unsafe { libc::dlopen(name.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+    (!handle.is_null()).then_some(handle)
+}
+
+fn address(handle: Handle, name: &CStr) -> Option<u64> {
+    // SAFETY: the handle came from `dlopen` and is never closed, or is RTLD_DEFAULT.
+    let found = unsafe { libc::dlsym(handle?, name.as_ptr()) };
+    (!found.is_null()).then_some(found as u64)
+}
+
+struct Definition {
+    address: u64,
+    size: u64,
+    module: u64,
+}
+
+fn definition(handle: Handle, name: &CStr) -> Option<Definition> {
+    const RTLD_DL_SYMENT: i32 = 1;
+    let address = address(handle, name)?;
+    // SAFETY: all zeros is a valid `Dl_info`, and the loader points `symbol` into a loaded module.
+    let (info, symbol) = unsafe {
+        let (mut info, mut symbol): (libc::Dl_info, _) = (std::mem::zeroed(), ptr::null_mut());
+        libc::dladdr1(address as _, &mut info, &mut symbol, RTLD_DL_SYMENT);
+        (info, *symbol.cast::<Elf64_Sym>().as_ref()?)
+    };
+    (symbol.st_shndx != 0).then_some(Definition {
+        address,
+        size: symbol.st_size,
+        module: info.dli_fbase as u64,
+    })
+}
+
+/// The patches for the slots through which `module` calls functions that we replace.
+pub(super) fn import_patches(module: &Module<'_>) -> Vec<Patch> {
+    const GLOB_DAT: u32 = 6;
+    const JUMP_SLOT: u32 = 7;
+    let Some(dynamic) = Dynamic::of(module) else {
+        return Vec::new();
+    };
+    let mut replaced = replacements::all();
+    replaced.retain(|(_, scope, _)| *scope != Scope::Allocator);
+    (dynamic.relocations())
+        .filter(|relocation| matches!(relocation.r_info as u32, GLOB_DAT | JUMP_SLOT))
+        .filter_map(|relocation| {
+            let name = dynamic.symbol_name(relocation.r_info >> 32)?;
+            let (_, _, to) = replaced.iter().find(|(replaced, ..)| *replaced == name)?;
+            let address = module.bias().wrapping_add(relocation.r_offset);
+            Some(Patch {
+                address,
+                bytes: to.to_le_bytes().to_vec(),
+            })
+        })
+        .collect()
+}
+
+/// A module's dynamic section, which the loader has used and so is well formed.
+struct Dynamic<'a> {
+    module: &'a Module<'a>,
+    entries: &'a [[u64; 2]],
+}
+
+impl<'a> Dynamic<'a> {
+    const PLTRELSZ: u64 = 2;
+    const STRTAB: u64 = 5;
+    const SYMTAB: u64 = 6;
+    const RELA: u64 = 7;
+    const RELASZ: u64 = 8;
+    const JMPREL: u64 = 23;
+    const RELACOUNT: u64 = 0x6fff_fff9;
+
+    fn of(module: &'a Module<'a>) -> Option<Self> {
+        let range = module.segment(libc::PT_DYNAMIC)?;
+        let count = (range.end - range.start) as usize / size_of::<[u64; 2]>();
+        // SAFETY: the segment is mapped for as long as the module, and the loader is done with it.
+        Some(Self {
+            module,
+            entries: unsafe { std::slice::from_raw_parts(range.start as _, count) },
+        })
+    }
+
+    fn value(&self, tag: u64) -> Option<u64> {
+        let mut entries = self.entries.iter().take_while(|[found, _]| *found != 0);
+        entries
+            .find(|[found, _]| *found == tag)
+            .map(|[_, value]| *value)
+    }
+
+    /// glibc adds the bias in place, unless the section is read-only.
+    fn address(&self, tag: u64) -> Option<u64> {
+        let value = self.value(tag)?;
+        let candidates = [value, value.wrapping_add(self.module.bias())];
+        candidates
+            .into_iter()
+            .find(|address| self.module.span().contains(address))
+    }
+
+    fn table(&self, address: u64, size: u64) -> Option<&'a [Elf64_Rela]> {
+        let count = self.value(size)? as usize / size_of::<Elf64_Rela>();
+        // SAFETY: the loader has read this very table, which stays mapped.
+        Some(unsafe { std::slice::from_raw_parts(self.address(address)? as _, count) })
+    }
+
+    fn relocations(&self) -> impl Iterator<Item = &'a Elf64_Rela> {
+        let nameless = self.value(Self::RELACOUNT).unwrap_or(0) as usize;
+        let data = self.table(Self::RELA, Self::RELASZ).unwrap_or_default();
+        let calls = self.table(Self::JMPREL, Self::PLTRELSZ).unwrap_or_default();
+        data.iter().skip(nameless).chain(calls)
+    }
+
+    fn symbol_name(&self, index: u64) -> Option<&'a CStr> {
+        let symbols = self.address(Self::SYMTAB)? as *const Elf64_Sym;
+        let names = self.address(Self::STRTAB)? as *const libc::c_char;
+        // SAFETY: a relocation gave the index, and the symbol gives the offset of its name.
+        Some(unsafe { CStr::from_ptr(names.add((*symbols.add(index as usize)).st_name as usize)) })
+    }
+}

@@ -1,0 +1,304 @@
+//! Runs the guest once, and serves the exit.
+
+use std::sync::atomic::Ordering;
+
+use orbit_guest_runtime::abi::{self, repair};
+use orbit_syscalls::{BadAddress, End, Outcome};
+
+use super::{Runner, Watch};
+use crate::calls::ClockRate;
+use crate::calls::shared::{Locked, Shared, Stop};
+use crate::machine::{Exit, Miss, Space, Trap};
+use crate::{Access, Backtrace, Cause, Error};
+
+/// The same page fault this many times in a row means that serving it does not help.
+const MAX_REPEATS: u32 = 64;
+
+/// Why a life ends.
+#[derive(Debug)]
+pub(super) enum Ending {
+    Crashed {
+        cause: Cause,
+        address: Option<u64>,
+        message: String,
+    },
+    Stopped(Stop),
+    /// The copy of the panic hook's lock is held, so start-up must be tried without it.
+    PanicHookLocked,
+}
+
+impl Ending {
+    pub(super) fn crash(cause: Cause, address: Option<u64>) -> Self {
+        Self::Crashed {
+            cause,
+            address,
+            message: String::new(),
+        }
+    }
+
+    pub(super) fn of_miss(miss: Miss, address: u64, access: Access) -> Self {
+        let cause = match miss {
+            Miss::Denied if (abi::OWN - crate::GIB / 2..abi::OWN).contains(&address) => {
+                Cause::StackOverflow
+            }
+            Miss::Denied => Cause::Segfault(access),
+            Miss::AreaNotNamed => Cause::AreaNotNamed,
+            Miss::BorrowRefused => Cause::BorrowRefused,
+            Miss::MemoryLimit => return Self::Stopped(Stop::MemoryLimit),
+            Miss::Failed(error) => return error.into(),
+        };
+        Self::crash(cause, Some(address))
+    }
+}
+
+impl From<Error> for Ending {
+    fn from(error: Error) -> Self {
+        Self::Stopped(Stop::Error(error))
+    }
+}
+
+/// What the thread remembers from one exit to the next.
+#[derive(Debug, Default)]
+pub(super) struct Memory {
+    pub(super) went_idle: bool,
+    /// The last panic to begin: its call's number, its message and where it was raised.
+    pub(super) panic: Option<(u64, String, Backtrace)>,
+    /// The call that made the last system call.
+    last_caller: u64,
+    last_fault: (u64, u32),
+    /// `None` until a task reads the clock.
+    clock: Option<Option<ClockRate>>,
+    exits: u64,
+    system_calls: u64,
+    unsupported: Option<u64>,
+}
+
+impl Memory {
+    pub(super) fn report(&mut self, state: &mut Locked<'_>) {
+        (state.stats.exits, state.stats.system_calls) = (self.exits, self.system_calls);
+        state.clock = self.clock.flatten();
+        if let Some(number) = self.unsupported.take() {
+            let name = orbit_syscalls::name(number).unwrap_or("unknown");
+            *state
+                .stats
+                .unsupported_system_calls
+                .entry(name)
+                .or_default() += 1;
+        }
+    }
+}
+
+impl Runner<'_> {
+    pub(super) fn enter(&mut self) -> Result<(), Ending> {
+        self.watch.before_entry();
+        let exit = self.machine.run()?;
+        self.serving.exits += 1;
+        match exit {
+            Exit::SystemCall { number, arguments } => {
+                self.serving.last_fault = (0, 0);
+                let answer = match self.hypercall(number, arguments) {
+                    Some(answer) => answer?,
+                    None => self.system_call(number, arguments)?,
+                };
+                self.machine.vcpu.answer(answer);
+                Ok(())
+            }
+            Exit::Trap(trap) => self.trap(trap),
+            Exit::Interrupted => Ok(()),
+            Exit::Port => Err(Ending::crash(Cause::ProtectionFault, None)),
+            Exit::BusError => Err(Ending::crash(Cause::BusError, None)),
+            Exit::Broken => Err(Ending::crash(Cause::Corruption, None)),
+        }
+    }
+
+    fn trap(&mut self, trap: Trap) -> Result<(), Ending> {
+        let cause = match trap.vector {
+            14 => return self.page_fault(trap),
+            0 | 16 | 19 => Cause::Arithmetic,
+            1 | 3 => Cause::Breakpoint,
+            6 | 7 => Cause::IllegalInstruction,
+            4 | 5 | 10..=13 | 17 => Cause::ProtectionFault,
+            _ => Cause::Corruption,
+        };
+        Err(Ending::crash(cause, None))
+    }
+
+    fn page_fault(
+        &mut self,
+        Trap {
+            error_code,
+            address,
+            ..
+        }: Trap,
+    ) -> Result<(), Ending> {
+        let access = match error_code {
+            code if code & 0x10 != 0 => Access::Execute,
+            code if code & 0x02 != 0 => Access::Write,
+            _ => Access::Read,
+        };
+        let (last, repeats) = self.serving.last_fault;
+        self.serving.last_fault = (address, if last == address { repeats + 1 } else { 0 });
+        if repeats > MAX_REPEATS && last == address {
+            return Err(Ending::crash(Cause::Corruption, Some(address)));
+        }
+        self.machine
+            .space
+            .fault(address, access)
+            .map_err(|miss| Ending::of_miss(miss, address, access))
+    }
+
+    /// The number of the call that the guest is in.
+    pub(super) fn current_call(&self) -> u64 {
+        self.shared.system.request().ticket.load(Ordering::Relaxed)
+    }
+
+    fn system_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<i64, Ending> {
+        self.serving.system_calls += 1;
+        if self.shared.descriptors_changed.load(Ordering::Acquire) {
+            self.shared
+                .lock()
+                .apply_descriptor_changes(&mut self.process);
+        }
+        if std::mem::replace(
+            &mut self.serving.last_caller,
+            self.shared.system.request().ticket.load(Ordering::Relaxed),
+        ) != self.current_call()
+        {
+            self.process.take_last_words();
+        }
+        let space = &mut self.machine.space;
+        let file = self.process.host_fd(arguments[4] as i32);
+        if let Some(answer) = space.memory_call(number.cast_signed(), arguments, file) {
+            return answer.map_err(|miss| Ending::of_miss(miss, arguments[0], Access::Write));
+        }
+
+        let stage = if space.booting {
+            self.shared.system.reply().repair.load(Ordering::Relaxed)
+        } else {
+            repair::NONE
+        };
+        self.process.set_muted(stage == repair::OUTPUT);
+        let mut task = Task {
+            shared: self.shared,
+            space,
+            watch: &mut self.watch,
+            repairing: stage == repair::OUTPUT,
+            fatal: None,
+        };
+        let outcome = self.process.call(&mut task, number, arguments);
+        if let Some(ending) = task.fatal {
+            return Err(ending);
+        }
+        self.serving.unsupported = self.process.take_unsupported();
+        self.lend_clock(number);
+
+        let (cause, address) = match outcome {
+            Outcome::Return(answer) => return Ok(answer),
+            // The call is marked to stop, so the guest will not see this.
+            Outcome::Stopped => return Ok((-libc::EINTR).into()),
+            Outcome::Ended(End::Deadlock { .. }) if stage == repair::PANIC_HOOK => {
+                return Err(Ending::PanicHookLocked);
+            }
+            Outcome::Ended(End::Deadlock { address }) => {
+                (Cause::Deadlock, (address != 0).then_some(address))
+            }
+            Outcome::Ended(End::Exit(status)) => (Cause::Exit(status), None),
+            Outcome::Ended(End::Signal(libc::SIGABRT)) => (Cause::Abort, None),
+            Outcome::Ended(End::Signal(signal)) => (Cause::Signal(signal), None),
+        };
+        let last_words = self.process.take_last_words();
+        let message = if cause == Cause::Abort {
+            last_words.trim().to_owned()
+        } else {
+            String::new()
+        };
+        Err(Ending::Crashed {
+            cause,
+            address,
+            message,
+        })
+    }
+
+    /// Renews the guest's clock, which must not lag behind what a system call has just shown it.
+    fn lend_clock(&mut self, number: u64) {
+        let vcpu = &self.machine.vcpu;
+        if matches!(
+            number.cast_signed(),
+            libc::SYS_clock_gettime | libc::SYS_gettimeofday | libc::SYS_time
+        ) {
+            let find = || {
+                vcpu.shares_counter()
+                    .then(|| ClockRate::if_trusted(vcpu.ticks_per_milli()))?
+            };
+            self.serving.clock.get_or_insert_with(find);
+        }
+        if let Some(Some(rate)) = self.serving.clock {
+            rate.renew(&self.shared.system.request().clock);
+        }
+    }
+}
+
+/// The stopped guest, as a system call sees it.
+struct Task<'a> {
+    shared: &'a Shared,
+    space: &'a mut Space,
+    watch: &'a mut Watch,
+    repairing: bool,
+    fatal: Option<Ending>,
+}
+
+impl Task<'_> {
+    /// A bad pointer is the task's to handle. Running out of memory is not.
+    fn judge(&mut self, result: Result<(), Miss>, address: u64) -> Result<(), BadAddress> {
+        result.map_err(|miss| {
+            if matches!(miss, Miss::MemoryLimit | Miss::Failed(_)) {
+                self.fatal = Some(Ending::of_miss(miss, address, Access::Read));
+            }
+            BadAddress
+        })
+    }
+}
+
+// SAFETY: `Space::translate` gives only ranges that the task could itself read, or write, and the
+// address space does not lose any while the guest is stopped in a system call.
+unsafe impl orbit_syscalls::Guest for Task<'_> {
+    fn read(&mut self, address: u64, into: &mut [u8]) -> Result<(), BadAddress> {
+        let result = self.space.read(address, into);
+        self.judge(result, address)
+    }
+
+    fn write(&mut self, address: u64, from: &[u8]) -> Result<(), BadAddress> {
+        let result = self.space.write(address, from);
+        self.judge(result, address)
+    }
+
+    fn translate(
+        &mut self,
+        address: u64,
+        len: usize,
+        access: orbit_syscalls::Access,
+        into: &mut Vec<libc::iovec>,
+    ) -> Result<(), BadAddress> {
+        let access = if access == orbit_syscalls::Access::Write {
+            Access::Write
+        } else {
+            Access::Read
+        };
+        let result = self.space.translate(address, len, access, into);
+        self.judge(result, address)
+    }
+
+    fn may_continue(&mut self) -> bool {
+        let state = self.watch.check(self.shared.lock(), self.space);
+        state
+            .running
+            .as_ref()
+            .is_some_and(|running| running.stop.is_none())
+    }
+
+    /// glibc holds its own locks briefly, so one that is held here was copied in that moment.
+    fn break_lock(&mut self, address: u64) -> bool {
+        (self.repairing || self.space.image().program.is_libc_data(address))
+            && self.space.write(address, &[0; 4]).is_ok()
+    }
+}

@@ -1,0 +1,148 @@
+//! The guest's requests that are not Linux's. Their arguments are as untrusted as any.
+
+use orbit_guest_runtime::abi::hypercall;
+
+use super::{Runner, exits::Ending};
+use crate::calls::shared::{Locked, Stop};
+use crate::limits::MAX_RESULT;
+use crate::program::Symbols;
+use crate::updates::Extent;
+use crate::updates::wire::{self, CheckedRecord, Flaw};
+use crate::{Access, Cause, Error};
+
+const MAX_MESSAGE: u64 = 4096;
+const NO_ROOM: i64 = -libc::ENOMEM as i64;
+
+impl From<Flaw> for Ending {
+    fn from(flaw: Flaw) -> Self {
+        Self::Stopped(Stop::Flaw(flaw))
+    }
+}
+
+impl Runner<'_> {
+    /// Serves `number` if it is a hypercall.
+    pub(super) fn hypercall(
+        &mut self,
+        number: u64,
+        [first, second, ..]: [u64; 6],
+    ) -> Option<Result<i64, Ending>> {
+        Some(match number {
+            hypercall::IDLE => {
+                self.serving.went_idle = true;
+                Ok(0)
+            }
+            // The thread looks at the mailbox after every exit.
+            hypercall::NOTIFY => Ok(0),
+            hypercall::SCRATCH => Ok(self.grant_scratch(first)),
+            hypercall::DISCARD => {
+                let extent = self.shared.lock().take_grant(first);
+                drop(extent);
+                Ok(0)
+            }
+            hypercall::PUSH => self
+                .fetch(first, second, wire::MAX_TABLE)
+                .and_then(|table| self.push(&table)),
+            hypercall::RESULT => self.fetch(first, second, MAX_RESULT).map(|bytes| {
+                if let Some(running) = &mut self.shared.lock().running {
+                    running.large_result = Some(bytes);
+                }
+                0
+            }),
+            hypercall::PANIC_BEGINS => {
+                self.serving.panic = Some((
+                    self.current_call(),
+                    self.message(first, second),
+                    self.backtrace(),
+                ));
+                Ok(0)
+            }
+            hypercall::PANICKED => Err(Ending::Crashed {
+                cause: Cause::Panic,
+                address: None,
+                message: self.message(first, second),
+            }),
+            hypercall::BAD_FREE => Err(Ending::crash(Cause::InvalidFree, Some(first))),
+            hypercall::FOREIGN_ALLOCATOR if self.machine.space.booting => {
+                let name =
+                    Symbols::foreign_allocator_name().unwrap_or("one that does not use malloc");
+                Err(Error::Unsupported(format!(
+                    "the program's #[global_allocator] is {name}, which cannot serve an orbit as it \
+                     is: wrap it in `orbit::Allocator`"
+                ))
+                .into())
+            }
+            _ => return None,
+        })
+    }
+
+    fn fetch(&mut self, address: u64, size: u64, limit: usize) -> Result<Vec<u8>, Ending> {
+        if size > limit as u64 {
+            return Err("a message to the host is impossibly large".into());
+        }
+        let mut bytes = vec![0; size as usize];
+        let read = self.machine.space.read(address, &mut bytes);
+        read.map(|()| bytes)
+            .map_err(|miss| Ending::of_miss(miss, address, Access::Read))
+    }
+
+    fn message(&mut self, address: u64, size: u64) -> String {
+        let bytes = self
+            .fetch(address, size.min(MAX_MESSAGE), usize::MAX)
+            .unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    fn grant_scratch(&mut self, size: u64) -> i64 {
+        let mut state = self.shared.lock();
+        let extent = self.shared.scratch.grant(size, state.limits.memory);
+        let (Some(running), Some(extent)) = (&mut state.running, extent) else {
+            return NO_ROOM;
+        };
+        let address = extent.address();
+        running.grants.push(extent);
+        address.cast_signed()
+    }
+
+    fn push(&mut self, table: &[u8]) -> Result<i64, Ending> {
+        let table = wire::decode(table, self.shared.privileged)?;
+        let mut state = self.shared.lock();
+        // An update in the outbox came first.
+        state.advance();
+        let take = |span: &wire::Span| {
+            state
+                .take_grant(span.address)
+                .filter(|extent| span.size <= extent.size())
+        };
+        let extents: Option<Vec<Extent>> = table.spans.iter().map(take).collect();
+        let mut extents = extents.ok_or("an update lies in scratch that it was not given")?;
+        // Even an empty update takes a page, so that the limit bounds their number.
+        if extents.is_empty() {
+            let Some(page) = self.shared.scratch.grant(1, state.limits.memory) else {
+                return Ok(NO_ROOM);
+            };
+            extents.push(page);
+        }
+        drop(state);
+
+        extents[0].carry((table.records.len() * size_of::<CheckedRecord>()) as u64);
+        for (extent, span) in extents.iter_mut().zip(&table.spans) {
+            extent.take_from_guest(span.size)?;
+        }
+        self.shared.lock().deliver(table.records, extents);
+        Ok(0)
+    }
+}
+
+impl Locked<'_> {
+    /// Takes the extent at `address` from the running call.
+    fn take_grant(&mut self, address: u64) -> Option<Extent> {
+        if let Some(spare) = self.spare.take_if(|spare| spare.address() == address) {
+            return Some(spare);
+        }
+        let grants = &mut self.running.as_mut()?.grants;
+        let index = grants
+            .iter()
+            .rposition(|extent| extent.address() == address)?;
+        Some(grants.swap_remove(index))
+    }
+}

@@ -1,0 +1,275 @@
+//! The orbit's thread. It makes the guest, runs it, serves its exits, and restarts it.
+
+mod exits;
+mod hypercalls;
+mod life;
+mod throttle;
+mod watch;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use orbit_syscalls::Process;
+
+use crate::calls::Ticket;
+use crate::calls::shared::{Locked, Shared, Stage, Stop};
+use crate::host::Device;
+use crate::machine::Machine;
+use crate::os::{self, alarm, alarm::Alarm, thread};
+use crate::program::Image;
+use crate::{Borrowing, Error, Init, Result};
+use exits::Ending;
+use life::Life;
+use watch::Watch;
+
+/// What the thread is started with.
+#[derive(Debug)]
+pub(crate) struct Parts {
+    pub(crate) device: Device,
+    pub(crate) image: Image,
+    pub(crate) init: Option<Init>,
+    pub(crate) borrowing: Borrowing,
+    pub(crate) cgroup: Option<PathBuf>,
+    /// Gets the outcome of the first boot.
+    pub(crate) booted: Arc<Ticket>,
+}
+
+struct Runner<'a> {
+    shared: &'a Shared,
+    machine: Machine,
+    process: Process,
+    watch: Watch,
+    life: Life,
+    serving: exits::Memory,
+    /// What an area's view calls when it needs looking at.
+    notify: Arc<dyn Fn() + Send + Sync>,
+}
+
+/// What the thread does next.
+enum Step {
+    Enter,
+    End(Stop),
+    Tidy(Vec<u64>),
+    /// Show these snapshots of the running call, and then publish it.
+    Show(Vec<orbit_snapshots::Snapshot>),
+    Refresh(Box<Image>),
+    Quit,
+}
+
+/// The body of the thread.
+pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
+    /// Leaves no caller waiting, however the thread ends.
+    struct Closer<'a>(&'a Shared, Arc<Ticket>, Error);
+    impl Drop for Closer<'_> {
+        fn drop(&mut self) {
+            let mut state = self.0.lock();
+            state.close(&Error::Dead(Arc::new(self.2.clone())));
+            let stop = state
+                .running
+                .as_ref()
+                .and_then(|running| running.stop.clone());
+            state.finish(Err(if let Some(Stop::Error(error)) = stop {
+                error
+            } else {
+                self.2.clone()
+            }));
+            state.conclude_ticket(&self.1, Err(self.2.clone()));
+            state.stats.cpu_time = os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
+            (state.alarm, state.inheritance, state.spare) = (None, None, None);
+            state.descriptor_changes.clear();
+            let leftovers = (std::mem::take(&mut state.shown), state.observer.take());
+            drop(state);
+            drop(leftovers);
+        }
+    }
+
+    thread::set_name(&format!("orbit:{}", shared.name));
+    let bug = Error::Os {
+        action: "go on after a bug in the orbit's thread",
+        errno: libc::EIO,
+    };
+    let mut closer = Closer(shared, parts.booted.clone(), bug);
+    closer.2 = Runner::new(shared, parts)
+        .and_then(|mut runner| runner.serve())
+        .err()
+        .unwrap_or(Error::Destroyed);
+}
+
+/// Moves this thread into a threaded cgroup of version 2, or any of version 1.
+fn join_cgroup(directory: &Path) -> Result<()> {
+    use std::io::Write;
+    let open = |name| {
+        std::fs::File::options()
+            .write(true)
+            .open(directory.join(name))
+    };
+    let file = open("cgroup.threads").or_else(|error| open("tasks").map_err(|_| error));
+    // Zero stands for the writer.
+    file.and_then(|mut file| file.write_all(b"0")).map_err(|error| {
+        Error::Invalid(format!(
+            "cannot join the cgroup {directory:?}: {error}: it must be writable, and with cgroup v2 \
+             a child of the process's own whose cgroup.type is `threaded`"
+        ))
+    })
+}
+
+impl<'a> Runner<'a> {
+    fn new(shared: &'a Arc<Shared>, parts: Parts) -> Result<Self> {
+        parts.cgroup.as_deref().map(join_cgroup).transpose()?;
+        let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
+        let mut machine =
+            Machine::new(&parts.device, system, scratch, parts.image, parts.borrowing)?;
+        machine.start()?;
+        shared
+            .system
+            .request()
+            .privileged
+            .store(shared.privileged.into(), Ordering::Relaxed);
+        let alarm = Alarm::for_this_thread()?;
+
+        let weak = Arc::downgrade(shared);
+        let notify = Arc::new(move || {
+            if let Some(shared) = weak
+                .upgrade()
+                .filter(|shared| shared.generation.is_current())
+            {
+                let mut state = shared.lock();
+                state.untidy = true;
+                state.interrupt();
+            }
+        });
+        let mut state = shared.lock();
+        state.alarm = Some(alarm);
+        state.polling.ticks_per_milli = machine.vcpu.ticks_per_milli();
+        let process = state.new_process()?;
+        let life = Life::new(parts.init, parts.booted);
+        Ok(Self {
+            shared,
+            machine,
+            process,
+            watch: Watch::default(),
+            life,
+            serving: Default::default(),
+            notify,
+        })
+    }
+
+    fn serve(&mut self) -> Result<()> {
+        loop {
+            match self.next_step() {
+                Step::Enter => {
+                    if let Err(ending) = self.enter() {
+                        self.end_life(ending)?;
+                    }
+                }
+                Step::End(stop) => self.end_life(Ending::Stopped(stop))?,
+                Step::Tidy(unbind) => {
+                    self.machine.space.revert_areas()?;
+                    self.machine.space.unbind_areas(&unbind)?;
+                }
+                Step::Show(snapshots) => self.show(snapshots),
+                Step::Refresh(image) => {
+                    self.machine.space.replace_image(*image)?;
+                    self.reset()?;
+                }
+                Step::Quit => return Ok(()),
+            }
+        }
+    }
+
+    /// Sleeps until there is something to do.
+    fn next_step(&mut self) -> Step {
+        let shared = self.shared;
+        let mut state = shared.lock();
+        if std::mem::take(&mut self.serving.went_idle) {
+            state.guest_went_idle();
+        }
+        loop {
+            self.serving.report(&mut state);
+            state.apply_descriptor_changes(&mut self.process);
+            state = self.watch.check(state, &mut self.machine.space);
+            match &state.running {
+                Some(running) => return running.stop.clone().map_or(Step::Enter, Step::End),
+                None if state.closed.is_some() => return Step::Quit,
+                None => {}
+            }
+            if std::mem::take(&mut state.untidy) {
+                state.hide_areas();
+                return Step::Tidy(std::mem::take(&mut state.to_unbind));
+            }
+            if let Some(image) = state.queue.front_mut().and_then(|call| call.image.take()) {
+                state.stage = Stage::Reset;
+                return Step::Refresh(image);
+            }
+            let mut wake_at = None;
+            let call = match state.stage {
+                Stage::Ready => state.dequeue(0),
+                _ => match self.life.next_call(&mut state, self.machine.space.image()) {
+                    life::Next::Call(call) => Some(call),
+                    life::Next::Ready => continue,
+                    life::Next::Wait(until) => {
+                        wake_at = until;
+                        None
+                    }
+                },
+            };
+            if let Some(mut call) = call {
+                state.hide_areas();
+                let snapshots = std::mem::take(&mut call.snapshots);
+                state.begin(call);
+                return Step::Show(snapshots);
+            }
+            state = state.sleep(wake_at);
+            alarm::claim_signal();
+        }
+    }
+
+    /// Does the slow part of starting a call, without the lock.
+    fn show(&mut self, snapshots: Vec<orbit_snapshots::Snapshot>) {
+        let space = &mut self.machine.space;
+        let shown = space
+            .trim_tables()
+            .and_then(|()| space.show(&snapshots, &self.notify));
+        let mut state = self.shared.lock();
+        let Some(running) = &mut state.running else {
+            return;
+        };
+        running.call.snapshots = snapshots;
+        match (running.stop.take(), shown) {
+            // The guest has not seen the call, so it needs no restart.
+            (Some(Stop::Error(error)), _) | (_, Err(error)) => state.finish(Err(error)),
+            (_, Ok(shown)) => {
+                state.shown = Some(shown);
+                state.publish();
+            }
+        }
+    }
+}
+
+impl Locked<'_> {
+    /// Keeps other threads from publishing calls, while the orbit's thread changes the guest's areas.
+    fn hide_areas(&mut self) {
+        self.shown = None;
+    }
+
+    fn new_process(&mut self) -> Result<Process> {
+        self.descriptor_changes.clear();
+        self.inheritance
+            .as_ref()
+            .map(Process::new)
+            .ok_or(Error::Destroyed)
+    }
+
+    fn apply_descriptor_changes(&mut self, process: &mut Process) {
+        self.shared
+            .descriptors_changed
+            .store(false, Ordering::Relaxed);
+        for (fd, grant) in self.descriptor_changes.drain(..) {
+            match grant {
+                Some(grant) => process.install(&grant),
+                None => process.remove(fd),
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The look that the orbit's thread takes at the running call, after every exit and every alarm.
+
+use std::time::Instant;
+
+use super::throttle::{SLICE, Throttle};
+use crate::calls::shared::{Locked, Polling, Purpose, Stop};
+use crate::machine::Space;
+use crate::os::{read_clock, thread};
+
+/// After this many calls in a row from its own processor, the thread looks for another.
+const COLLISIONS: u32 = 8;
+
+#[derive(Debug, Default)]
+pub(super) struct Watch {
+    throttle: Throttle,
+    moves: u32,
+    leave_cpu: bool,
+}
+
+impl Watch {
+    /// Moves calls along and enforces the limits. Afterwards the running call, if any, is either
+    /// marked to stop, or may go on and has its alarm set.
+    pub(super) fn check<'a>(&mut self, mut state: Locked<'a>, space: &mut Space) -> Locked<'a> {
+        loop {
+            state.untidy |= space.has_written_areas();
+            state.stats.memory = space.memory();
+            let known = state.borrowed.len();
+            state
+                .borrowed
+                .extend_from_slice(space.borrowed_pages().get(known..).unwrap_or_default());
+            state.advance();
+
+            let (now, deadline, limits) = (Instant::now(), state.deadline(), state.limits);
+            let Some(running) = &mut state.running else {
+                return state;
+            };
+            space.memory_limit = limits.memory;
+            space.booting = running.call.purpose == Purpose::Boot;
+            if running.stop.is_none() {
+                let revoked = running
+                    .call
+                    .snapshots
+                    .iter()
+                    .find_map(|snapshot| snapshot.check().err());
+                running.stop = (revoked.map(|error| Stop::Error(error.into())))
+                    .or(deadline
+                        .filter(|(_, at)| *at <= now)
+                        .map(|(limit, _)| Stop::Deadline(limit)))
+                    .or((space.memory() > limits.memory).then_some(Stop::MemoryLimit));
+            }
+            if running.stop.is_some() {
+                return state;
+            }
+
+            let mut alarm = deadline.map(|(_, at)| at);
+            let sooner =
+                |alarm: Option<Instant>, at: Instant| Some(alarm.map_or(at, |alarm| alarm.min(at)));
+            if limits.cpu_percent == 100 {
+                self.throttle = Throttle::default();
+            } else if let Some(until) = self.throttle.rest_until(
+                limits.cpu_percent,
+                read_clock(libc::CLOCK_THREAD_CPUTIME_ID),
+                now,
+            ) {
+                state = state.sleep(sooner(alarm, until));
+                continue;
+            } else {
+                alarm = sooner(alarm, now + SLICE);
+            }
+            // An alarm that is still to come, and soon enough, is left as it is.
+            if !state
+                .alarm_at
+                .is_some_and(|set| now < set && alarm.is_none_or(|alarm| set <= alarm))
+            {
+                state.set_alarm(alarm);
+            }
+            state.polling.guest_cpu = thread::current_cpu();
+            self.leave_cpu = self.collides(&mut state.polling);
+            return state;
+        }
+    }
+
+    /// The scheduler likes to keep two threads that wake each other on one processor, where neither
+    /// can poll. Moving away once is enough to end that, if there is somewhere to go.
+    fn collides(&mut self, polling: &mut Polling) -> bool {
+        if polling.collisions == 0 {
+            self.moves = 0;
+        } else if polling.collisions >= COLLISIONS << self.moves.min(10) {
+            self.moves += 1;
+            (polling.collisions, polling.guest_cpu) = (1, -1);
+            return true;
+        }
+        false
+    }
+
+    /// Does what [`Self::check`] put off until the lock was released.
+    pub(super) fn before_entry(&mut self) {
+        if std::mem::take(&mut self.leave_cpu) {
+            thread::leave_cpu();
+        }
+    }
+}

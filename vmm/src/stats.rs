@@ -1,0 +1,54 @@
+//! An orbit's counters.
+
+use std::{collections::BTreeMap, time::Duration};
+
+/// What an orbit is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Activity {
+    /// It is being made, or runs its init function.
+    #[default]
+    Starting,
+    /// It waits for a call.
+    Idle,
+    /// It runs a call.
+    Running,
+    /// It will run no more calls.
+    Dead,
+}
+
+/// An orbit's counters. Totals run from its creation, across restarts.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// What it is doing.
+    pub activity: Activity,
+    /// Calls that were accepted.
+    pub calls: u64,
+    /// Calls that returned.
+    pub returned: u64,
+    /// Calls that wait for their turn.
+    pub queued: usize,
+    /// Crashes, of calls and of the init function.
+    pub crashes: u64,
+    /// Calls that ran past their deadline.
+    pub timeouts: u64,
+    /// Calls that were cancelled, replaced or skipped.
+    pub cancelled: u64,
+    /// Restarts.
+    pub restarts: u64,
+    /// Updates that were pushed.
+    pub updates: u64,
+    /// Times that the guest stopped for the VMM.
+    pub exits: u64,
+    /// System calls that left the guest.
+    pub system_calls: u64,
+    /// System calls that were answered with `ENOSYS`, by name.
+    pub unsupported_system_calls: BTreeMap<&'static str, u64>,
+    /// The bytes that count toward the memory limit.
+    pub memory: u64,
+    /// Host pages that were borrowed since the last restart.
+    pub borrowed_pages: usize,
+    /// The processor time of the orbit's thread, in the guest and outside it.
+    pub cpu_time: Duration,
+}
