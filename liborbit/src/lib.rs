@@ -1,8 +1,102 @@
 //! Runs a program's own functions in tiny KVM guests, on snapshots of its memory.
+//!
+//! An [`Orbit`] is a guest inside your process. A call runs one of your closures there, on a snapshot
+//! of the [`Area`]s that it names. The host does not stop for it, and nothing that the task does can
+//! harm the host: a crash comes back as an [`Error`] with a backtrace.
+//!
+//! ```
+//! use orbit::{Area, Orbit, collections::HashMap};
+//!
+//! let mut accounts = Area::new(HashMap::new_in)?;
+//! accounts.insert(7, 100_i64);
+//!
+//! let auditor = Orbit::builder("auditor").spawn()?;
+//! let total = auditor.call_async(&accounts, |accounts| accounts.values().sum::<i64>())?;
+//! accounts.insert(8, 1); // The call does not see this.
+//! assert_eq!(total.wait()?, 100);
+//! # Ok::<(), orbit::Error>(())
+//! ```
+//!
+//! # What a task sees
+//!
+//! | Memory | In the orbit |
+//! | --- | --- |
+//! | The call's areas | As they were when the call was made. Writes last until the call ends. |
+//! | Other areas | A crash. |
+//! | What the closure captures, and the [argument](Call::arg) | A copy. |
+//! | Statics and thread-locals | A copy from when the orbit was made. |
+//! | What it allocates, and the [store](Builder::init) | Its own, kept between calls. |
+//! | Any other memory of the host | [Borrowed](Borrowing): copied at first touch, and stale after. |
+//!
+//! # What comes back
+//!
+//! A task's result is serialized, and so is the data in its [`Update`]s. The host decodes and checks
+//! both, so safe code stays sound whatever the task does.
+//!
+//! # What does not compile
+//!
+//! A task cannot capture a reference to a local, or anything that owns memory of the host's heap,
+//! since it would read a stale page. Put such data in an area, or pass it with [`Call::arg`].
+//!
+//! ```compile_fail,E0277
+//! # let orbit = orbit::Orbit::builder("x").spawn().unwrap();
+//! let name = String::from("on the heap");
+//! orbit.call((), move |()| name.len());
+//! ```
+//!
+//! ```compile_fail,E0373
+//! # let orbit = orbit::Orbit::builder("x").spawn().unwrap();
+//! let local = 5;
+//! orbit.call((), |()| local + 1); // `move` would copy it.
+//! ```
+//!
+//! A result cannot point into the orbit:
+//!
+//! ```compile_fail,E0277
+//! # let orbit = orbit::Orbit::builder("x").spawn().unwrap();
+//! orbit.call((), |()| std::ptr::null::<u8>());
+//! ```
+//!
+//! A task cannot keep a view of an area for a later call:
+//!
+//! ```compile_fail,E0521
+//! # use orbit::{Area, Orbit};
+//! let orbit = Orbit::builder("x").init(|| None::<&'static u32>).spawn().unwrap();
+//! let area = Area::new(|_| 1_u32).unwrap();
+//! orbit.prepare(&area).run(|number, task| *task.store = Some(&*number));
+//! ```
 
 // The derive macros name this crate `::orbit`, here as anywhere else.
 extern crate self as orbit;
 
+mod allocator;
 mod area;
+mod builder;
+mod call;
+mod encoding;
+mod future;
+mod handle;
+mod operation;
+mod task;
+mod update;
 
+pub use allocator::Allocator;
 pub use area::*;
+pub use builder::Builder;
+pub use call::Call;
+pub use future::Future;
+pub use handle::Orbit;
+pub use operation::Operation;
+pub use orbit_vmm_core::{
+    Access, Activity, Backtrace, Borrowing, Cause, Crash, Error, Event, Frame, HostReport, Limits,
+    Restart, Result, Stats, check_host, is_inside, prepare, set_signal,
+};
+pub use task::{Task, UpdateBuilder};
+pub use update::{Record, Update};
+
+/// The limits that are the same for every orbit. Past one, the answer is [`Error::TooLarge`].
+pub mod limits {
+    pub use orbit_vmm_core::limits::{
+        MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS, MAX_RESULT, MAX_UPDATE,
+    };
+}

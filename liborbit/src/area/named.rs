@@ -39,6 +39,12 @@ pub trait Areas: Named {
     #[doc(hidden)]
     fn each(&self, visit: &mut dyn FnMut(&orbit_snapshots::Area, bool));
 
+    /// How many areas there are.
+    #[doc(hidden)]
+    fn count(&self) -> usize {
+        1
+    }
+
     /// Emits the words from which `view` builds the view.
     #[doc(hidden)]
     fn encode(&self, out: &mut dyn FnMut(usize));
@@ -95,6 +101,10 @@ impl Areas for () {
 
     fn each(&self, _: &mut dyn FnMut(&orbit_snapshots::Area, bool)) {}
 
+    fn count(&self) -> usize {
+        0
+    }
+
     fn encode(&self, _: &mut dyn FnMut(usize)) {}
 
     unsafe fn view<'a>(_: &mut dyn FnMut() -> usize) -> Self::View<'a> {}
@@ -148,6 +158,10 @@ macro_rules! sequences {
                     let area: &Area<T> = area;
                     Areas::each(&area, visit);
                 }
+            }
+
+            fn count(&self) -> usize {
+                self.len()
             }
 
             fn encode(&self, out: &mut dyn FnMut(usize)) {
@@ -212,6 +226,11 @@ macro_rules! tuple {
             fn each(&self, visit: &mut dyn FnMut(&orbit_snapshots::Area, bool)) {
                 let ($($member,)+) = self;
                 $($member.each(visit);)+
+            }
+
+            fn count(&self) -> usize {
+                let ($($member,)+) = self;
+                0 $(+ $member.count())+
             }
 
             fn encode(&self, out: &mut dyn FnMut(usize)) {

@@ -1,0 +1,200 @@
+//! A typed call: packing it in the host, and unpacking it in the guest.
+//!
+//! The argument's bytes are the closure, the words of its areas, and the encoded argument.
+
+use std::fmt;
+use std::ptr::NonNull;
+
+use orbit_snapshots::Take;
+use orbit_vmm_core::{Admission, Request, guest};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::encoding::{decode, encode, or_crash, put_closure, take_closure};
+use crate::{Areas, Future, Orbit, Result, Task};
+
+/// A call that is being put together, from [`Orbit::prepare`]. It names the areas `A`, and has the
+/// argument `T`.
+///
+/// ```
+/// # use orbit::{Area, Orbit};
+/// let orbit = Orbit::builder("search").spawn()?;
+/// let text = Area::new(|alloc| alloc.string("to be or not to be"))?;
+/// let found = orbit
+///     .prepare(&text)
+///     .arg(String::from("be"))
+///     .run(|text, task| text.matches(&task.arg).count())?;
+/// assert_eq!(found, 2);
+/// # Ok::<(), orbit::Error>(())
+/// ```
+#[must_use = "a call does nothing until `run` or `start`"]
+pub struct Call<'o, S, A, T = ()> {
+    orbit: &'o Orbit<S>,
+    areas: A,
+    arg: T,
+    options: Options,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Options {
+    admission: Admission,
+    full: bool,
+    globals: bool,
+}
+
+impl<S, A, T> fmt::Debug for Call<'_, S, A, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Call")
+            .field(self.orbit)
+            .field(&self.options)
+            .finish()
+    }
+}
+
+impl<'o, S, A> Call<'o, S, A> {
+    pub(crate) fn new(orbit: &'o Orbit<S>, areas: A) -> Self {
+        Self {
+            orbit,
+            areas,
+            arg: (),
+            options: Options::default(),
+        }
+    }
+
+    /// Sends `arg` along, for the task to find in [`Task::arg`]. Encoded, and together with what the
+    /// closure captures, it may take up to [`MAX_ARGUMENT`](crate::limits::MAX_ARGUMENT) bytes.
+    pub fn arg<T: Serialize + DeserializeOwned>(self, arg: T) -> Call<'o, S, A, T> {
+        Call {
+            orbit: self.orbit,
+            areas: self.areas,
+            arg,
+            options: self.options,
+        }
+    }
+}
+
+impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
+    /// Drops the orbit's mappings of the areas after this call, and stops tracking their writes. This
+    /// suits a rare call, between which the host rewrites most of an area.
+    pub fn full_snapshot(mut self) -> Self {
+        self.options.full = true;
+        self
+    }
+
+    /// Fails with [`Error::Skipped`](crate::Error::Skipped) if a call is running or queued.
+    pub fn skip_if_busy(mut self) -> Self {
+        self.options.admission.skip_if_busy = true;
+        self
+    }
+
+    /// Fails with [`Error::Skipped`](crate::Error::Skipped) if a call is running or queued that has
+    /// the same closure, areas and argument. Captures are compared by their bytes, padding included,
+    /// so pass what should be compared as the argument.
+    pub fn skip_if_same(mut self) -> Self {
+        self.options.admission.skip_if_same = true;
+        self
+    }
+
+    /// Cancels the calls that have not started.
+    pub fn replace_queued(mut self) -> Self {
+        self.options.admission.replace_queued = true;
+        self
+    }
+
+    /// Takes the program's statics and this thread's thread-locals along, as they are now. The orbit
+    /// starts afresh with them when the call's turn comes, so its init function runs again.
+    pub fn with_globals(mut self) -> Self {
+        self.options.globals = true;
+        self
+    }
+
+    /// Runs `task`, and waits for its result. Updates that it pushes are dropped.
+    pub fn run<R: Serialize + DeserializeOwned>(
+        self,
+        task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
+    ) -> Result<R> {
+        let call = self.submit(task, true)?;
+        crate::future::result(call.wait(None).transpose())
+    }
+
+    /// Takes the snapshot, and queues `task`.
+    pub fn start<R: Serialize + DeserializeOwned>(
+        self,
+        task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
+    ) -> Result<Future<R>> {
+        Ok(Future::new(
+            self.submit(task, false)?,
+            self.orbit.operations.clone(),
+        ))
+    }
+
+    /// `waits` says that the areas stay borrowed until the call has ended.
+    fn submit<R: Serialize, F>(&self, task: F, waits: bool) -> Result<orbit_vmm_core::Future>
+    where
+        F: for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy,
+    {
+        let Options {
+            admission,
+            full,
+            globals,
+        } = self.options;
+        let mut argument = Vec::new();
+        put_closure(&task, &mut argument);
+        self.areas
+            .encode(&mut |word| argument.extend_from_slice(&word.to_ne_bytes()));
+        let argument = encode(&self.arg, argument)?;
+        let request = Request {
+            entry: entry::<S, A, T, R, F>,
+            function: 0,
+            argument,
+            admission,
+            unbind: full,
+            globals,
+        };
+
+        self.orbit.core.call(request, self.areas.count(), || {
+            let mut snapshots = Vec::new();
+            let mut failure = Ok(());
+            self.areas.each(&mut |area, held_off| {
+                if failure.is_ok() {
+                    failure = area
+                        .snapshot(Take {
+                            full,
+                            still: waits && held_off,
+                        })
+                        .map(|taken| snapshots.push(taken));
+                }
+            });
+            Ok(failure.map(|()| snapshots)?)
+        })
+    }
+}
+
+/// # Safety
+///
+/// This runs in a guest whose store is an `S`, on the argument that `submit` packed for these types.
+unsafe extern "C" fn entry<S, A: Areas, T: DeserializeOwned, R: Serialize, F>(_: u64) -> i64
+where
+    F: for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy,
+{
+    guest::run(|| {
+        let (task, view, arg) = guest::with_argument(|mut bytes| {
+            // SAFETY: the closure comes first.
+            let task: F = unsafe { take_closure(&mut bytes) };
+            // SAFETY: the words follow. The areas are distinct, and this call's own snapshots.
+            let view = unsafe { A::view(&mut || take_closure(&mut bytes)) };
+            (task, view, or_crash(decode(bytes)))
+        });
+        // Only an orbit with no init function has no store, and its `S` is `()`.
+        let mut store = NonNull::new(guest::store() as *mut S).unwrap_or(NonNull::dangling());
+        // SAFETY: init put an `S` there, and only one task runs at a time.
+        let result = task(view, Task::new(unsafe { store.as_mut() }, arg));
+        let mut short = [0; 64];
+        match postcard::to_slice(&result, &mut short) {
+            Ok(bytes) => or_crash(guest::set_result(bytes)),
+            Err(_) => {
+                or_crash(encode(&result, Vec::new()).and_then(|bytes| guest::set_result(&bytes)))
+            }
+        }
+        0
+    })
+}

@@ -1,0 +1,150 @@
+//! The handle on a call that was started.
+
+use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::{fmt, time::Duration};
+
+use orbit_vmm_core::Reply;
+use serde::de::DeserializeOwned;
+
+use crate::encoding::decode;
+use crate::operation::Operations;
+use crate::{Error, Result, Update};
+
+/// A call that will give an `R`, and may push [`Update`]s before it does.
+///
+/// Wait for it, poll it, `.await` it on any executor, or watch its [descriptor](Self::descriptor).
+/// Dropping it lets the call go on, and drops what the call sends.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use orbit::{Error, Orbit};
+/// let orbit = Orbit::builder("slow").spawn()?;
+/// let call = orbit.call_async((), |()| std::thread::sleep(Duration::from_secs(60)))?;
+/// assert!(call.wait_timeout(Duration::from_millis(10)).is_none());
+/// assert!(call.cancel());
+/// assert!(matches!(call.wait(), Err(Error::Cancelled)));
+/// # Ok::<(), orbit::Error>(())
+/// ```
+pub struct Future<R> {
+    core: orbit_vmm_core::Future,
+    operations: Arc<Operations>,
+    result: PhantomData<fn() -> R>,
+}
+
+impl<R> fmt::Debug for Future<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Future").finish_non_exhaustive()
+    }
+}
+
+/// Decodes the outcome of a wait that had no limit, and so has one.
+pub(crate) fn result<R: DeserializeOwned>(outcome: Option<Result<&Reply>>) -> Result<R> {
+    decode(&outcome.unwrap_or(Err(Error::Destroyed))?.bytes)
+}
+
+impl<R: DeserializeOwned> Future<R> {
+    /// Waits for the call to end. Updates that were not pulled are dropped.
+    pub fn wait(self) -> Result<R> {
+        result(self.core.wait(None).transpose())
+    }
+
+    /// Waits for at most `limit`. `None` means that the call goes on.
+    pub fn wait_timeout(&self, limit: Duration) -> Option<Result<R>> {
+        self.core
+            .wait(Some(limit))
+            .transpose()
+            .map(|outcome| decode(&outcome?.bytes))
+    }
+
+    /// The result, if the call has ended.
+    pub fn try_wait(&self) -> Option<Result<R>> {
+        self.wait_timeout(Duration::ZERO)
+    }
+}
+
+impl<R> Future<R> {
+    pub(crate) fn new(core: orbit_vmm_core::Future, operations: Arc<Operations>) -> Self {
+        Self {
+            core,
+            operations,
+            result: PhantomData,
+        }
+    }
+
+    /// Whether the call has ended, in any way.
+    pub fn is_finished(&self) -> bool {
+        !matches!(self.core.wait(Some(Duration::ZERO)), Ok(None))
+    }
+
+    /// Waits for the next update. `None` means that the task has returned and none is left. If the
+    /// call failed, its error follows the updates that it had pushed.
+    pub fn pull(&self) -> Result<Option<Update>> {
+        self.pull_within(None)
+    }
+
+    /// As [`pull`](Self::pull), and `None` also if no update comes within `limit`.
+    pub fn pull_timeout(&self, limit: Duration) -> Result<Option<Update>> {
+        self.pull_within(Some(limit))
+    }
+
+    /// As [`pull`](Self::pull), and `None` also if there is no update now.
+    pub fn try_pull(&self) -> Result<Option<Update>> {
+        self.pull_timeout(Duration::ZERO)
+    }
+
+    /// As [`pull`](Self::pull), without blocking the thread.
+    pub async fn pull_async(&self) -> Result<Option<Update>> {
+        std::future::poll_fn(|context| {
+            self.poll_with(context, || match self.try_pull() {
+                Ok(None) if !self.core.is_drained() => None,
+                // The call may have failed since the look above.
+                Ok(None) => Some(self.try_pull()),
+                news => Some(news),
+            })
+        })
+        .await
+    }
+
+    fn pull_within(&self, limit: Option<Duration>) -> Result<Option<Update>> {
+        Ok(self
+            .core
+            .pull(limit)?
+            .map(|update| Update::new(update, self.operations.clone())))
+    }
+
+    /// A descriptor for `poll` or `epoll`. It is readable while there is an update to pull, and from
+    /// the end of the call on. Do not read it.
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+        self.core.descriptor()
+    }
+
+    /// Cancels the call, and returns whether that was in time. If so, the call ends with
+    /// [`Error::Cancelled`]. Stopping a running task restarts its orbit.
+    pub fn cancel(&self) -> bool {
+        self.core.cancel().unwrap_or(false)
+    }
+
+    fn poll_with<T>(
+        &self,
+        context: &Context<'_>,
+        look: impl Fn() -> Option<Result<T>>,
+    ) -> Poll<Result<T>> {
+        let found = look().or_else(|| match self.core.wake_on_news(context.waker()) {
+            Ok(()) => look(),
+            Err(error) => Some(Err(error)),
+        });
+        found.map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl<R: DeserializeOwned> std::future::Future for Future<R> {
+    type Output = Result<R>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<R>> {
+        self.poll_with(context, || self.try_wait())
+    }
+}
