@@ -146,8 +146,8 @@ fn names_of_descriptors_mean_the_orbits_own() {
         assert_eq!(fs::read_to_string(log.path()).unwrap(), "xxxx");
         assert_eq!(call!(task, open, "/dev/stderr", O_WRONLY), Err(ENOENT));
 
-        let unnamed = ok!(task, open, ".", O_TMPFILE | O_RDWR, 0o600);
-        let path = format!("/proc/self/fd/{unnamed}");
+        let own = ok!(task, creat, "own", 0o600);
+        let path = format!("/proc/self/fd/{own}");
         ok!(
             task,
             linkat,
