@@ -1,0 +1,244 @@
+//! The handle through which a program owns an area.
+
+use std::alloc::Layout;
+use std::fmt;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use crate::shared::Shared;
+use crate::sys::{lock, try_lock};
+use crate::{Error, Mode, Options, PAGE, Result, Snapshot, Stats, Take, thaw};
+
+/// Memory that grows in place, and of which snapshots can be taken.
+///
+/// Clones name the same area, and dropping the last destroys it. Its snapshots stay valid.
+///
+/// Use either the built-in allocator, or [`grow`](Self::grow) and [`discard`](Self::discard)
+/// under an allocator of your own, but not both.
+#[derive(Clone)]
+pub struct Area(Arc<Owner>);
+
+struct Owner(Arc<Shared>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.destroy();
+    }
+}
+
+impl Area {
+    /// Makes an area, filled with zeros.
+    pub fn new(options: &Options) -> Result<Self> {
+        Ok(Self(Arc::new(Owner(Shared::new(options)?))))
+    }
+
+    fn shared(&self) -> &Arc<Shared> {
+        &self.0.0
+    }
+
+    /// A number that no other area of this process ever has.
+    pub fn id(&self) -> u64 {
+        self.shared().space.id
+    }
+
+    /// The address of the first byte, a multiple of 1 GiB.
+    pub fn base(&self) -> usize {
+        self.shared().space.base()
+    }
+
+    /// The length that the area can grow to, a multiple of 1 GiB.
+    pub fn reserved(&self) -> usize {
+        self.shared().space.reserved()
+    }
+
+    /// The bytes that a snapshot would cover, a multiple of [`PAGE`]. It never shrinks.
+    pub fn len(&self) -> usize {
+        self.shared().space.len()
+    }
+
+    /// Whether the area has no page yet.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether it was made with [`Options::exclusive`].
+    pub fn is_exclusive(&self) -> bool {
+        self.shared().options.exclusive
+    }
+
+    /// Its present figures.
+    pub fn stats(&self) -> Stats {
+        self.shared().stats()
+    }
+
+    /// Allocates in the area, growing it if need be.
+    pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>> {
+        lock(&self.shared().heap).allocate(layout)
+    }
+
+    /// Allocates zeroed memory. Pages that the area grew by are not touched.
+    pub fn allocate_zeroed(&self, layout: Layout) -> Result<NonNull<u8>> {
+        let mut heap = lock(&self.shared().heap);
+        let untouched = heap.untouched();
+        let pointer = heap.allocate(layout)?;
+        drop(heap);
+        let used = untouched
+            .saturating_sub(pointer.as_ptr() as usize)
+            .min(layout.size());
+        // SAFETY: these bytes lie in the new allocation.
+        unsafe { pointer.write_bytes(0, used) };
+        Ok(pointer)
+    }
+
+    /// Resizes an allocation, which may move. After a failure the old one is intact.
+    ///
+    /// # Safety
+    /// `pointer` is a live allocation of this area, made with the layout `old`.
+    pub unsafe fn reallocate(
+        &self,
+        pointer: NonNull<u8>,
+        old: Layout,
+        new_size: usize,
+    ) -> Result<NonNull<u8>> {
+        // SAFETY: the caller's promise is the heap's requirement.
+        unsafe { lock(&self.shared().heap).reallocate(pointer, old, new_size) }
+    }
+
+    /// Frees an allocation.
+    ///
+    /// # Safety
+    /// `pointer` is a live allocation of this area, not made by [`malloc`](Self::malloc).
+    pub unsafe fn deallocate(&self, pointer: NonNull<u8>, _layout: Layout) {
+        // SAFETY: the caller's promise is the heap's requirement.
+        unsafe { lock(&self.shared().heap).deallocate(pointer) }
+    }
+
+    /// Allocates as C does, aligned to 16 bytes. A size of zero gets a pointer of its own.
+    pub fn malloc(&self, size: usize) -> Result<NonNull<u8>> {
+        self.realloc(std::ptr::null_mut(), size)
+    }
+
+    /// Resizes what [`malloc`](Self::malloc) returned, or allocates if `pointer` is null.
+    /// Any other pointer is an error.
+    pub fn realloc(&self, pointer: *mut u8, size: usize) -> Result<NonNull<u8>> {
+        lock(&self.shared().heap).realloc(pointer, size)
+    }
+
+    /// Frees what [`malloc`](Self::malloc) returned. Null is ignored, and any other pointer is
+    /// an error.
+    pub fn free(&self, pointer: *mut u8) -> Result<()> {
+        lock(&self.shared().heap).free(pointer)
+    }
+
+    /// Makes the area at least `len` bytes long. The global allocator may call this.
+    pub fn grow(&self, len: usize) -> Result<()> {
+        self.shared().space.grow(len)
+    }
+
+    /// Makes these offsets, which are whole pages, read as zeros. Their memory is freed unless a
+    /// snapshot or another operation is using the area. The global allocator may call this.
+    ///
+    /// # Safety
+    /// Nothing uses the bytes. This counts as a write to the area.
+    pub unsafe fn discard(&self, range: Range<usize>) -> Result<()> {
+        let Range { start, end } = range;
+        if start > end || end > self.len() || (start | end) % PAGE != 0 {
+            return Err(Error::BadRange { start, end });
+        }
+        let shared = self.shared();
+        let mut left = start / PAGE..end / PAGE;
+        if shared.options.mode == Mode::Copy {
+            if shared.space.mapping.advise(range, libc::MADV_DONTNEED) {
+                return Ok(());
+            }
+        // Waiting could deadlock: the lock's holder may be the one that is freeing memory.
+        } else if let Some(engine) = try_lock(&shared.state)
+            .as_mut()
+            .and_then(|state| state.engine.as_mut())
+        {
+            left = engine.discard(left);
+        }
+        left.for_each(|page| shared.space.page(page).zero());
+        Ok(())
+    }
+
+    /// Takes a snapshot. It holds every write that ended before this call, and none that starts
+    /// after it. A write that overlaps the call is in this snapshot or the next.
+    pub fn snapshot(&self, take: Take) -> Result<Snapshot> {
+        Snapshot::take(self.shared(), take, |_| Ok(()))
+    }
+
+    /// Like [`snapshot`](Self::snapshot), but a [`still`](Take::still) one first takes a thaw
+    /// step, so that a series of them soon costs nothing.
+    ///
+    /// # Safety
+    /// Nobody writes the area during this function.
+    pub unsafe fn snapshot_quiet(&self, take: Take) -> Result<Snapshot> {
+        Snapshot::take(self.shared(), take, |engine| {
+            if take.still && engine.wants_thaw() {
+                engine.thaw(Some(thaw::STEP))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether [`try_thaw`](Self::try_thaw) would make progress now. It is one atomic load.
+    pub fn wants_thaw(&self) -> bool {
+        self.shared().wants_thaw()
+    }
+
+    /// Thaws for about a millisecond at most, and says whether nothing is frozen now. If more is
+    /// left, the background prepares it, and [`wants_thaw`](Self::wants_thaw) tells when to go on.
+    ///
+    /// # Safety
+    /// Nobody writes the area during this function. Such a write could be lost.
+    pub unsafe fn try_thaw(&self) -> Result<bool> {
+        let mut state = self.shared().lock();
+        let Some(engine) = &mut state.engine else {
+            return Ok(false);
+        };
+        engine.poll_pin();
+        if engine.wants_thaw() {
+            engine.thaw(Some(thaw::STEP))
+        } else {
+            Ok(engine.is_thawed())
+        }
+    }
+
+    /// Thaws fully, unless a snapshot or a forked child still needs the old contents, and frees
+    /// what finished snapshots cost.
+    ///
+    /// # Safety
+    /// Nobody writes the area during this function. Such a write could be lost.
+    pub unsafe fn settle(&self) -> Result<()> {
+        let mut state = self.shared().lock();
+        let engine = state.engine()?;
+        engine.poll_pin();
+        engine.tidy(usize::MAX);
+        if engine.thaw(None)? {
+            engine.stop_sweeps();
+        }
+        engine.pool.trim(&mut engine.trash);
+        while engine.pool.has_excess() {
+            engine.pool.trim(&mut engine.trash);
+        }
+        let trash = std::mem::take(&mut engine.trash);
+        drop(state);
+        trash
+            .into_iter()
+            .for_each(crate::mapping::Mapping::drop_gently);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Area {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let base = self.base() as *const u8;
+        f.debug_struct("Area")
+            .field("id", &self.id())
+            .field("base", &base)
+            .field("len", &self.len())
+            .finish()
+    }
+}

@@ -1,0 +1,288 @@
+//! Asking the kernel which pages were written, and which are private.
+//!
+//! The descriptors are opened with the first area and closed with the last. Any of them may be
+//! refused; callers then compare more pages, and stay exact.
+
+use std::mem::MaybeUninit;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::mapping::{Backing, Mapping};
+use crate::pages::Page;
+use crate::sys::{Fd, file_offset, lock};
+use crate::{PAGE, Tracker, register_fork_handlers};
+
+// From <linux/userfaultfd.h> and <linux/fs.h> of Linux 6.7.
+const UFFD_USER_MODE_ONLY: i32 = 1;
+const UFFD_API: u64 = 0xaa;
+const WP_SHMEM_UNPOPULATED_ASYNC: u64 = 1 << 12 | 1 << 13 | 1 << 15;
+const REGISTER_MODE_WP: u64 = 2;
+const UFFDIO_API: libc::Ioctl = 0xc018_aa3f;
+const UFFDIO_REGISTER: libc::Ioctl = 0xc020_aa00;
+const UFFDIO_UNREGISTER: libc::Ioctl = 0x8010_aa01;
+const PAGEMAP_SCAN: libc::Ioctl = 0xc060_6610;
+const PROTECT_MATCHING_OR_FAIL: u64 = 1 | 2;
+const WRITTEN: u64 = 1 << 1;
+const FILE: u64 = 1 << 2;
+const PRESENT_OR_SWAPPED: u64 = 1 << 3 | 1 << 4;
+
+#[repr(C)]
+#[derive(Default)]
+struct ScanArguments {
+    size: usize,
+    flags: u64,
+    start: usize,
+    end: usize,
+    walk_end: usize,
+    regions: usize,
+    capacity: usize,
+    max_pages: u64,
+    inverted: u64,
+    all_of: u64,
+    any_of: u64,
+    returned: u64,
+}
+
+#[repr(C)]
+struct Region {
+    start: usize,
+    end: usize,
+    categories: u64,
+}
+
+/// The process's one [`Pagemap`].
+#[derive(Debug)]
+pub(crate) struct Opened {
+    current: Weak<Pagemap>,
+    prepared: Option<Arc<Pagemap>>,
+}
+
+pub(crate) static OPENED: Mutex<Opened> = Mutex::new(Opened {
+    current: Weak::new(),
+    prepared: None,
+});
+
+/// The tracker that new areas use, found by trying it. `ORBIT_TRACKER=compare` in the environment
+/// forces the fallback.
+pub fn tracker() -> Tracker {
+    Pagemap::get().tracker()
+}
+
+/// Opens what write tracking needs, and keeps it open. Call it before dropping privileges, which
+/// makes `/proc/self/pagemap` unreadable. A forked child must call it for itself.
+pub fn prepare() {
+    let pagemap = Pagemap::get();
+    lock(&OPENED).prepared = Some(pagemap);
+}
+
+/// Closes the descriptors that a forked child inherited: they describe its parent.
+pub(crate) fn after_fork_in_child() {
+    let mut opened = lock(&OPENED);
+    if let Some(old) = std::mem::take(&mut opened.current).upgrade() {
+        old.file
+            .iter()
+            .chain(&old.userfault)
+            .for_each(Fd::close_inherited);
+    }
+    opened.prepared = None;
+}
+
+/// Reports on this process's page tables. Ranges are addresses.
+#[derive(Debug)]
+pub(crate) struct Pagemap {
+    file: Option<Fd>,
+    userfault: Option<Fd>,
+    can_scan: bool,
+}
+
+impl Pagemap {
+    pub(crate) fn get() -> Arc<Self> {
+        register_fork_handlers();
+        let mut opened = lock(&OPENED);
+        opened.current.upgrade().unwrap_or_else(|| {
+            let pagemap = Arc::new(Self::open());
+            opened.current = Arc::downgrade(&pagemap);
+            pagemap
+        })
+    }
+
+    fn open() -> Self {
+        let flags = libc::O_RDONLY | libc::O_CLOEXEC;
+        // `self` names the main thread, whose pagemap is empty once that thread has exited.
+        // SAFETY: the path is a C string.
+        let raw = unsafe { libc::open(c"/proc/thread-self/pagemap".as_ptr(), flags) };
+        let can_scan = std::env::var_os("ORBIT_TRACKER").is_none_or(|name| name != "compare");
+        let mut this = Self {
+            file: Fd::adopt(raw, "open pagemap").ok(),
+            userfault: None,
+            can_scan,
+        };
+        if this.file.is_some() {
+            this.probe();
+        }
+        this
+    }
+
+    /// Tries each facility on three pages, and gives up those that answer wrongly.
+    fn probe(&mut self) {
+        let sample = Fd::memory(c"orbit-probe", 3 * PAGE)
+            .and_then(|file| Mapping::new(3 * PAGE, Backing::Private(&file, 0)));
+        let Ok(sample) = sample else {
+            self.can_scan = false;
+            return;
+        };
+        let all = sample.base()..sample.base() + sample.len();
+        // SAFETY: `sample` maps three pages, and outlives these.
+        let [first, _, last] = [0, 1, 2].map(|n| unsafe { Page::at(all.start + n * PAGE) });
+        let finds = |page: Page, ask: &dyn Fn(&mut Vec<Range<usize>>) -> bool| {
+            let (mut found, expected) = (Vec::new(), page.address()..page.address() + PAGE);
+            ask(&mut found) && found == [expected]
+        };
+        first.make_private();
+        if !finds(first, &|found| {
+            self.private(all.clone(), Tracker::Compare, found)
+        }) {
+            self.file = None;
+        }
+        self.can_scan &= finds(first, &|found| {
+            self.private(all.clone(), Tracker::PagemapScan, found)
+        });
+        self.userfault = self.can_scan.then(open_userfault).flatten();
+        let written = |found: &mut Vec<_>| self.take_written(all.clone(), found);
+        let tracks = self.register(all.clone())
+            && finds(first, &written)
+            && [last, first].into_iter().all(|page| {
+                page.make_private();
+                finds(page, &written)
+            });
+        if !tracks {
+            self.userfault = None;
+        }
+    }
+
+    pub(crate) fn tracker(&self) -> Tracker {
+        self.userfault
+            .as_ref()
+            .map_or(Tracker::Compare, |_| Tracker::PagemapScan)
+    }
+
+    /// Allows [`Self::take_written`] on `range`. This touches no page table.
+    pub(crate) fn register(&self, range: Range<usize>) -> bool {
+        let arguments = [range.start as u64, range.len() as u64, REGISTER_MODE_WP, 0];
+        self.userfault
+            .as_ref()
+            .is_some_and(|fd| control(fd, UFFDIO_REGISTER, arguments))
+    }
+
+    pub(crate) fn unregister(&self, range: Range<usize>) -> bool {
+        let arguments = [range.start as u64, range.len() as u64, 0, 0];
+        self.userfault
+            .as_ref()
+            .is_some_and(|fd| control(fd, UFFDIO_UNREGISTER, arguments))
+    }
+
+    /// Appends the pages that were written, or first read, since they were last reported, and
+    /// protects them. After a failure some may be protected but unreported.
+    pub(crate) fn take_written(&self, range: Range<usize>, found: &mut Vec<Range<usize>>) -> bool {
+        // Asking for private pages only would make the kernel look up every mapped page, which
+        // costs ten times the scan. Leaving out unmapped pages means that nothing needs arming.
+        let query = ScanArguments {
+            flags: PROTECT_MATCHING_OR_FAIL,
+            all_of: WRITTEN,
+            ..ScanArguments::default()
+        };
+        self.scan(range, query, found)
+    }
+
+    /// Appends at least the pages that the mapping holds privately. Says whether it could tell.
+    pub(crate) fn private(
+        &self,
+        range: Range<usize>,
+        by: Tracker,
+        found: &mut Vec<Range<usize>>,
+    ) -> bool {
+        if by == Tracker::PagemapScan && self.can_scan {
+            let query = ScanArguments {
+                all_of: FILE,
+                inverted: FILE,
+                ..ScanArguments::default()
+            };
+            return self.scan(range, query, found);
+        }
+        self.read_private(range, found)
+    }
+
+    fn scan(
+        &self,
+        range: Range<usize>,
+        mut query: ScanArguments,
+        found: &mut Vec<Range<usize>>,
+    ) -> bool {
+        let Some(file) = &self.file else { return false };
+        let mut regions = [const { MaybeUninit::<Region>::uninit() }; 256];
+        (query.size, query.any_of) = (size_of::<ScanArguments>(), PRESENT_OR_SWAPPED);
+        (query.start, query.end) = (range.start, range.end);
+        (query.regions, query.capacity) = (regions.as_mut_ptr() as usize, regions.len());
+        while query.start < query.end {
+            // SAFETY: `query` has the kernel's layout, and points to `capacity` regions.
+            let count = unsafe { libc::ioctl(file.raw(), PAGEMAP_SCAN, &raw mut query) };
+            let Ok(count) = usize::try_from(count) else {
+                return false;
+            };
+            for region in regions.iter().take(count) {
+                // SAFETY: the kernel filled the first `count`.
+                let region = unsafe { region.assume_init_ref() };
+                found.push(region.start..region.end);
+            }
+            if query.walk_end <= query.start {
+                return false;
+            }
+            query.start = query.walk_end;
+        }
+        true
+    }
+
+    fn read_private(&self, range: Range<usize>, found: &mut Vec<Range<usize>>) -> bool {
+        const MAPPED: u64 = 1 << 63 | 1 << 62;
+        const OF_FILE: u64 = 1 << 61;
+        const BATCH: usize = 1024;
+        let Some(file) = &self.file else { return false };
+        let mut entries = [0u64; BATCH];
+        for start in range.clone().step_by(BATCH * PAGE) {
+            let entries = &mut entries[..BATCH.min((range.end - start) / PAGE)];
+            let (size, offset) = (size_of_val(entries), file_offset(start / PAGE * 8));
+            // SAFETY: `entries` has room for `size` bytes.
+            let read =
+                unsafe { libc::pread(file.raw(), entries.as_mut_ptr().cast(), size, offset) };
+            if usize::try_from(read) != Ok(size) {
+                return false;
+            }
+            for (entry, at) in entries.iter().zip((start..).step_by(PAGE)) {
+                match found.last_mut() {
+                    _ if entry & MAPPED == 0 || entry & OF_FILE != 0 => {}
+                    Some(run) if run.end == at => run.end += PAGE,
+                    _ => found.push(at..at + PAGE),
+                }
+            }
+        }
+        true
+    }
+}
+
+fn open_userfault() -> Option<Fd> {
+    // SAFETY: the call takes no pointer.
+    let raw =
+        unsafe { libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | UFFD_USER_MODE_ONLY) };
+    let fd = Fd::adopt(i32::try_from(raw).ok()?, "open userfaultfd").ok()?;
+    control(
+        &fd,
+        UFFDIO_API,
+        [UFFD_API, WP_SHMEM_UNPOPULATED_ASYNC, 0, 0],
+    )
+    .then_some(fd)
+}
+
+fn control(userfault: &Fd, request: libc::Ioctl, mut arguments: [u64; 4]) -> bool {
+    // SAFETY: each of our requests takes at most four words.
+    unsafe { libc::ioctl(userfault.raw(), request, arguments.as_mut_ptr()) == 0 }
+}

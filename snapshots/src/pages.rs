@@ -1,0 +1,167 @@
+//! Single pages and sets of them.
+//!
+//! Other threads write an area while we read it, so a page is never reached through a reference.
+//! A racing write may or may not be seen; tracking makes sure that the next snapshot has it.
+
+use std::arch::asm;
+use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_prefetch, _mm_sfence, _mm_stream_si128};
+use std::ops::Range;
+
+use crate::PAGE;
+
+const WORDS: u16 = (PAGE / 8) as u16;
+static ZEROS: [u8; PAGE] = [0; PAGE];
+
+/// The address of a readable and writable page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Page(usize);
+
+impl Page {
+    /// # Safety
+    /// The page at `address` must stay readable and writable while the result is used.
+    pub(crate) unsafe fn at(address: usize) -> Self {
+        Self(address)
+    }
+
+    pub(crate) fn address(self) -> usize {
+        self.0
+    }
+
+    pub(crate) fn equals(self, other: Self) -> bool {
+        // SAFETY: both pages are readable.
+        unsafe { libc::memcmp(self.0 as _, other.0 as _, PAGE) == 0 }
+    }
+
+    pub(crate) fn is_zero(self) -> bool {
+        self.equals(Self(ZEROS.as_ptr() as usize))
+    }
+
+    /// The index of a word in which the pages differ, trying `hint` first.
+    pub(crate) fn difference(self, other: Self, hint: u16) -> Option<u16> {
+        // SAFETY: the page is readable, and the index is kept inside it.
+        let word = |page: Self, i: u16| unsafe {
+            (page.0 as *const u64)
+                .add(usize::from(i % WORDS))
+                .read_volatile()
+        };
+        std::iter::once(hint)
+            .chain(0..WORDS)
+            .find(|&i| word(self, i) != word(other, i))
+    }
+
+    pub(crate) fn copy_from(self, from: Self) {
+        // SAFETY: both pages are accessible, and no caller passes one page twice.
+        unsafe { libc::memcpy(self.0 as _, from.0 as _, PAGE) };
+    }
+
+    /// Copies past the cache, which is faster over long runs. Finish with [`Page::fence`].
+    pub(crate) fn stream_from(self, from: Self) {
+        let (to, from) = (self.0 as *mut __m128i, from.0 as *const __m128i);
+        for i in 0..PAGE / size_of::<__m128i>() {
+            // SAFETY: both pages are accessible and aligned, and `i` stays inside them.
+            unsafe { _mm_stream_si128(to.add(i), from.add(i).read_volatile()) };
+        }
+    }
+
+    pub(crate) fn fence() {
+        // SAFETY: every x86-64 processor has SSE.
+        unsafe { _mm_sfence() };
+    }
+
+    pub(crate) fn prefetch(self) {
+        // SAFETY: a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0 as _) };
+    }
+
+    pub(crate) fn zero(self) {
+        if !self.is_zero() {
+            // SAFETY: the page is writable.
+            unsafe { libc::memset(self.0 as _, 0, PAGE) };
+        }
+    }
+
+    /// Gives a private mapping its own copy of the page, without disturbing other writers.
+    pub(crate) fn make_private(self) {
+        // SAFETY: the page is writable, and the atomic write changes no bit. It is assembly
+        // because the compiler would turn an atomic `or` of zero into a load.
+        unsafe { asm!("lock or byte ptr [{}], 0", in(reg) self.0, options(nostack)) };
+    }
+}
+
+/// A set of small numbers, one bit each.
+#[derive(Debug, Default)]
+pub(crate) struct Bits {
+    words: Vec<u64>,
+    count: usize,
+}
+
+impl Bits {
+    pub(crate) fn len(&self) -> usize {
+        self.count
+    }
+
+    pub(crate) fn contains(&self, n: usize) -> bool {
+        self.words
+            .get(n / 64)
+            .is_some_and(|word| word >> (n % 64) & 1 == 1)
+    }
+
+    /// Says whether `n` is new.
+    pub(crate) fn insert(&mut self, n: usize) -> bool {
+        if self.words.len() <= n / 64 {
+            self.words.resize(n / 64 + 1, 0);
+        }
+        let new = !self.contains(n);
+        self.words[n / 64] |= 1 << (n % 64);
+        self.count += usize::from(new);
+        new
+    }
+
+    /// Says whether `n` was there.
+    pub(crate) fn remove(&mut self, n: usize) -> bool {
+        let present = self.contains(n);
+        if present {
+            self.words[n / 64] &= !(1 << (n % 64));
+            self.count -= 1;
+        }
+        present
+    }
+
+    pub(crate) fn clear(&mut self) {
+        if self.count > 0 {
+            self.words.fill(0);
+            self.count = 0;
+        }
+    }
+
+    /// The least member in `range`.
+    pub(crate) fn first_in(&self, range: Range<usize>) -> Option<usize> {
+        let mut at = range.start;
+        while self.count > 0 && at < range.end {
+            let rest = self.words.get(at / 64)? >> (at % 64);
+            if rest != 0 {
+                return Some(at + rest.trailing_zeros() as usize).filter(|&n| n < range.end);
+            }
+            at = (at / 64 + 1) * 64;
+        }
+        None
+    }
+
+    /// The members in `range`, in order.
+    pub(crate) fn iter(&self, range: Range<usize>) -> impl Iterator<Item = usize> {
+        let end = range.end;
+        std::iter::successors(self.first_in(range), move |n| self.first_in(n + 1..end))
+    }
+}
+
+/// The bytes of these pages.
+pub(crate) fn bytes(pages: &Range<usize>) -> Range<usize> {
+    pages.start * PAGE..pages.end * PAGE
+}
+
+/// Groups ascending numbers into runs of neighbours.
+pub(crate) fn runs(sorted: &[usize]) -> impl Iterator<Item = Range<usize>> {
+    sorted
+        .chunk_by(|a, b| a + 1 == *b)
+        .map(|run| run[0]..run[0] + run.len())
+}

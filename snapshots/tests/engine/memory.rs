@@ -1,0 +1,97 @@
+//! What snapshots cost in memory and mappings, as the kernel counts them.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use orbit_snapshots::{Area, Mode, PAGE};
+
+use crate::support::*;
+
+const PAGES: usize = 16 * MIB / PAGE;
+
+/// The pages in the process's anonymous memory and its area files.
+fn pages_in_use() -> usize {
+    // What we freed but glibc keeps for reuse is not ours.
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::malloc_trim(0) };
+    let rollup = fs::read_to_string("/proc/self/smaps_rollup").unwrap();
+    let line = rollup
+        .lines()
+        .find_map(|line| line.strip_prefix("Anonymous:"))
+        .unwrap();
+    let anonymous: usize = line.trim_end_matches("kB").trim().parse().unwrap();
+    let mut files = entries("/proc/self/fd");
+    files
+        .retain(|fd| fs::read_link(fd).is_ok_and(|to| to.to_string_lossy().contains("orbit-area")));
+    let blocks: u64 = files
+        .iter()
+        .map(|fd| fs::metadata(fd).unwrap().blocks())
+        .sum();
+    anonymous / 4 + blocks as usize / 8
+}
+
+#[test]
+fn memory_follows_the_pages_written_and_returns_after_a_thaw() {
+    alone(|| {
+        for tracker in TRACKERS {
+            let area = Area::new(&options(PAGES, Mode::Auto, tracker)).unwrap();
+            set(&area, 0..PAGES, 1);
+            let before = pages_in_use();
+            let within = |written: usize| pages_in_use() <= before + written + written / 10;
+            let first = snap(&area);
+            set(&area, 0..PAGES, 2);
+            assert!(within(PAGES));
+            let second = snap(&area);
+            assert!(within(2 * PAGES));
+            for round in 3..8 {
+                set(&area, 0..PAGES, round);
+                drop(snap(&area));
+            }
+            // The released versions leave only the newest contents behind.
+            eventually(|| within(3 * PAGES));
+            drop((first, second));
+            eventually(|| within(PAGES));
+            settle(&area);
+            eventually(|| pages_in_use() <= before + PAGES / 50);
+            assert_same(&words(&area), &[7; PAGES]);
+        }
+    });
+}
+
+#[test]
+fn growth_of_a_frozen_area_is_not_stored_twice_and_discards_are_freed() {
+    alone(|| {
+        let area = area(32);
+        drop(snap(&area));
+        let before = pages_in_use();
+        area.grow(PAGES * PAGE).unwrap();
+        set(&area, 32..PAGES, 1);
+        drop(snap(&area));
+        assert!(pages_in_use() <= before + PAGES + PAGES / 50);
+        // SAFETY: nothing uses the area.
+        unsafe { area.discard(0..area.len()) }.unwrap();
+        assert!(pages_in_use() <= before + PAGES / 50);
+    });
+}
+
+#[test]
+fn mappings_grow_with_neither_written_pages_nor_freezes() {
+    alone(|| {
+        let area = area(PAGES);
+        let cycle = |stride| {
+            for round in 0..3 {
+                area.grow(area.len() + 5 * PAGE).unwrap();
+                drop(snap(&area));
+                set(&area, (round..area.len() / PAGE).step_by(stride), 1);
+            }
+            let frozen = mappings();
+            settle(&area);
+            frozen
+        };
+        cycle(1000);
+        let first = cycle(1000);
+        for _ in 0..5 {
+            assert!(cycle(2) <= first + 8);
+        }
+    });
+}

@@ -1,0 +1,276 @@
+//! What the engine leaves in its process, and how it fares in a restricted one.
+
+use std::fs;
+use std::thread;
+use std::time::Duration;
+
+use orbit_snapshots::{Area, Options, PAGE, Take, Tracker, own_ranges, prepare, tracker};
+
+use crate::support::*;
+
+/// Snapshots an area of each kind through writes, queueing and a thaw.
+fn exercise() {
+    for area in every_area(600) {
+        for round in 1..4 {
+            let (older, expected) = (snap(&area), words(&area));
+            set(&area, (0..600).step_by(round + 1), round as u64);
+            assert_exact(&area);
+            assert_same(&seen(&older), &expected);
+        }
+        let expected = words(&area);
+        settle(&area);
+        assert_same(&words(&area), &expected);
+    }
+}
+
+fn refuse(call: libc::c_long, errno: i32) {
+    let op = |code: u32, jf, k| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
+    let mut filter = [
+        op(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        op(libc::BPF_JMP | libc::BPF_JEQ, 1, call.try_into().unwrap()),
+        op(
+            libc::BPF_RET,
+            0,
+            libc::SECCOMP_RET_ERRNO | errno.unsigned_abs(),
+        ),
+        op(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let program = libc::sock_fprog {
+        len: 4,
+        filter: filter.as_mut_ptr(),
+    };
+    // SAFETY: `program` is valid for the call, and binds only this test's own process.
+    unsafe {
+        assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
+        assert_eq!(
+            libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program),
+            0
+        );
+    }
+}
+
+fn limit(resource: libc::__rlimit_resource_t, value: u64) {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: `limit` is valid for both calls.
+    unsafe {
+        libc::getrlimit(resource, &raw mut limit);
+        limit.rlim_cur = value.min(limit.rlim_max);
+        assert_eq!(libc::setrlimit(resource, &limit), 0);
+    }
+}
+
+fn drop_privileges() {
+    // SAFETY: these calls take no pointer.
+    unsafe {
+        assert!(libc::geteuid() != 0 || libc::setuid(65534) == 0);
+        assert_eq!(libc::prctl(libc::PR_SET_DUMPABLE, 0), 0);
+    }
+    assert!(fs::File::open("/proc/self/pagemap").is_err());
+}
+
+#[test]
+fn results_are_the_same_when_seccomp_refuses_userfaultfd() {
+    alone(|| {
+        for errno in [libc::EPERM, libc::ENOSYS] {
+            Child::fork(|| {
+                refuse(libc::SYS_userfaultfd, errno);
+                assert_eq!(tracker(), Tracker::Compare);
+                exercise();
+            })
+            .finish();
+        }
+    });
+}
+
+#[test]
+fn results_are_the_same_when_no_thread_can_start() {
+    alone(|| {
+        refuse(libc::SYS_clone3, libc::EAGAIN);
+        refuse(libc::SYS_clone, libc::EAGAIN);
+        exercise();
+    });
+}
+
+#[test]
+fn results_are_the_same_without_pagemap() {
+    alone(|| {
+        drop_privileges();
+        assert_eq!(tracker(), Tracker::Compare);
+        exercise();
+    });
+}
+
+#[test]
+fn prepare_keeps_the_tracker_through_a_drop_of_privileges() {
+    alone(|| {
+        let privileged = tracker();
+        prepare();
+        drop_privileges();
+        assert_eq!(tracker(), privileged);
+        exercise();
+    });
+}
+
+#[test]
+fn the_environment_can_force_the_fallback() {
+    alone(|| {
+        // SAFETY: no other thread of this process reads the environment now.
+        unsafe { std::env::set_var("ORBIT_TRACKER", "compare") };
+        assert_eq!(tracker(), Tracker::Compare);
+    });
+}
+
+#[test]
+fn resource_limits_give_errors_that_name_the_remedy() {
+    alone(|| {
+        let cases = [
+            (libc::RLIMIT_FSIZE, 1 << 30, "ulimit -f"),
+            (libc::RLIMIT_AS, 8 << 30, "ulimit -v"),
+            (libc::RLIMIT_NOFILE, 3, "ulimit -n"),
+        ];
+        for (resource, value, remedy) in cases {
+            limit(resource, value);
+            let error = Area::new(&Options::default()).unwrap_err();
+            limit(resource, u64::MAX);
+            assert!(error.to_string().contains(remedy), "{error}");
+            assert_eq!(own_ranges(), []);
+        }
+    });
+}
+
+#[test]
+fn running_out_of_address_space_while_copying_loses_no_page() {
+    alone(|| {
+        for area in every_area(1000) {
+            let held = snap(&area);
+            set(&area, 0..10, 1);
+            drop(snap(&area));
+            set(&area, 0..1000, 2);
+            limit(libc::RLIMIT_AS, 1 << 30);
+            let outcome = area.snapshot(Take::default());
+            limit(libc::RLIMIT_AS, u64::MAX);
+            assert_eq!(outcome.unwrap_err().errno(), libc::ENOMEM);
+            assert_same(&seen(&snap(&area)), &[2; 1000]);
+            assert_same(&seen(&held), &[0; 1000]);
+        }
+    });
+}
+
+#[test]
+fn a_thousand_areas_fit() {
+    alone(|| {
+        limit(libc::RLIMIT_NOFILE, 4096);
+        let areas: Vec<_> = (0..1100).map(|_| area(1)).collect();
+        for (area, value) in areas.iter().zip(1..) {
+            set(area, [0], value);
+            assert_eq!(seen(&snap(area)), [value]);
+        }
+    });
+}
+
+#[test]
+fn threads_descriptors_and_mappings_go_with_the_last_area() {
+    alone(|| {
+        let counts = || {
+            [
+                entries("/proc/self/task").len(),
+                entries("/proc/self/fd").len(),
+            ]
+        };
+        let before = counts();
+        let settled = || eventually(|| counts() == before && own_ranges().is_empty());
+        exercise();
+        settled();
+        // glibc keeps a finished thread's stack and arena, so mappings count from here.
+        let mapped = mappings();
+        exercise();
+        settled();
+        assert!(mappings() <= mapped + 4);
+    });
+}
+
+#[test]
+fn the_background_thread_blocks_signals_and_falls_idle() {
+    alone(|| {
+        let area = area(10_000);
+        let older = snap(&area);
+        set(&area, 0..1000, 1);
+        drop((snap(&area), older));
+        let field = |name: &str| {
+            let statuses = entries("/proc/self/task")
+                .into_iter()
+                .map(|task| fs::read_to_string(task.join("status")).unwrap());
+            let ours = statuses
+                .into_iter()
+                .find(|status| status.contains("orbit-snapshots"))?;
+            ours.lines()
+                .find_map(|line| Some(line.strip_prefix(name)?.trim().to_owned()))
+        };
+        eventually(|| field("SigBlk:").is_some());
+        let blocked = u64::from_str_radix(&field("SigBlk:").unwrap(), 16).unwrap();
+        let unblockable = [libc::SIGKILL, libc::SIGSTOP, 32, 33];
+        assert!(
+            (1..=64)
+                .all(|signal| unblockable.contains(&signal) || blocked >> (signal - 1) & 1 == 1)
+        );
+        eventually(|| {
+            let before = field("voluntary_ctxt_switches:");
+            thread::sleep(Duration::from_millis(600));
+            field("voluntary_ctxt_switches:") == before && field("State:").unwrap().starts_with('S')
+        });
+    });
+}
+
+#[test]
+fn core_dumps_hold_the_area_and_none_of_our_other_mappings() {
+    alone(|| {
+        let area = area(1024);
+        let dumped = || {
+            let (ours, mut range, mut total) = (own_ranges(), 0..0, 0);
+            for line in fs::read_to_string("/proc/self/smaps").unwrap().lines() {
+                let address = |text| usize::from_str_radix(text, 16).ok();
+                let first = line.split(' ').next().and_then(|word| word.split_once('-'));
+                if let Some(found) =
+                    first.and_then(|(start, end)| Some(address(start)?..address(end)?))
+                {
+                    range = found;
+                } else if line.starts_with("VmFlags:") && !line.contains(" dd") {
+                    total += range.len()
+                        * usize::from(ours.iter().any(|own| own.contains(&range.start)));
+                }
+            }
+            total / PAGE
+        };
+        assert_eq!(dumped(), 1024);
+        let older = snap(&area);
+        set(&area, 0..10, 1);
+        let mut reader = Reader::new(&older);
+        reader.words(&snap(&area));
+        assert_eq!(dumped(), 1024);
+        drop(older);
+        settle(&area);
+        assert_eq!(dumped(), 1024);
+    });
+}
+
+#[test]
+fn locking_future_memory_does_not_make_views_stale() {
+    alone(|| {
+        let area = area(300);
+        let mut reader = Reader::new(&snap(&area));
+        // SAFETY: the call takes no pointer.
+        assert_eq!(unsafe { libc::mlockall(libc::MCL_FUTURE) }, 0);
+        for round in 1..3 {
+            set(&area, 0..300, round);
+            assert_same(&reader.words(&snap(&area)), &[round; 300]);
+        }
+    });
+}
