@@ -35,6 +35,7 @@ pub use host::{HostReport, check_host, prepare, set_signal};
 pub use limits::Limits;
 pub use machine::BareGuest;
 pub use orbit_guest_runtime::{abi::Entry, is_inside};
+pub use program::host_function;
 pub use stats::{Activity, Stats};
 pub use updates::{Record, RecordKind, Update};
 

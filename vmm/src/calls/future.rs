@@ -49,6 +49,11 @@ impl Future {
         }
     }
 
+    /// Fails inside an orbit, and in a forked child.
+    pub fn check_caller(&self) -> Result<()> {
+        self.shared.check_caller()
+    }
+
     /// Whether the call has ended and all its updates are pulled.
     pub fn is_drained(&self) -> bool {
         is_finished(&self.ticket) && !self.ticket.has_updates()

@@ -185,6 +185,11 @@ impl Orbit {
         &self.shared.name
     }
 
+    /// Fails inside an orbit, and in a forked child.
+    pub fn check_caller(&self) -> Result<()> {
+        self.shared.check_caller()
+    }
+
     fn lock(&self) -> Result<Locked<'_>> {
         self.shared.check_caller()?;
         Ok(self.shared.lock())

@@ -5,6 +5,7 @@ pub(crate) mod modules;
 mod patches;
 
 pub(crate) use image::Image;
+pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 
 use std::ops::Range;

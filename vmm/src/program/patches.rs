@@ -11,7 +11,7 @@ use std::{ptr, sync::OnceLock};
 use libc::{Elf64_Rela, Elf64_Sym};
 use orbit_guest_runtime::abi;
 
-use super::modules::Module;
+use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 
 /// Bytes that a guest has at an address, in the place of the host's.
@@ -134,6 +134,21 @@ impl Symbols {
             .find(|(mark, _)| count(mark) > 1)
             .map(|(_, name)| name)
     }
+}
+
+/// What the host should run for a function pointer that a task made, or `None` if it is not code.
+///
+/// A task that takes the address of `free` gets its replacement, which only works in a guest.
+pub fn host_function(pointer: usize) -> Option<usize> {
+    let pointer = pointer as u64;
+    if let Some((name, ..)) = replacements::all().iter().find(|(.., to)| *to == pointer) {
+        return address(Some(libc::RTLD_DEFAULT), name).map(|original| original as usize);
+    }
+    let is_code = modules::with_module_at(pointer, |module| {
+        (module.loads())
+            .any(|(range, header)| range.contains(&pointer) && header.p_flags & libc::PF_X != 0)
+    });
+    is_code?.then_some(pointer as usize)
 }
 
 type Handle = Option<*mut c_void>;

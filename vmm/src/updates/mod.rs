@@ -7,6 +7,8 @@ pub(crate) use scratch::{Extent, LARGE_EXTENT, Scratch};
 
 use std::ops::Range;
 
+use crate::os::fork::Generation;
+
 /// What a record asks of the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {
@@ -37,6 +39,7 @@ pub struct Record<'a> {
 pub struct Update {
     records: Vec<wire::CheckedRecord>,
     areas: Vec<(u64, Range<usize>)>,
+    generation: Generation,
     /// Keeps the records' bytes.
     _extents: Vec<Extent>,
 }
@@ -51,8 +54,14 @@ impl Update {
         Self {
             records,
             areas,
+            generation: Generation::current(),
             _extents: extents,
         }
+    }
+
+    /// Whether this process got it through `fork`. Its records can still be read.
+    pub fn is_inherited(&self) -> bool {
+        !self.generation.is_current()
     }
 
     /// The records, in the order that they were added.
