@@ -72,6 +72,8 @@ extern crate self as orbit;
 mod allocator;
 mod area;
 mod builder;
+#[cfg(feature = "c")]
+mod c;
 mod call;
 mod encoding;
 mod future;
@@ -83,6 +85,9 @@ mod update;
 pub use allocator::Allocator;
 pub use area::*;
 pub use builder::Builder;
+#[cfg(feature = "c")]
+#[doc(hidden)]
+pub use c::adopt_area;
 pub use call::Call;
 pub use future::Future;
 pub use handle::Orbit;
