@@ -23,6 +23,9 @@ pub struct UpdateBuilder {
     spans: Vec<Span>,
     /// The size of the last extent.
     room: u64,
+    /// Whether the first extent is the call's spare page. Its address does not tell, since the page
+    /// can be granted again once the host has released it.
+    has_spare: bool,
     records: Vec<RawRecord>,
     size: usize,
 }
@@ -37,6 +40,7 @@ impl UpdateBuilder {
             ticket,
             spans: Vec::new(),
             room: 0,
+            has_spare: false,
             records: Vec::new(),
             size: 0,
         })
@@ -114,6 +118,7 @@ impl UpdateBuilder {
         let address = if room == PAGE && spare != 0 && taken.load(Ordering::Relaxed) != self.ticket
         {
             taken.store(self.ticket, Ordering::Relaxed);
+            self.has_spare = true;
             spare
         } else {
             let granted = self.inside.hypercall(hypercall::SCRATCH, room, 0);
@@ -141,9 +146,7 @@ impl UpdateBuilder {
         let &[Span { address, size }] = self.spans.as_slice() else {
             return false;
         };
-        if address != request.spare.load(Ordering::Relaxed)
-            || message.len() + size as usize > abi::OUTBOX
-        {
+        if !self.has_spare || message.len() + size as usize > abi::OUTBOX {
             return false;
         }
         // SAFETY: this is the used part of the spare page.
@@ -165,10 +168,9 @@ impl UpdateBuilder {
 
 impl Drop for UpdateBuilder {
     fn drop(&mut self) {
-        let spare = self.inside.request().spare.load(Ordering::Relaxed);
         // The VMM takes back a call's scratch when the call ends.
         if self.ticket == super::current_call() {
-            for span in self.spans.iter().filter(|span| span.address != spare) {
+            for span in self.spans.iter().skip(self.has_spare.into()) {
                 self.inside.hypercall(hypercall::DISCARD, span.address, 0);
             }
         }
