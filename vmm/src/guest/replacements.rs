@@ -50,6 +50,8 @@ pub(crate) fn all() -> Vec<(&'static CStr, Scope, u64)> {
         Allocator: c"_ZdlPvSt11align_val_t" c"_ZdaPvSt11align_val_t" => heap::free;
         Allocator: c"_ZdlPvmSt11align_val_t" c"_ZdaPvmSt11align_val_t" => heap::free;
 
+        Everywhere: c"_IO_file_doallocate" => super::stdio::allocate_buffer;
+
         // These would run the host's handlers, which may for one remove its pid file.
         Everywhere: c"exit" c"quick_exit" => exit;
         Everywhere: c"fork" => fork;

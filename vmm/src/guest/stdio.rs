@@ -27,7 +27,9 @@ impl File {
     /// The offset of the pointer to its methods. `fopen` puts the lock right after that.
     pub(crate) const METHODS: u64 = 216;
     const FOREIGN_BUFFER: u32 = 0x1;
+    const WRITE_ONLY: u32 = 0x4;
     const IN_PUT_BACK: u32 = 0x100;
+    const LINE_BUFFERED: u32 = 0x200;
     const WRITING: u32 = 0x800;
 }
 
@@ -37,6 +39,7 @@ unsafe extern "C" {
     static mut _IO_2_1_stderr_: File;
     static mut _IO_list_all: *mut File;
     fn _IO_list_resetlock();
+    fn _IO_setb(file: *mut File, start: *mut u8, end: *mut u8, owned: i32);
 }
 
 /// Unlocks the standard streams and drops what the host had buffered in them.
@@ -100,6 +103,36 @@ unsafe fn release_cell<Handle, Inner>(handle: &Handle) {
                 word.write_volatile(0);
             }
         }
+    }
+}
+
+/// Gives a stream its buffer, in the place of glibc, which stops at 8 KiB. A system call leaves the
+/// guest, so a file is worth a far larger one.
+///
+/// # Safety
+///
+/// glibc calls it, in a guest, with a stream that has no buffer.
+pub(super) unsafe extern "C" fn allocate_buffer(file: *mut File) -> i32 {
+    // SAFETY: as the caller promises. All zeros is a valid `stat`, and the stream frees the buffer.
+    unsafe {
+        let (fd, mut status) = (libc::fileno(file.cast()), mem::zeroed::<libc::stat>());
+        libc::fstat(fd, &mut status);
+        let kind = status.st_mode & libc::S_IFMT;
+        // A reader that seeks would fill all of a large buffer each time.
+        let size = match kind {
+            libc::S_IFREG if (*file).flags & File::WRITE_ONLY != 0 => 512 << 10,
+            libc::S_IFREG => 64 << 10,
+            _ => 4 << 10,
+        };
+        if kind == libc::S_IFCHR && libc::isatty(fd) == 1 {
+            (*file).flags |= File::LINE_BUFFERED;
+        }
+        let buffer = libc::malloc(size).cast::<u8>();
+        if buffer.is_null() {
+            return libc::EOF;
+        }
+        _IO_setb(file, buffer, buffer.add(size), 1);
+        1
     }
 }
 
