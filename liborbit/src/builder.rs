@@ -147,6 +147,12 @@ impl<'fd, S> Builder<'fd, S> {
         self
     }
 
+    /// How long each side polls before it sleeps. See [`Limits`](crate::Limits).
+    pub fn polling(mut self, longest: Duration) -> Self {
+        self.config.limits.polling = longest;
+        self
+    }
+
     /// What happens after a crash.
     pub fn restart(mut self, policy: Restart) -> Self {
         self.config.restart = policy;

@@ -33,6 +33,10 @@ pub struct Limits {
     pub cpu_percent: u32,
     /// How many calls may wait behind the one whose turn it is. The default is 16,384.
     pub queue_length: usize,
+    /// The longest that the guest polls for its next call, and a caller for its result, before it
+    /// sleeps. Both poll less where it does not pay. The default of 200 µs covers waking a thread and
+    /// entering a guest. The most is ten seconds.
+    pub polling: Duration,
 }
 
 impl Default for Limits {
@@ -42,6 +46,7 @@ impl Default for Limits {
             memory: 1 << 30,
             cpu_percent: 100,
             queue_length: 16_384,
+            polling: Duration::from_micros(200),
         }
     }
 }
@@ -59,6 +64,11 @@ impl Limits {
             format!(
                 "the memory limit is {} bytes: an orbit needs 2 MiB",
                 self.memory
+            )
+        } else if self.polling > Duration::from_secs(10) {
+            format!(
+                "the polling time is {:?}: it may be at most 10s",
+                self.polling
             )
         } else if self.timeout == Some(Duration::ZERO) {
             "the deadline is zero: no call could meet it".to_owned()

@@ -9,7 +9,6 @@ use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
 
 use super::Ticket;
-use super::patience::POLL;
 use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
@@ -252,7 +251,7 @@ impl Locked<'_> {
                 }
                 None => !self.queue.is_empty(),
             };
-        let full = polling.ticks_per_milli * POLL.as_micros() as u64 / 1000;
+        let full = polling.ticks_per_milli * self.limits.polling.as_micros() as u64 / 1000;
         let allowance = if polling.guest_may && !needed {
             full
         } else {

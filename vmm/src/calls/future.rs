@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use super::patience::POLL;
 use super::shared::{Locked, Running, Shared, Stop};
 use super::{Reply, Ticket};
 use crate::os::thread::current_cpu;
@@ -157,7 +156,7 @@ impl Future {
         state.advance();
         let mut moving = true;
         while moving && !ready(&self.ticket) {
-            let number = state.last_number;
+            let (number, limit) = (state.last_number, state.limits.polling);
             let live = state
                 .running
                 .as_ref()
@@ -168,7 +167,7 @@ impl Future {
             );
             let announced = system.request().ticket.load(Relaxed);
             drop(state);
-            moving = spin(until, || {
+            moving = spin(limit, until, || {
                 wants_reply && system.is_done(number)
                     || wants_update && system.has_posted(number)
                     || system.request().ticket.load(Relaxed) != announced
@@ -189,7 +188,7 @@ impl Future {
 }
 
 /// Returns whether `happened` came true in time.
-fn spin(until: Option<Instant>, happened: impl Fn() -> bool) -> bool {
+fn spin(limit: Duration, until: Option<Instant>, happened: impl Fn() -> bool) -> bool {
     let mut give_up = None;
     loop {
         for _ in 0..64 {
@@ -199,7 +198,7 @@ fn spin(until: Option<Instant>, happened: impl Fn() -> bool) -> bool {
             std::hint::spin_loop();
         }
         let now = Instant::now();
-        if now >= *give_up.get_or_insert(until.unwrap_or(now + POLL).min(now + POLL)) {
+        if now >= *give_up.get_or_insert(until.unwrap_or(now + limit).min(now + limit)) {
             return false;
         }
     }

@@ -1,9 +1,5 @@
 //! Whether polling is worth a try.
 
-use std::time::Duration;
-
-/// The longest that either side polls. It covers waking a thread and entering a guest.
-pub(super) const POLL: Duration = Duration::from_micros(200);
 const MOST_SKIPPED: u32 = 256;
 
 /// Learns from failure: after each poll in vain, more chances to poll are passed over.

@@ -155,6 +155,25 @@ pub struct Frame {
     pub module: Option<String>,
 }
 
+impl Frame {
+    /// Whether this is our own way into a task, which a report leaves out.
+    fn is_plumbing(&self) -> bool {
+        const FUNCTIONS: [&str; 3] = ["orbit::", "orbit_vmm_core::", "__rust_try"];
+        const FILES: [&str; 4] = [
+            "std/src/panic",
+            "core/src/panic/",
+            "/src/guest/mod.rs",
+            "liborbit/src/",
+        ];
+        let (function, file) = (
+            self.function.as_deref().unwrap_or(""),
+            self.file.as_deref().unwrap_or(""),
+        );
+        FUNCTIONS.iter().any(|name| function.starts_with(name))
+            || FILES.iter().any(|name| file.contains(name))
+    }
+}
+
 /// A task's stack, innermost call first, up to 64 calls deep.
 ///
 /// Names are looked up when they are first asked for, which reads the program's debug information.
@@ -179,7 +198,12 @@ impl Backtrace {
 
 impl fmt::Display for Backtrace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, frame) in self.frames().iter().enumerate() {
+        let frames = self.frames();
+        let last = frames.iter().rposition(|frame| !frame.is_plumbing());
+        for (index, frame) in frames[..last.map_or(frames.len(), |last| last + 1)]
+            .iter()
+            .enumerate()
+        {
             let gap = if index == 0 { "" } else { "\n" };
             let function = Text(frame.function.as_deref().unwrap_or("??"));
             write!(f, "{gap}  #{index:<2} {:#014x} {function}", frame.address)?;
