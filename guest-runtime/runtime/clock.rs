@@ -20,7 +20,11 @@ fn nanos(id: i32) -> Option<u64> {
     if passed >= clock.valid_for.load(Relaxed) {
         return None;
     }
-    let scale = if index < 2 { clock.scale.load(Relaxed) } else { 0 };
+    let scale = if index < 2 {
+        clock.scale.load(Relaxed)
+    } else {
+        0
+    };
     Some(clock.nanos.get(index)?.load(Relaxed) + ((passed * scale) >> 32))
 }
 
@@ -35,7 +39,11 @@ pub(crate) extern "C" fn clock_gettime(id: i32, out: Option<&mut [u64; 2]>) -> i
             *out = [now / NANOS, now % NANOS];
             0
         }
-        (_, out) => ask_vmm(SYS_CLOCK_GETTIME, i64::from(id).cast_unsigned(), address(out)),
+        (_, out) => ask_vmm(
+            SYS_CLOCK_GETTIME,
+            i64::from(id).cast_unsigned(),
+            address(out),
+        ),
     }
 }
 

@@ -1,0 +1,9 @@
+//! Runs the Rust examples of the README and the guide, as documentation tests.
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+mod readme {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guide.md")]
+mod guide {}
