@@ -15,7 +15,7 @@ use crate::{MIB, PAGE};
 pub(crate) const CHUNK: usize = 4 * MIB / PAGE;
 /// Smaller areas are not worth copying ahead.
 const AHEAD_FROM: usize = 8 * CHUNK;
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
 /// Copying ahead ends when sweeps that find nothing have doubled the pause to this.
 const LAST_PAUSE: Duration = Duration::from_millis(500);
 const WATCH_PAUSE: Duration = Duration::from_millis(10);

@@ -4,7 +4,7 @@
 //! A racing write may or may not be seen; tracking makes sure that the next snapshot has it.
 
 use std::arch::asm;
-use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_prefetch, _mm_sfence, _mm_stream_si128};
+use std::arch::x86_64::{__m256i, _MM_HINT_T0, _mm_prefetch, _mm_sfence, _mm256_stream_si256};
 use std::ops::Range;
 
 use crate::PAGE;
@@ -56,10 +56,25 @@ impl Page {
 
     /// Copies past the cache, which is faster over long runs. Finish with [`Page::fence`].
     pub(crate) fn stream_from(self, from: Self) {
-        let (to, from) = (self.0 as *mut __m128i, from.0 as *const __m128i);
-        for i in 0..PAGE / size_of::<__m128i>() {
-            // SAFETY: both pages are accessible and aligned, and `i` stays inside them.
-            unsafe { _mm_stream_si128(to.add(i), from.add(i).read_volatile()) };
+        if is_x86_feature_detected!("avx") {
+            // SAFETY: the processor has AVX.
+            unsafe { self.stream_avx(from) }
+        } else {
+            self.copy_from(from);
+        }
+    }
+
+    #[target_feature(enable = "avx")]
+    fn stream_avx(self, from: Self) {
+        for at in (0..PAGE).step_by(size_of::<__m256i>()) {
+            // The processor does not prefetch across pages by itself.
+            _mm_prefetch::<_MM_HINT_T0>((from.0 + PAGE + at) as _);
+            let (to, from) = (
+                (self.0 + at) as *mut __m256i,
+                (from.0 + at) as *const __m256i,
+            );
+            // SAFETY: both pages are accessible and aligned, and `at` stays inside them.
+            unsafe { _mm256_stream_si256(to, from.read_volatile()) };
         }
     }
 

@@ -7,10 +7,14 @@ use std::mem::MaybeUninit;
 use std::os::unix::thread::JoinHandleExt;
 use std::sync::{Condvar, Mutex, PoisonError, Weak};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::shared::Shared;
 use crate::sys::lock;
+
+/// The thread yields after this much work. On a busy machine it would otherwise use up its time
+/// slice while it holds an area's lock, and callers would wait for its next turn.
+const TURN: Duration = Duration::from_micros(400);
 
 /// When work should be done. Sooner is less.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,9 +124,16 @@ fn run(term: u64) {
             &libc::sched_param { sched_priority: 0 },
         )
     };
+    let mut worked = Duration::ZERO;
     while let Some(area) = next_due(term) {
+        let start = Instant::now();
         if let Some(area) = area.upgrade() {
             area.do_chore();
+        }
+        worked += start.elapsed();
+        if worked >= TURN {
+            worked = Duration::ZERO;
+            std::thread::yield_now();
         }
     }
 }

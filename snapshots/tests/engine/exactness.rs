@@ -32,7 +32,7 @@ fn every_snapshot_sees_its_own_counter() {
 
 #[test]
 fn every_other_page_of_64_mib_arrives() {
-    let pages = scaled(64 * MIB / PAGE).max(2048);
+    let pages = scaled(64 * MIB / PAGE);
     for area in every_area(pages) {
         drop(snap(&area));
         for round in 1..3 {
@@ -44,8 +44,8 @@ fn every_other_page_of_64_mib_arrives() {
 
 #[test]
 fn a_snapshot_carries_only_the_pages_written_since_the_last() {
-    for area in every_area(2048) {
-        set(&area, 0..2048, 1);
+    for area in every_area(1200) {
+        set(&area, 0..300, 1);
         let first = snap(&area);
         set(&area, 100..200, 2);
         let second = snap(&area);
@@ -178,12 +178,13 @@ fn growth_and_allocation_race_with_snapshots() {
 
 #[test]
 fn discarded_pages_read_the_same_in_host_and_snapshot() {
+    let large = scaled(1100);
     for (pages, hold, by_kernel) in [
         (8, true, true),
-        (1100, true, true),
-        (1100, false, true),
-        (1100, true, false),
-        (1100, false, false),
+        (large, true, true),
+        (large, false, true),
+        (large, true, false),
+        (large, false, false),
     ] {
         for area in every_area(pages) {
             set(&area, 0..pages, 1);

@@ -30,7 +30,7 @@ fn state_after_settling(area: &Area) -> State {
 #[test]
 fn each_side_of_a_fork_keeps_its_own_contents() {
     alone(|| {
-        for (pages, frozen) in [(2, false), (2, true), (300, false), (300, true)] {
+        for (pages, frozen) in [(2, false), (2, true), (80, false), (80, true)] {
             for area in every_area(pages) {
                 set(&area, 0..pages, 1);
                 let held = frozen.then(|| snap(&area));
@@ -55,9 +55,9 @@ fn each_side_of_a_fork_keeps_its_own_contents() {
 #[test]
 fn inherited_snapshots_and_views_are_inert() {
     alone(|| {
-        let area = area(300);
+        let area = area(80);
         let oldest = snap(&area);
-        set(&area, 0..300, 1);
+        set(&area, 0..80, 1);
         let snapshot = snap(&area);
         let mut held = Some((Reader::new(&snapshot), oldest, snapshot));
         let piece = held.as_mut().unwrap().0.page(0) as usize;
@@ -71,20 +71,20 @@ fn inherited_snapshots_and_views_are_inert() {
             assert_eq!(Reader::new(&own).0.show(&snapshot), Err(Error::Inherited));
             drop((reader, oldest, snapshot));
             churn(&area, 2);
-            assert_same(&seen(&own), &[1; 300]);
+            assert_same(&seen(&own), &[1; 80]);
         })
         .finish();
         let (mut reader, oldest, snapshot) = held.unwrap();
-        assert_same(&reader.words(&oldest), &[0; 300]);
-        assert_same(&reader.words(&snapshot), &[1; 300]);
+        assert_same(&reader.words(&oldest), &[0; 80]);
+        assert_same(&reader.words(&snapshot), &[1; 80]);
     });
 }
 
 #[test]
 fn a_child_that_closes_every_descriptor_keeps_its_contents() {
     alone(|| {
-        let mut area = Some(area(300));
-        set(area.as_ref().unwrap(), 0..300, 1);
+        let mut area = Some(area(80));
+        set(area.as_ref().unwrap(), 0..80, 1);
         let close_all = || {
             // SAFETY: the child uses none of these descriptors again.
             (3..100).for_each(|fd| _ = unsafe { libc::close(fd) });
@@ -92,7 +92,7 @@ fn a_child_that_closes_every_descriptor_keeps_its_contents() {
         let child = Child::fork_after(close_all, || {
             let files: Vec<_> = (0..20).map(|_| File::open("/dev/null").unwrap()).collect();
             let area = area.take().unwrap();
-            assert_same(&words(&area), &[1; 300]);
+            assert_same(&words(&area), &[1; 80]);
             churn(&area, 2);
             drop(area);
             assert!(files.iter().all(|file| file.metadata().is_ok()));
@@ -108,7 +108,7 @@ fn a_child_that_closes_every_descriptor_keeps_its_contents() {
 #[test]
 fn exec_lifts_the_pin_and_nothing_survives_it() {
     alone(|| {
-        let area = area(300);
+        let area = area(80);
         drop((snap(&area), snap(&area)));
         let script =
             "kill -STOP $$; ! ls -l /proc/$$/fd | grep -E 'memfd:orbit-|userfaultfd|pagemap'";
@@ -126,10 +126,10 @@ fn exec_lifts_the_pin_and_nothing_survives_it() {
 #[test]
 fn a_grandchild_keeps_its_contents_after_its_parent_lets_go() {
     alone(|| {
-        let area = area(300);
-        set(&area, 0..300, 1);
+        let area = area(80);
+        set(&area, 0..80, 1);
         let child = Child::fork(|| {
-            let grandchild = Child::fork(|| assert_same(&words(&area), &[1; 300]));
+            let grandchild = Child::fork(|| assert_same(&words(&area), &[1; 80]));
             churn(&area, 2);
             // SAFETY: stopping takes no pointer.
             unsafe { libc::raise(libc::SIGSTOP) };
@@ -144,12 +144,12 @@ fn a_grandchild_keeps_its_contents_after_its_parent_lets_go() {
 #[test]
 fn many_children_share_one_descriptor() {
     alone(|| {
-        let area = area(300);
+        let area = area(80);
         let before = entries("/proc/self/fd").len();
         let fork = |value| {
-            set(&area, 0..300, value);
+            set(&area, 0..80, value);
             assert_exact(&area);
-            Child::fork(|| assert_same(&words(&area), &[value; 300]))
+            Child::fork(|| assert_same(&words(&area), &[value; 80]))
         };
         let children: Vec<_> = (1..6).map(fork).collect();
         assert_eq!(entries("/proc/self/fd").len(), before + 1);

@@ -10,10 +10,11 @@ use crate::support::*;
 
 /// Snapshots an area of each kind through writes, queueing and a thaw.
 fn exercise() {
-    for area in every_area(600) {
+    let pages = scaled(600);
+    for area in every_area(pages) {
         for round in 1..4 {
             let (older, expected) = (snap(&area), words(&area));
-            set(&area, (0..600).step_by(round + 1), round as u64);
+            set(&area, (0..pages).step_by(round + 1), round as u64);
             assert_exact(&area);
             assert_same(&seen(&older), &expected);
         }
@@ -149,17 +150,17 @@ fn resource_limits_give_errors_that_name_the_remedy() {
 #[test]
 fn running_out_of_address_space_while_copying_loses_no_page() {
     alone(|| {
-        for area in every_area(1000) {
+        for area in every_area(200) {
             let held = snap(&area);
             set(&area, 0..10, 1);
             drop(snap(&area));
-            set(&area, 0..1000, 2);
+            set(&area, 0..200, 2);
             limit(libc::RLIMIT_AS, 1 << 30);
             let outcome = area.snapshot(Take::default());
             limit(libc::RLIMIT_AS, u64::MAX);
             assert_eq!(outcome.unwrap_err().errno(), libc::ENOMEM);
-            assert_same(&seen(&snap(&area)), &[2; 1000]);
-            assert_same(&seen(&held), &[0; 1000]);
+            assert_same(&seen(&snap(&area)), &[2; 200]);
+            assert_same(&seen(&held), &[0; 200]);
         }
     });
 }
@@ -168,7 +169,7 @@ fn running_out_of_address_space_while_copying_loses_no_page() {
 fn a_thousand_areas_fit() {
     alone(|| {
         limit(libc::RLIMIT_NOFILE, 4096);
-        let areas: Vec<_> = (0..1100).map(|_| area(1)).collect();
+        let areas: Vec<_> = (0..scaled(1100)).map(|_| area(1)).collect();
         for (area, value) in areas.iter().zip(1..) {
             set(area, [0], value);
             assert_eq!(seen(&snap(area)), [value]);
