@@ -30,8 +30,10 @@ use crate::{Borrowing, Error, Event, Orbit, Restart, Result};
 pub struct Builder<'fd, S = ()> {
     config: Config,
     error: Option<Error>,
-    types: PhantomData<(&'fd (), fn() -> S)>,
+    types: Marker<'fd, S>,
 }
+
+type Marker<'fd, S> = PhantomData<fn(S) -> (S, &'fd ())>;
 
 impl<S> fmt::Debug for Builder<'_, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

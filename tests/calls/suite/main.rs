@@ -77,10 +77,8 @@ impl Gate {
 impl Latch {
     fn wait(self) {
         // SAFETY: there is room for the byte.
-        assert_eq!(
-            unsafe { libc::read(self.0, [0_u8].as_mut_ptr().cast(), 1) },
-            1
-        );
+        let read = unsafe { libc::read(self.0, [0_u8].as_mut_ptr().cast(), 1) };
+        assert_eq!(read, 1);
     }
 }
 

@@ -32,10 +32,8 @@ fn task_runs_in_ring_3_of_a_guest_with_no_child_process() {
         .filter_map(|fd| fs::read_link(fd.unwrap().path()).ok());
     assert!(links.any(|link| link.to_string_lossy().contains("kvm-vcpu")));
     // SAFETY: the status is not asked for.
-    assert_eq!(
-        unsafe { libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG | libc::__WALL) },
-        -1
-    );
+    let child = unsafe { libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG | libc::__WALL) };
+    assert_eq!(child, -1);
 }
 
 #[test]

@@ -18,7 +18,10 @@ pub(crate) fn read_clock(id: libc::clockid_t) -> Duration {
     };
     // SAFETY: `now` is a place for the answer.
     unsafe { libc::clock_gettime(id, &mut now) };
-    Duration::new(now.tv_sec.cast_unsigned(), now.tv_nsec as u32)
+    Duration::new(
+        now.tv_sec.cast_unsigned(),
+        now.tv_nsec.cast_unsigned() as u32,
+    )
 }
 
 /// The time-stamp counter, read after all earlier instructions.

@@ -229,10 +229,8 @@ impl<'a> Dynamic<'a> {
         let range = module.segment(libc::PT_DYNAMIC)?;
         let count = (range.end - range.start) as usize / size_of::<[u64; 2]>();
         // SAFETY: the segment is mapped for as long as the module, and the loader is done with it.
-        Some(Self {
-            module,
-            entries: unsafe { std::slice::from_raw_parts(range.start as _, count) },
-        })
+        let entries = unsafe { std::slice::from_raw_parts(range.start as _, count) };
+        Some(Self { module, entries })
     }
 
     fn value(&self, tag: u64) -> Option<u64> {
