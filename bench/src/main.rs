@@ -4,6 +4,7 @@
 
 mod baselines;
 mod cases;
+mod locks;
 mod measure;
 mod memory;
 mod process;
@@ -76,6 +77,7 @@ enum Command {
 enum Role {
     Case,
     Echo,
+    Locks,
     Fork { bytes: usize },
 }
 
@@ -95,6 +97,7 @@ fn serve(role: Role) -> Result<()> {
             }
             Ok(run.outcome)
         }),
+        Role::Locks => locks::serve(),
         Role::Echo => baselines::serve_echo(),
         Role::Fork { bytes } => baselines::serve_forks(bytes),
     }

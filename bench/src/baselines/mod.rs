@@ -3,5 +3,5 @@
 mod fork;
 mod workers;
 
-pub(crate) use fork::{Forker, serve_forks};
+pub(crate) use fork::{Forker, fork, reap, serve_forks};
 pub(crate) use workers::{PipeWorker, SleepingThread, serve_echo, with_polling_thread};

@@ -2,6 +2,8 @@
 
 mod calls;
 mod lifecycle;
+mod locks;
+mod snapshots;
 mod work;
 
 use anyhow::Result;
@@ -50,5 +52,55 @@ pub(crate) const CASES: &[Case] = &[
         "checkpoint",
         "Writing an area to a file through stdio",
         work::checkpoint,
+    ),
+    case(
+        "pause",
+        "Pause by size, with 1% written since the last call",
+        snapshots::by_size,
+    ),
+    case(
+        "rewritten",
+        "Pause when every page is new",
+        snapshots::rewritten,
+    ),
+    case(
+        "growing",
+        "Pause for an area that grows with each call",
+        snapshots::growing,
+    ),
+    case(
+        "synchronous",
+        "Synchronous call on an exclusive area, by size",
+        snapshots::synchronous,
+    ),
+    case(
+        "stall",
+        "Longest stall in any of our functions, from call to thaw",
+        snapshots::stall,
+    ),
+    case(
+        "writes",
+        "The host's writes to an exclusive area between snapshots",
+        snapshots::write_speed,
+    ),
+    case(
+        "memory",
+        "Extra memory, with 10% written after each snapshot",
+        snapshots::extra_memory,
+    ),
+    case(
+        "locks",
+        "Lock manager model at about 500 checks a second, by client threads",
+        locks::by_clients,
+    ),
+    case(
+        "locks-busy",
+        "Lock manager model at higher rates, 16 clients",
+        locks::by_rate,
+    ),
+    case(
+        "delegates",
+        "Lock manager model by kind of call and delegate objects, 16 clients",
+        locks::by_design,
     ),
 ];

@@ -113,6 +113,13 @@ impl Row {
         }
     }
 
+    pub(crate) fn at(self, x: usize) -> Self {
+        Self {
+            x: Some(x as f64),
+            ..self
+        }
+    }
+
     pub(crate) fn against(self, baseline: &Samples, target: impl Into<Option<Target>>) -> Self {
         self.compare(Some(baseline.summary()), target.into())
     }
