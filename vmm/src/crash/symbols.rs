@@ -94,7 +94,9 @@ impl Source {
             frames.push(blank);
         }
         // The symbol table has the full name of the outermost function, where line tables do not.
+        // A stripped file has only its exports, and the nearest of those is often another function.
         let symbol = loader
+            .filter(|loader| loader.get_section_range(b".symtab").is_some())
             .and_then(|loader| loader.find_symbol(in_file))
             .map(Cow::from);
         if let (Some(last), Some(symbol)) =
