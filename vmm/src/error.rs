@@ -99,6 +99,16 @@ pub enum Error {
     #[error(transparent)]
     Area(#[from] orbit_snapshots::Error),
 
+    /// A step was refused for a reason that the text explains.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Refused {
+        /// The step, the reason and any remedy.
+        message: String,
+        /// The kernel's answer, or what stands for it.
+        errno: i32,
+    },
+
     /// The kernel refused a step.
     #[error("cannot {action}: {}", io::Error::from_raw_os_error(*.errno))]
     #[non_exhaustive]
@@ -135,13 +145,22 @@ impl Error {
             Self::Unavailable(_) => libc::ENODEV,
             Self::Unsupported(_) => libc::ENOTSUP,
             Self::Area(error) => error.errno(),
-            Self::Os { errno, .. } => *errno,
+            Self::Refused { errno, .. } | Self::Os { errno, .. } => *errno,
         }
     }
 
     pub(crate) fn os(action: &'static str, error: impl Into<io::Error>) -> Self {
-        let errno = error.into().raw_os_error().unwrap_or(libc::EIO);
-        Self::Os { action, errno }
+        let error = error.into();
+        if let Some(errno) = error.raw_os_error() {
+            return Self::Os { action, errno };
+        }
+        let cause = std::error::Error::source(&error)
+            .and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+        let (message, errno) = match cause {
+            Some(errno) => (error.to_string(), errno),
+            None => (format!("cannot {action}: {error}"), libc::EIO),
+        };
+        Self::Refused { message, errno }
     }
 
     pub(crate) fn last_os(action: &'static str) -> Self {

@@ -86,7 +86,7 @@ impl Inheritance {
         if tracked::is_tracked(fd) || guard::is_never_inherited(fd) {
             let why = "it is Orbit's own, or leads to the host's memory or signals";
             let message = format!("cannot grant descriptor {fd}: {why}");
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, message));
+            return Err(Explained::wrap(Errno::EPERM.into(), message));
         }
         let description = Description::inherit(fd)
             .map(Arc::new)
@@ -111,13 +111,39 @@ fn explain(errno: Errno, action: &str) -> io::Error {
     } else {
         ""
     };
-    io::Error::new(cause.kind(), format!("cannot {action}: {cause}{remedy}"))
+    let message = format!("cannot {action}: {cause}{remedy}");
+    Explained::wrap(cause, message)
+}
+
+/// A failure in our own words. Its source has the `errno`.
+#[derive(Debug)]
+struct Explained {
+    cause: io::Error,
+    message: String,
+}
+
+impl Explained {
+    fn wrap(cause: io::Error, message: String) -> io::Error {
+        io::Error::new(cause.kind(), Self { cause, message })
+    }
+}
+
+impl std::fmt::Display for Explained {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Explained {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&self.cause)
+    }
 }
 
 fn open_descriptors() -> io::Result<Vec<RawFd>> {
     let entries = fs::read_dir("/proc/thread-self/fd").map_err(|cause| {
         let message = format!("cannot list descriptors in /proc: {cause}; grant them one by one");
-        io::Error::new(cause.kind(), message)
+        Explained::wrap(cause, message)
     })?;
     let mut numbers = Vec::new();
     for entry in entries {
