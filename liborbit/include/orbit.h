@@ -139,7 +139,8 @@ enum orbit_limit {
     ORBIT_LIMIT_TIMEOUT_MS,   /* of one call; 300,000 by default; 0 or ORBIT_UNLIMITED for none */
     ORBIT_LIMIT_MEMORY_BYTES, /* at least 2 MiB; 1 GiB by default */
     ORBIT_LIMIT_CPU_PERCENT,  /* of one core, from 1 to the default of 100 */
-    ORBIT_LIMIT_QUEUE_LENGTH  /* calls behind the running one; 16,384 by default */
+    ORBIT_LIMIT_QUEUE_LENGTH, /* calls behind the running one; 16,384 by default */
+    ORBIT_LIMIT_POLLING_US    /* how long either side may spin before it sleeps; 200 by default */
 };
 
 enum orbit_event { ORBIT_EVENT_CRASHED, ORBIT_EVENT_RESTARTED, ORBIT_EVENT_DIED };
@@ -174,7 +175,8 @@ orbit *orbit_create_with(const char *name, orbit_entry entry, void *(*init)(void
 orbit *orbit_create_from(const orbit_options *options, size_t size);
 /* Takes effect at once, for a running call too. */
 int orbit_set_limit(orbit *ob, enum orbit_limit limit, uint64_t value);
-/* How many crashes and missed deadlines the orbit survives: 0 up to ORBIT_UNLIMITED, the default. */
+/* How many crashes and missed deadlines the orbit survives: 0 up to ORBIT_UNLIMITED, the default.
+ */
 int orbit_set_max_restarts(orbit *ob, uint64_t count);
 /* handler may be NULL. An event that has begun still goes to the old one. */
 int orbit_set_event_handler(orbit *ob, orbit_event_handler handler, void *context);

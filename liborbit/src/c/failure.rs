@@ -1,8 +1,9 @@
 //! Each thread's last failure. It is kept as data, and put into words only when somebody asks.
 
 use std::cell::RefCell;
-use std::ffi::{CStr, CString, c_char, c_int, c_uint};
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::ptr::null;
+use std::sync::atomic::{AtomicU32, Ordering::*};
 
 use super::boundary::{errno, set_errno, shielded};
 use super::{foreign, task};
@@ -74,14 +75,43 @@ pub(super) struct Last {
     names: Option<Vec<[Option<CString>; 3]>>,
 }
 
-/// Gives nothing once the thread's destructors have run.
+type Place = RefCell<Option<Last>>;
+
+/// The key of each thread's [`Place`]. A `thread_local!` would be gone before exit handlers run.
+fn key() -> Option<libc::pthread_key_t> {
+    const NONE: u32 = u32::MAX;
+    static KEY: AtomicU32 = AtomicU32::new(NONE);
+    unsafe extern "C" fn end(place: *mut c_void) {
+        // SAFETY: `with_last` boxed it, and glibc has cleared the thread's pointer to it.
+        drop(unsafe { Box::from_raw(place.cast::<Place>()) });
+    }
+    if KEY.load(Acquire) == NONE {
+        let mut key = NONE;
+        // SAFETY: glibc writes one word of ours, and a key that lost the race was never used.
+        unsafe {
+            if libc::pthread_key_create(&mut key, Some(end)) == 0
+                && KEY.compare_exchange(NONE, key, AcqRel, Acquire).is_err()
+            {
+                libc::pthread_key_delete(key);
+            }
+        }
+    }
+    Some(KEY.load(Acquire)).filter(|&key| key != NONE)
+}
+
 fn with_last<T>(work: impl FnOnce(&mut Option<Last>) -> Option<T>) -> Option<T> {
-    thread_local!(static LAST: RefCell<Option<Last>> = const { RefCell::new(None) });
-    let enter = |last: &RefCell<_>| work(&mut *last.try_borrow_mut().ok()?);
-    // A guest's thread-locals are copies, which point into the host's heap.
-    match task::state() {
-        Some(state) => enter(&state.last_failure),
-        None => LAST.try_with(enter).ok()?,
+    let enter = |last: &Place| work(&mut *last.try_borrow_mut().ok()?);
+    // A guest's thread-specific data is a copy, which points into the host's heap.
+    if let Some(state) = task::state() {
+        return enter(&state.last_failure);
+    }
+    let key = key()?;
+    // SAFETY: the key holds null or this thread's own box, which lasts as long as the thread.
+    unsafe {
+        if libc::pthread_getspecific(key).is_null() {
+            libc::pthread_setspecific(key, Box::into_raw(Box::<Place>::default()).cast());
+        }
+        enter(libc::pthread_getspecific(key).cast::<Place>().as_ref()?)
     }
 }
 

@@ -222,6 +222,7 @@ extern "C" fn orbit_set_limit(orbit: Handle, limit: c_uint, value: u64) -> c_int
             1 => |limits, value| limits.memory = value,
             2 => |limits, value| limits.cpu_percent = value.try_into().unwrap_or(u32::MAX),
             3 => |limits, value| limits.queue_length = value as usize,
+            4 => |limits, value| limits.polling = Duration::from_micros(value),
             _ => return Err(invalid(format!("{limit} is not an orbit_limit"))),
         };
         let orbit = ORBITS.get(orbit)?;
