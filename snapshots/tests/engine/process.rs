@@ -275,3 +275,20 @@ fn locking_future_memory_does_not_make_views_stale() {
         }
     });
 }
+
+#[test]
+fn the_fast_tracker_is_used_wherever_the_kernel_offers_it() {
+    const UFFDIO_API: libc::Ioctl = 0xc018_aa3f;
+    const WP_SHMEM_ASYNC: u64 = 1 << 12 | 1 << 15;
+    alone(|| {
+        let mut api = [0xaa, 0, 0u64];
+        // SAFETY: no other thread reads the environment, and `api` has the kernel's layout.
+        unsafe {
+            std::env::remove_var("ORBIT_TRACKER");
+            let fd = libc::syscall(libc::SYS_userfaultfd, 1);
+            libc::ioctl(fd.try_into().unwrap(), UFFDIO_API, api.as_mut_ptr());
+        }
+        let offered = api[1] & WP_SHMEM_ASYNC == WP_SHMEM_ASYNC;
+        assert_eq!(tracker() == Tracker::PagemapScan, offered);
+    });
+}
