@@ -86,24 +86,23 @@ extern "C" fn serve() -> ! {
     let (request, reply) = unsafe { (gate::request(), gate::reply()) };
     let mut last = 0;
     loop {
-        last = next_ticket(request, last);
+        wait_for_call(request, last);
         // SAFETY: the host stores an `Entry` there, and the task cannot write the request.
         let entry: abi::Entry = unsafe { core::mem::transmute(request.entry.load(Relaxed)) };
         // SAFETY: the host pairs each entry with its parameter.
         let value = unsafe { entry(request.function.load(Relaxed)) };
+        // Read again, since a task that smashed its stack would have changed a saved copy, and the
+        // call would then run twice.
+        last = request.ticket.load(Relaxed);
         reply.value.store(value.cast_unsigned(), Relaxed);
         reply.done.store(last, Release);
     }
 }
 
 /// Polls for as long as the host allows, and then leaves the guest until there is news.
-fn next_ticket(request: &abi::Request, last: u64) -> u64 {
+fn wait_for_call(request: &abi::Request, last: u64) {
     let mut since = ticks();
-    loop {
-        let ticket = request.ticket.load(Acquire);
-        if ticket != last {
-            return ticket;
-        }
+    while request.ticket.load(Acquire) == last {
         if ticks().wrapping_sub(since) >= request.patience.load(Relaxed) {
             // SAFETY: this is the guest, and the request takes no pointer.
             unsafe { gate::call(abi::hypercall::IDLE, [0; 6]) };

@@ -10,12 +10,15 @@ use std::time::{Duration, Instant};
 
 use super::Ticket;
 use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
+use crate::os::thread::Thread;
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
 use crate::{Error, PAGE, RecordKind, Reply, Result, Update};
 
 /// The deadline of our own start-up code.
 const BOOT_DEADLINE: Duration = Duration::from_secs(60);
+/// How long a guest may take to leave by itself when its thread is wanted.
+const GRACE: Duration = Duration::from_millis(100);
 
 impl Locked<'_> {
     /// Collects what the guest has sent, and gives it the next call if that takes no exit.
@@ -23,13 +26,28 @@ impl Locked<'_> {
         loop {
             while self.collect() && self.start_next() {}
             if self.running.is_none() && (self.untidy || !self.queue.is_empty()) {
-                self.rouse();
+                self.summon();
             }
             if !self.set_allowance() {
                 return;
             }
             // The guest may have posted an update just before it could see that nobody is looking.
             fence(Ordering::SeqCst);
+        }
+    }
+
+    /// Gets the orbit's thread to come. If it is in the guest, the guest should be about to leave,
+    /// but a task that has written its own reply may run on for ever.
+    fn summon(&mut self) {
+        if self.asleep {
+            return self.rouse();
+        }
+        if self.thread.as_ref().is_some_and(Thread::is_current) {
+            return;
+        }
+        let at = Instant::now() + GRACE;
+        if self.alarm_at.is_none_or(|set| at < set) {
+            self.set_alarm(Some(at));
         }
     }
 
@@ -283,6 +301,6 @@ impl Locked<'_> {
             self.conclude(call, Err(reason.clone()));
         }
         self.stop(Stop::Error(reason.clone()));
-        self.rouse();
+        self.interrupt();
     }
 }
