@@ -6,7 +6,7 @@
 
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering::Relaxed};
-use std::{mem, ptr, time::Duration};
+use std::{mem, panic, ptr, time::Duration};
 
 use super::{fork, thread::timespec};
 use crate::{Error, Result};
@@ -102,6 +102,23 @@ pub(crate) fn claim_signal() {
     });
 }
 
+/// Blocks or unblocks the signal on this thread.
+fn mask(how: i32) {
+    // SAFETY: all zeros is an empty set.
+    unsafe {
+        let mut only: libc::sigset_t = mem::zeroed();
+        libc::sigaddset(&mut only, signal());
+        libc::pthread_sigmask(how, &only, ptr::null_mut());
+    }
+}
+
+/// Runs the host's code on an orbit's thread, where a ringing alarm would fail its waits with `EINTR`.
+pub(crate) fn undisturbed(work: impl FnOnce()) {
+    mask(libc::SIG_BLOCK);
+    drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
+    mask(libc::SIG_UNBLOCK);
+}
+
 /// A timer aimed at the thread that made it. Any thread may set it.
 #[derive(Debug)]
 pub(crate) struct Alarm(usize);
@@ -109,13 +126,10 @@ pub(crate) struct Alarm(usize);
 impl Alarm {
     pub(crate) fn for_this_thread() -> Result<Self> {
         claim_signal();
+        mask(libc::SIG_UNBLOCK);
         let mut timer = ptr::null_mut();
-        // SAFETY: all zeros is valid for both records, and each call gets initialized ones.
+        // SAFETY: all zeros is a valid `sigevent`, and `timer` is a place for the answer.
         let status = unsafe {
-            let mut only: libc::sigset_t = mem::zeroed();
-            libc::sigaddset(&mut only, signal());
-            libc::pthread_sigmask(libc::SIG_UNBLOCK, &only, ptr::null_mut());
-
             let mut event: libc::sigevent = mem::zeroed();
             event.sigev_notify = libc::SIGEV_THREAD_ID;
             event.sigev_notify_thread_id = libc::gettid();

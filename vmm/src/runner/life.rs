@@ -4,7 +4,6 @@
 //! the first two follow at once. Init waits for the next call, so that the host has time to save a
 //! state for it, and so that an idle orbit with a broken init does not crash in a loop.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, atomic::Ordering};
 use std::time::{Duration, Instant};
 
@@ -14,6 +13,7 @@ use super::{Runner, exits::Ending};
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
 use crate::guest::boot::{Settings, boot};
+use crate::os::alarm;
 use crate::program::Image;
 use crate::{Backtrace, Cause, Crash, Entry, Error, Event, Init, Restart, Result, crash};
 
@@ -212,7 +212,7 @@ impl Runner<'_> {
                     Event::Died
                 },
             ] {
-                drop(catch_unwind(AssertUnwindSafe(|| observer.0(&event))));
+                alarm::undisturbed(|| observer.0(&event));
             }
         }
 
