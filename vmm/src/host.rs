@@ -8,7 +8,7 @@ use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES};
 use kvm_ioctls::{Cap, Kvm};
 use orbit_guest_runtime::abi;
 
-use crate::os::{alarm, fork};
+use crate::os::{Mapping, alarm, fork};
 use crate::{Error, Result};
 
 /// The descriptor that [`prepare`] opened, or -1.
@@ -99,11 +99,7 @@ impl Drop for Device {
 }
 
 fn is_kvm(fd: i32) -> bool {
-    // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
-    unsafe {
-        let mut status: libc::stat = std::mem::zeroed();
-        libc::fstat(fd, &mut status) == 0 && status.st_rdev == libc::makedev(10, 232)
-    }
+    crate::os::is_device(fd, 10, 232)
 }
 
 fn explain(error: io::Error) -> Error {
@@ -164,15 +160,11 @@ pub(crate) fn reserve_private_addresses() -> Result<()> {
         if RESERVED.load(Ordering::Relaxed) {
             return Ok(());
         }
-        let (start, size) = (abi::BASE as *mut _, (abi::OWN_END - abi::BASE) as usize);
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: MAP_FIXED_NOREPLACE disturbs no mapping.
-        if unsafe { libc::mmap(start, size, 0, flags | libc::MAP_FIXED_NOREPLACE, -1, 0) } == start
-        {
-            // SAFETY: the range was just mapped.
-            unsafe { libc::madvise(start, size, libc::MADV_DONTDUMP) };
-        } else {
-            let error = Error::last_os("reserve the orbits' addresses, from 0x200000000000");
+        if let Err(error) = Mapping::reserve(abi::BASE..abi::OWN_END) {
+            let error = Error::Os {
+                action: "reserve the orbits' addresses, from 0x200000000000",
+                errno: error.errno(),
+            };
             // Another copy of this library may have done it.
             let mut mappings = crate::os::maps::all().unwrap_or_default().into_iter();
             if !mappings.any(|found| found.range == (abi::BASE..abi::OWN_END) && !found.readable) {

@@ -1,7 +1,7 @@
 //! `mmap` and its relatives, on the orbit's own memory and on nothing else.
 
 use std::ops::Range;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{EBADF, EINVAL, ENOMEM, MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_PRIVATE};
 use orbit_guest_runtime::abi;
@@ -12,8 +12,6 @@ use super::{Miss, Space};
 use crate::ranges::size;
 use crate::{Error, HUGE_PAGE, PAGE};
 
-/// Each region may cost the host a mapping, of which it has a limited number.
-const MAX_REGIONS: usize = 2048;
 /// From this size on, a mapping asks for huge pages, which a guest faults in sooner.
 const HUGE_FROM: u64 = 2 * HUGE_PAGE;
 
@@ -52,6 +50,10 @@ fn own_range(address: u64, length: u64) -> Result<Range<u64>, Refusal> {
         }
         _ => Err(Refusal::Errno(EINVAL)),
     }
+}
+
+fn is_dev_zero(file: BorrowedFd<'_>) -> bool {
+    crate::os::is_device(file.as_raw_fd(), 1, 5)
 }
 
 pub(super) fn offsets(range: &Range<u64>) -> Range<u64> {
@@ -101,7 +103,7 @@ impl Space {
     }
 
     fn check_region_count(&self) -> Result<(), Refusal> {
-        if self.regions.count() < MAX_REGIONS {
+        if self.regions.may_grow() {
             Ok(())
         } else {
             Err(Refusal::Errno(ENOMEM))
@@ -125,6 +127,8 @@ impl Space {
             0 => Some(file.ok_or(Refusal::Errno(EBADF))?),
             _ => None,
         };
+        // A mapping of `/dev/zero` is anonymous memory, and counts as such even if it is shared.
+        let file = file.filter(|file| !is_dev_zero(*file));
         let private = file.is_none() || flags & libc::MAP_TYPE == MAP_PRIVATE;
         let kind = Kind {
             protection,
@@ -157,7 +161,8 @@ impl Space {
                 self.own
                     .map_file(offsets(&range), mode, file, position.cast_signed())?;
             }
-            None if size(&range) >= HUGE_FROM => {
+            // The advice costs the host a mapping, so the memory limit must bound how often.
+            None if kind.charged && size(&range) >= HUGE_FROM => {
                 self.own.advise(offsets(&range), libc::MADV_HUGEPAGE)
             }
             None => {}
@@ -248,27 +253,31 @@ impl Space {
         if kind.file {
             return Err(Refusal::Errno(ENOMEM));
         }
-        let anonymous = MAP_PRIVATE | MAP_ANONYMOUS;
         if self.regions.within(&(old.end..new.end)).is_empty() {
-            self.mmap(
-                old.end,
-                new.end - old.end,
-                kind.protection,
-                anonymous | MAP_FIXED,
-                None,
-                0,
-            )?;
+            self.map_like(kind, old.end, new.end - old.end, MAP_FIXED)?;
             return Ok(old.start);
         }
         if flags == 0 {
             return Err(Refusal::Errno(ENOMEM));
         }
-        let start = self.mmap(0, length, kind.protection, anonymous, None, 0)?;
-        let [from, to] =
-            [old.start, start].map(|address| (self.own.start() + address - abi::OWN) as *mut u8);
-        // SAFETY: both are anonymous regions of our mapping, and the guest is stopped.
-        unsafe { from.copy_to_nonoverlapping(to, size(old) as usize) };
+        let start = self.map_like(kind, 0, size(&new), 0)?;
+        // Any other region is all zeros, and a copy would give it pages that no limit counts.
+        if kind.charged {
+            let [from, to] = [old.start, start]
+                .map(|address| (self.own.start() + address - abi::OWN) as *mut u8);
+            // SAFETY: both are anonymous regions of our mapping, and the guest is stopped.
+            unsafe { from.copy_to_nonoverlapping(to, size(old) as usize) };
+        }
         self.munmap(old).and(Ok(start))
+    }
+
+    /// Maps whole pages of anonymous memory, which count toward the limit if `kind` does.
+    fn map_like(&mut self, kind: Kind, address: u64, bytes: u64, flags: i32) -> Answer {
+        let protection = if kind.charged { READ_WRITE } else { 0 };
+        let flags = flags | MAP_PRIVATE | MAP_ANONYMOUS;
+        let start = self.mmap(address, bytes, protection, flags, None, 0)?;
+        self.regions.insert(start..start + bytes, kind);
+        Ok(start)
     }
 
     fn madvise(&mut self, range: &Range<u64>, advice: i32) -> Answer {

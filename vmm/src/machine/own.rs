@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use orbit_guest_runtime::abi;
 
@@ -12,6 +13,13 @@ pub(super) const FIRST_HEAP: Range<u64> = abi::FIRST_HEAP..abi::FIRST_HEAP + abi
 /// Where `mmap` may put things.
 pub(super) const MAPPABLE: Range<u64> = abi::FIRST_HEAP..abi::OWN_END;
 pub(super) const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+
+/// Each region may cost the host a mapping, of which Linux allows it some 65,000. So an orbit has
+/// this many for certain, and at most the second figure.
+const REGIONS: (usize, usize) = (32, 2048);
+/// How many more than their certain share all orbits may have together.
+const POOL: usize = 16_384;
+static POOL_IN_USE: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Kind {
@@ -37,6 +45,14 @@ pub(super) struct Regions {
     charged: u64,
     /// The end of the highest region that there has been.
     reached: u64,
+    /// What it has taken from the pool.
+    pooled: usize,
+}
+
+impl Drop for Regions {
+    fn drop(&mut self) {
+        POOL_IN_USE.fetch_sub(self.pooled, Relaxed);
+    }
 }
 
 impl Regions {
@@ -57,6 +73,7 @@ impl Regions {
             free: FreeRanges::new(MAPPABLE),
             charged: 0,
             reached: 0,
+            pooled: 0,
         };
         all.insert(FIRST_HEAP, Kind::HEAP);
         all
@@ -70,8 +87,16 @@ impl Regions {
         self.reached
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.regions.len()
+    /// Whether there may be another region.
+    pub(super) fn may_grow(&self) -> bool {
+        let count = self.regions.len();
+        count < REGIONS.0 || count < REGIONS.1 && POOL_IN_USE.load(Relaxed) < POOL
+    }
+
+    fn settle_with_pool(&mut self) {
+        let pooled = self.regions.len().saturating_sub(REGIONS.0);
+        POOL_IN_USE.fetch_add(pooled.wrapping_sub(self.pooled), Relaxed);
+        self.pooled = pooled;
     }
 
     pub(super) fn at(&self, address: u64) -> Option<(Range<u64>, Kind)> {
@@ -110,6 +135,7 @@ impl Regions {
             range.start = before.start;
         }
         self.regions.insert(range.start, (range.end, kind));
+        self.settle_with_pool();
     }
 
     /// Takes `range` out of the regions that it touches. It is within [`MAPPABLE`].
@@ -128,6 +154,7 @@ impl Regions {
             self.charged -= if kind.charged { size(&part) } else { 0 };
             self.free.give(part);
         }
+        self.settle_with_pool();
     }
 }
 

@@ -9,6 +9,8 @@ use crate::{Error, HUGE_PAGE, PAGE, Result};
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 const SPARSE: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+const REPLACE: i32 = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+const MAPPING: &str = "map memory for the orbit";
 
 /// A range of addresses that is ours until dropped, and left out of core dumps.
 ///
@@ -31,8 +33,8 @@ impl Mapping {
     /// As [`Self::sparse`], and a forked child gets a copy.
     pub(crate) fn sparse_inherited(size: u64) -> Result<Self> {
         let padded = size + HUGE_PAGE;
-        // SAFETY: the kernel picks an unused address.
-        let found = unsafe { map(0, padded, READ_WRITE, SPARSE, -1, 0) }?;
+        let found =
+            Self::seed(0, READ_WRITE, SPARSE, -1, 0)?.grow(padded, libc::MREMAP_MAYMOVE, 0)?;
         let start = found.next_multiple_of(HUGE_PAGE);
         for (from, to) in [(found, start), (start + size, found + padded)] {
             // SAFETY: this is padding of the mapping just made. An empty range is refused.
@@ -47,11 +49,55 @@ impl Mapping {
         Ok(mapping)
     }
 
+    /// One page, at an unused address, from which a mapping is grown.
+    ///
+    /// After the host's `mlockall(MCL_FUTURE)`, `mmap` would fill all of a large mapping with pages,
+    /// or refuse it. One that grows from an unlocked page stays unlocked.
+    fn seed(at: u64, protection: i32, flags: i32, fd: i32, position: i64) -> Result<Self> {
+        let flags = flags
+            | if at == 0 {
+                0
+            } else {
+                libc::MAP_FIXED_NOREPLACE
+            };
+        // SAFETY: no mapping is replaced.
+        let start = unsafe { libc::mmap(at as _, PAGE as usize, 0, flags, fd, position) };
+        if start == libc::MAP_FAILED {
+            return Err(Error::last_os(MAPPING));
+        }
+        let seed = Self {
+            start: start as u64,
+            size: PAGE,
+            only_in: None,
+        };
+        // SAFETY: the page is ours.
+        unsafe { libc::munlock(start, PAGE as usize) };
+        seed.protect(0..PAGE, protection).map(|()| seed)
+    }
+
+    /// Grows a seed, and leaves it mapped for the caller. `target` is zero, or a range of ours.
+    fn grow(self, size: u64, flags: i32, target: u64) -> Result<u64> {
+        // SAFETY: the seed is ours, and so is anything that it replaces.
+        let start = unsafe { libc::mremap(self.start as _, PAGE as _, size as _, flags, target) };
+        if start == libc::MAP_FAILED {
+            return Err(Error::last_os(MAPPING));
+        }
+        std::mem::forget(self);
+        Ok(start as u64)
+    }
+
+    /// Keeps unused `addresses` from any other use, for good.
+    pub(crate) fn reserve(addresses: Range<u64>) -> Result<()> {
+        let seed = Self::seed(addresses.start, libc::PROT_NONE, SPARSE, -1, 0)?;
+        seed.advise(0..PAGE, libc::MADV_DONTDUMP);
+        seed.grow(addresses.end - addresses.start, 0, 0).map(drop)
+    }
+
     /// A private mapping of the start of `file`.
     pub(crate) fn private(file: BorrowedFd<'_>, size: u64) -> Result<Self> {
         let flags = libc::MAP_PRIVATE | libc::MAP_NORESERVE;
-        // SAFETY: the kernel picks an unused address.
-        let start = unsafe { map(0, size, READ_WRITE, flags, file.as_raw_fd(), 0) }?;
+        let seed = Self::seed(0, READ_WRITE, flags, file.as_raw_fd(), 0)?;
+        let start = seed.grow(size, libc::MREMAP_MAYMOVE, 0)?;
         let mapping = Self {
             start,
             size,
@@ -144,17 +190,7 @@ impl Mapping {
     /// Puts zeroed memory in the place of whatever is at `offsets`.
     pub(crate) fn renew(&self, offsets: Range<u64>) -> Result<()> {
         let (address, size) = self.span(&offsets);
-        // SAFETY: the range is ours.
-        unsafe {
-            map(
-                address as u64,
-                size as u64,
-                READ_WRITE,
-                SPARSE | libc::MAP_FIXED,
-                -1,
-                0,
-            )
-        }?;
+        Self::seed(0, READ_WRITE, SPARSE, -1, 0)?.grow(size as u64, REPLACE, address as u64)?;
         self.set_attributes(offsets);
         Ok(())
     }
@@ -167,18 +203,9 @@ impl Mapping {
         file: BorrowedFd<'_>,
         position: i64,
     ) -> Result<()> {
-        // A failed MAP_FIXED can leave a hole for another thread to fill, so map it elsewhere first.
-        let size = offsets.end - offsets.start;
-        // SAFETY: the kernel picks an unused address.
-        let start = unsafe { map(0, size, protection, sharing, file.as_raw_fd(), position) }?;
-        self.absorb(
-            offsets.start,
-            Self {
-                start,
-                size,
-                only_in: None,
-            },
-        )?;
+        let (address, size) = self.span(&offsets);
+        let seed = Self::seed(0, protection, sharing, file.as_raw_fd(), position)?;
+        seed.grow(size as u64, REPLACE, address as u64)?;
         self.set_attributes(offsets);
         Ok(())
     }
@@ -202,7 +229,7 @@ impl Mapping {
     fn remap(&self, offsets: Range<u64>, to: &Self, offset: u64, flags: i32) -> Result<()> {
         let (from, size) = self.span(&offsets);
         let (target, room) = to.span(&(offset..offset + size as u64));
-        let flags = flags | libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+        let flags = flags | REPLACE;
         // SAFETY: both ranges are ours. If one is out of bounds `room` is zero, which is refused.
         if unsafe { libc::mremap(from, size, room, flags, target) } == libc::MAP_FAILED {
             return Err(Error::last_os("move the orbit's pages"));
@@ -217,24 +244,6 @@ impl Drop for Mapping {
             // SAFETY: the range is ours, and no reference points into it.
             unsafe { libc::munmap(self.start as _, self.size as usize) };
         }
-    }
-}
-
-/// # Safety
-///
-/// With `MAP_FIXED`, the range is the caller's.
-unsafe fn map(
-    at: u64,
-    size: u64,
-    protection: i32,
-    flags: i32,
-    fd: i32,
-    offset: i64,
-) -> Result<u64> {
-    // SAFETY: as the caller promises.
-    match unsafe { libc::mmap(at as _, size as usize, protection, flags, fd, offset) } {
-        libc::MAP_FAILED => Err(Error::last_os("map memory for the orbit")),
-        address => Ok(address as u64),
     }
 }
 

@@ -32,3 +32,14 @@ pub(crate) fn ticks() -> u64 {
         std::arch::x86_64::_rdtsc()
     }
 }
+
+/// Whether `fd` is open on the character device with these numbers.
+pub(crate) fn is_device(fd: i32, major: u32, minor: u32) -> bool {
+    // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
+    unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        libc::fstat(fd, &mut status) == 0
+            && status.st_mode & libc::S_IFMT == libc::S_IFCHR
+            && status.st_rdev == libc::makedev(major, minor)
+    }
+}

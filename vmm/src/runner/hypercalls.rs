@@ -79,7 +79,12 @@ impl Runner<'_> {
         if size > limit as u64 {
             return Err("a message to the host is impossibly large".into());
         }
-        let mut bytes = vec![0; size as usize];
+        let mut bytes = Vec::new();
+        (bytes.try_reserve_exact(size as usize)).map_err(|_| Error::Os {
+            action: "make room for what the task sent",
+            errno: libc::ENOMEM,
+        })?;
+        bytes.resize(size as usize, 0);
         let read = self.machine.space.read(address, &mut bytes);
         read.map(|()| bytes)
             .map_err(|miss| Ending::of_miss(miss, address, Access::Read))
