@@ -5,7 +5,7 @@
 //! are overwritten, which catches direct calls to an allocator that is linked into the program,
 //! saved function pointers, and libraries that are loaded later.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, CString, c_void};
 use std::{ptr, sync::OnceLock};
 
 use libc::{Elf64_Rela, Elf64_Sym};
@@ -56,6 +56,7 @@ impl Symbols {
     }
 
     fn look_up() -> Self {
+        stay_loaded();
         let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
         let global = Some(libc::RTLD_DEFAULT);
         let allocator = definition(global, c"malloc").map(|found| found.module);
@@ -114,25 +115,16 @@ impl Symbols {
 
     /// The name of an allocator that the program links and orbits cannot replace, if it is known.
     pub(crate) fn foreign_allocator_name() -> Option<&'static str> {
-        use std::io::Read;
+        // Each prefixes its messages so. This table holds one copy of the prefix.
         let marks = [("mimalloc: ", "mimalloc"), ("<jemalloc>: ", "jemalloc")];
-        let mut program = Vec::new();
-        std::fs::File::open("/proc/self/exe")
-            .ok()?
-            .take(256 << 20)
-            .read_to_end(&mut program)
-            .ok()?;
-        // Each prefixes its messages so. The table above holds one copy of the prefix.
-        let count = |mark: &str| {
-            program
-                .windows(mark.len())
-                .filter(|at| *at == mark.as_bytes())
-                .count()
-        };
-        marks
-            .into_iter()
-            .find(|(mark, _)| count(mark) > 1)
-            .map(|(_, name)| name)
+        modules::find(|module| {
+            let mut constants = module
+                .loads()
+                .filter_map(|(range, _)| module.constants_from(range.start));
+            let found =
+                constants.find_map(|bytes| marks.iter().find(|(mark, _)| holds_twice(bytes, mark)));
+            found.map(|(_, name)| *name)
+        })
     }
 }
 
@@ -149,6 +141,28 @@ pub fn host_function(pointer: usize) -> Option<usize> {
             .any(|(range, header)| range.contains(&pointer) && header.p_flags & libc::PF_X != 0)
     });
     is_code?.then_some(pointer as usize)
+}
+
+/// Keeps `dlclose` from unmapping this code, in which threads and a signal handler now run.
+fn stay_loaded() {
+    let here = stay_loaded as *const () as u64;
+    let name = modules::with_module_at(here, |module| CString::new(module.name()).ok());
+    if let Some(name) = name.flatten().filter(|name| !name.is_empty()) {
+        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
+        // SAFETY: with RTLD_NOLOAD nothing is loaded, so no constructor runs.
+        unsafe { libc::dlopen(name.as_ptr(), flags) };
+    }
+}
+
+fn holds_twice(text: &[u8], mark: &str) -> bool {
+    let after = |text: &[u8]| {
+        let start = text.as_ptr();
+        // SAFETY: both are valid for their lengths.
+        let found =
+            unsafe { libc::memmem(start.cast(), text.len(), mark.as_ptr().cast(), mark.len()) };
+        (!found.is_null()).then(|| found as usize - start as usize + mark.len())
+    };
+    after(text).is_some_and(|end| after(&text[end..]).is_some())
 }
 
 type Handle = Option<*mut c_void>;
