@@ -1,7 +1,7 @@
 // Orbit for C++17: owning handles, allocators, typed calls and delegate fields over orbit.h.
 //
 //   orbits::area area;
-//   auto *levels = area.create<orbits::vector<int>>(1000, 1, area);
+//   auto *levels = area.create<orbits::vector<int>>(1000U, 1, area);
 //   orbits::orbit auditor("auditor");
 //   auto total = auditor.call_async({area}, [levels] {
 //       return std::accumulate(levels->begin(), levels->end(), 0);

@@ -40,7 +40,7 @@ CASE(calls_carry_typed_arguments_and_results) {
         long corners[6];
     };
     const orbits::orbit ob("typed");
-    const int captured = -1;
+    int captured = -1;
     CHECK(ob.call({}, [captured] { return long{captured}; }) == -1);
     CHECK(ob.call({}, scale, '\3', 1.5) == 4.5);
     CHECK(ob.call({}, orbit_is_inside));
@@ -67,7 +67,7 @@ CASE(tasks_get_a_store_that_is_made_anew_after_a_crash) {
 CASE(containers_in_areas_are_snapshotted_and_can_grow_in_a_task) {
     const orbits::area first, second;
     const orbits::orbit ob("containers");
-    auto *levels = first.create<orbits::vector<int>>(1000, 1, first);
+    auto *levels = first.create<orbits::vector<int>>(1000U, 1, first);
     auto *names = second.create<std::pmr::map<int, std::pmr::string>>(second.resource());
     (*names)[1].assign(100, 'n');
     auto total = ob.call_async({first, second}, [levels, names] {
