@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 /// How long a throttled guest runs between looks at its clock.
 pub(super) const SLICE: Duration = Duration::from_millis(4);
 /// The most time that can be saved up by idling.
-const BURST: Duration = Duration::from_millis(20);
+const BURST: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
 pub(super) struct Throttle {
