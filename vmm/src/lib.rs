@@ -16,6 +16,8 @@ mod calls;
 mod config;
 mod crash;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 pub mod guest;
 mod host;
 pub mod limits;

@@ -54,7 +54,7 @@ pub struct Request {
 /// An orbit. Dropping it destroys it.
 #[derive(Debug)]
 pub struct Orbit {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
 }
 
 fn check_side() -> Result<()> {
@@ -84,12 +84,58 @@ fn grant(inheritance: &mut Inheritance, fd: RawFd) -> Result<Grant> {
         .map_err(|error| Error::os("grant a descriptor", error))
 }
 
+impl Shared {
+    /// The state of an orbit that has no thread yet.
+    pub(crate) fn new(config: &mut Config, inheritance: Option<Inheritance>) -> Result<Arc<Self>> {
+        let state = State {
+            queue: Default::default(),
+            queued_bytes: 0,
+            running: None,
+            stage: Stage::Reset,
+            closed: None,
+            shown: None,
+            untidy: false,
+            to_unbind: Vec::new(),
+            last_number: RandomState::new().hash_one(0),
+            spare: None,
+            clock: None,
+            thread: None,
+            asleep: false,
+            alarm: None,
+            alarm_at: None,
+            polling: Polling {
+                guest_cpu: -1,
+                ..Polling::default()
+            },
+            limits: config.limits,
+            restart: config.restart,
+            saved_state: std::mem::take(&mut config.saved_state),
+            observer: config.observer.take(),
+            inheritance,
+            descriptor_changes: Vec::new(),
+            stats: Stats::default(),
+            borrowed: Vec::new(),
+        };
+        Ok(Arc::new(Self {
+            name: config.name.clone(),
+            privileged: config.privileged,
+            inherit_memory: config.inherit_memory,
+            generation: Generation::current(),
+            system: Arc::new(System::new()?),
+            scratch: Scratch::new()?,
+            descriptors_changed: AtomicBool::new(false),
+            state: Mutex::new(state),
+            wake: Condvar::new(),
+        }))
+    }
+}
+
 impl Orbit {
     /// Copies the globals and starts the orbit's thread, which makes the guest and runs init.
     ///
     /// The first orbit of a process waits for its guest, so that a program or machine that cannot
     /// run one is refused here. Later ones return at once.
-    pub fn spawn(config: Config) -> Result<Self> {
+    pub fn spawn(mut config: Config) -> Result<Self> {
         static PROVEN: AtomicBool = AtomicBool::new(false);
         check_side()?;
         config.limits.check()?;
@@ -113,47 +159,7 @@ impl Orbit {
         let device = host::Device::open()?;
         host::reserve_private_addresses()?;
         let image = Image::capture(config.inherit_memory)?;
-
-        let state = State {
-            queue: Default::default(),
-            queued_bytes: 0,
-            running: None,
-            stage: Stage::Reset,
-            closed: None,
-            shown: None,
-            untidy: false,
-            to_unbind: Vec::new(),
-            last_number: RandomState::new().hash_one(0),
-            spare: None,
-            clock: None,
-            thread: None,
-            asleep: false,
-            alarm: None,
-            alarm_at: None,
-            polling: Polling {
-                guest_cpu: -1,
-                ..Polling::default()
-            },
-            limits: config.limits,
-            restart: config.restart,
-            saved_state: config.saved_state,
-            observer: config.observer,
-            inheritance: Some(inheritance),
-            descriptor_changes: Vec::new(),
-            stats: Stats::default(),
-            borrowed: Vec::new(),
-        };
-        let shared = Arc::new(Shared {
-            name: config.name,
-            privileged: config.privileged,
-            inherit_memory: config.inherit_memory,
-            generation: Generation::current(),
-            system: Arc::new(System::new()?),
-            scratch: Scratch::new()?,
-            descriptors_changed: AtomicBool::new(false),
-            state: Mutex::new(state),
-            wake: Condvar::new(),
-        });
+        let shared = Shared::new(&mut config, Some(inheritance))?;
 
         let booted = Future {
             shared: shared.clone(),
