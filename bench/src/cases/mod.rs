@@ -1,5 +1,6 @@
 //! The cases. Each interleaves our side with its baselines, and checks every result.
 
+mod c_api;
 mod calls;
 mod lifecycle;
 mod locks;
@@ -27,6 +28,11 @@ pub(crate) const CASES: &[Case] = &[
         "hot",
         "Round trip of an empty call to a busy orbit",
         calls::hot,
+    ),
+    case(
+        "hot-c",
+        "Round trip of an empty call through the C interface",
+        c_api::hot,
     ),
     case(
         "hot-area",

@@ -141,7 +141,7 @@ mod tests {
     fn ring(clients: usize, exclusive: bool) -> (Queues, Vec<Waiting>) {
         let mut queues = [Queue::EMPTY; RECORDS];
         (0..clients).for_each(|client| queues[client].join(client, exclusive));
-        let ask = |client| {
+        let ask = |client: usize| {
             let record = (client + 1) % clients;
             queues[record].join(client, exclusive);
             Waiting {
