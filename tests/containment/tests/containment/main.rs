@@ -1,0 +1,25 @@
+//! No bug in a task can hurt the host.
+//!
+//! With `ORBIT_TEST_SMALL=1` in the environment, loops are shorter, and with `ORBIT_TEST_FULL=1` the
+//! costliest run in full.
+#![allow(
+    clippy::undocumented_unsafe_blocks,
+    reason = "plain calls of libc, and deliberate bugs"
+)]
+
+mod cancellation;
+mod descriptors;
+mod faults;
+mod fork;
+mod leaks;
+mod libraries;
+mod limits;
+mod loading;
+mod memory;
+mod options;
+mod process;
+mod processor;
+mod restart;
+mod signals;
+mod support;
+mod system_calls;
