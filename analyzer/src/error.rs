@@ -59,10 +59,10 @@ pub(crate) enum Error {
     #[error("`{name}` names several functions; choose one of:\n  {}", choices.join("\n  "))]
     Ambiguous { name: String, choices: Vec<String> },
     #[error(
-        "the analysis outgrew its limit of {0} million constraints; \
+        "the analysis outgrew its limit of about 4 GiB; \
          name the program's allocators with --alloc, or pass fewer files"
     )]
-    TooLarge(usize),
+    TooLarge,
     #[error("cannot write the report: {0}")]
     Output(#[from] io::Error),
 }

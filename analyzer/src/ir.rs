@@ -195,6 +195,13 @@ impl Function {
         }
     }
 
+    /// The variable that lives at a value.
+    pub(crate) fn local(&self, value: Value) -> Option<&Variable> {
+        self.variables
+            .iter()
+            .find(|variable| variable.value == value && variable.in_memory)
+    }
+
     pub(crate) fn variable(&self, value: Value) -> Option<&Variable> {
         self.variables
             .iter()
@@ -243,6 +250,34 @@ pub(crate) struct Program {
 }
 
 impl Program {
+    /// Replaces each call of a function that only returns a parameter by a copy of that argument.
+    pub(crate) fn bypass_identities(&mut self) {
+        let returned = |function: &Function| match function.ops[..] {
+            [Op::Return(Operand::Value(value))] if value < function.parameters => Some(value),
+            _ => None,
+        };
+        let identities: Vec<_> = (0..self.symbols.len())
+            .map(|id| returned(self.function(self.resolve(id))?))
+            .collect();
+        for symbol in &mut self.symbols {
+            let Definition::Function(function) = &mut symbol.definition else {
+                continue;
+            };
+            for op in &mut function.ops {
+                if let Op::Call(call) = op
+                    && let Operand::Symbol(callee, _) = call.callee
+                    && let Some(&from) =
+                        identities[callee].and_then(|index| call.arguments.get(index))
+                {
+                    *op = Op::Copy {
+                        to: call.result,
+                        from,
+                    };
+                }
+            }
+        }
+    }
+
     /// Looks through an alias.
     pub(crate) fn resolve(&self, id: SymbolId) -> SymbolId {
         match self.symbols[id].definition {

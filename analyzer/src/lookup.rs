@@ -61,7 +61,8 @@ fn find(program: &Program, query: &str) -> Result<Vec<SymbolId>, Error> {
         .map(|(id, symbol)| (id, &symbol.name, spell(&symbol.name)))
         .collect();
     // A whole name wins over the end of a longer one, and that over a template's instances.
-    let rules: [&dyn Fn(&str, &str) -> bool; 3] = [
+    type Rule<'a> = &'a dyn Fn(&str, &str) -> bool;
+    let rules: [Rule<'_>; 3] = [
         &|symbol, spelled| symbol == name || spelled == name,
         &|_, spelled| ends_with_part(spelled, "::", name),
         &|_, spelled| tag_of(spelled) == name,

@@ -41,6 +41,9 @@ struct Arguments {
     /// Let a pointer to one struct be used as any other; lists more sites
     #[arg(long)]
     ignore_types: bool,
+    /// Trust declared types more, as is done unasked for a large program; lists fewer sites
+    #[arg(long, conflicts_with = "ignore_types")]
+    strict_types: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -56,6 +59,7 @@ fn run(arguments: &Arguments) -> Result<(), Error> {
         allocators: lookup::functions(&program, &arguments.alloc)?,
         skipped: lookup::functions(&program, &arguments.skip)?,
         ignore_types: arguments.ignore_types,
+        strict_types: arguments.strict_types,
     };
     let report = report::build(&program, &options, &analysis::run(&program, &options)?);
 

@@ -8,6 +8,8 @@ use rustc_hash::FxHashMap;
 pub(crate) type TypeId = usize;
 
 pub(crate) const POINTER_SIZE: i64 = 8;
+/// The tag that clang gives a struct with no name.
+pub(crate) const ANONYMOUS: &str = "anon";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Field {
@@ -26,8 +28,10 @@ pub(crate) enum Kind {
     Array(TypeId),
     /// The fields are sorted by offset.
     Struct(Vec<Field>),
-    /// A union, raw storage or an undefined struct: anything may lie at any offset.
-    Opaque,
+    /// A union with its members, or raw storage or an undefined struct with none: anything may
+    /// lie at any offset.
+    Opaque(Vec<TypeId>),
+    Function,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -52,6 +56,17 @@ impl Type {
 
     pub(crate) fn is_byte(&self) -> bool {
         self.kind == Kind::Scalar && self.size == 1
+    }
+
+    pub(crate) fn is_opaque(&self) -> bool {
+        matches!(self.kind, Kind::Opaque(_))
+    }
+
+    pub(crate) fn members(&self) -> &[TypeId] {
+        match &self.kind {
+            Kind::Opaque(members) => members,
+            _ => &[],
+        }
     }
 
     pub(crate) fn fields(&self) -> &[Field] {
@@ -98,14 +113,14 @@ impl Types {
         *self.keyed.entry(key).or_insert_with(|| {
             self.types.push(Type {
                 tag: tag.to_owned(),
-                ..Type::unnamed(Kind::Opaque, 0)
+                ..Type::unnamed(Kind::Opaque(Vec::new()), 0)
             });
             self.types.len() - 1
         })
     }
 
     pub(crate) fn define(&mut self, id: TypeId, ty: Type) {
-        if matches!(ty.kind, Kind::Struct(_)) {
+        if matches!(ty.kind, Kind::Struct(_)) || !ty.members().is_empty() {
             self.described
                 .entry((ty.tag.clone(), ty.size))
                 .or_default()
@@ -145,7 +160,7 @@ impl Types {
     pub(crate) fn has_pointers(&self, id: TypeId) -> bool {
         match &self.get(id).kind {
             Kind::Scalar => false,
-            Kind::Pointer(_) | Kind::Opaque => true,
+            Kind::Pointer(_) | Kind::Function | Kind::Opaque(_) => true,
             Kind::Array(element) => self.has_pointers(*element),
             Kind::Struct(fields) => fields.iter().any(|field| self.has_pointers(field.ty)),
         }
@@ -176,7 +191,7 @@ impl Types {
                     ty = self.get(*element);
                     rest %= ty.size.max(1);
                 }
-                (Kind::Opaque, _) => return (levels, start + rest - rest % POINTER_SIZE),
+                (Kind::Opaque(_), _) => return (levels, start + rest - rest % POINTER_SIZE),
                 _ => return (levels, start),
             }
         }
@@ -191,7 +206,7 @@ impl Types {
                 let pointee = to.and_then(|to| self.name(to));
                 Some(format!("{}*", pointee.as_deref().unwrap_or("void")))
             }
-            _ => Some(ty.tag.clone()).filter(|tag| !tag.is_empty()),
+            _ => Some(ty.tag.clone()).filter(|tag| !tag.is_empty() && tag != ANONYMOUS),
         }
     }
 }

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::flow::{Flow, same_object, same_pointer};
 use crate::ir::{Call, Function, Op, Operand, Program, SymbolId};
-use crate::types::{Kind, Type};
+use crate::types::{Kind, POINTER_SIZE, Type, TypeId};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Allocator {
@@ -133,32 +133,28 @@ fn describe_named(program: &Program, id: SymbolId, known: &Allocators) -> Option
         return None;
     }
     as_wrapper(program, &Flow::new(function), known).or_else(|| {
-        let (pointers, size) =
-            (0..function.parameters).partition::<Vec<_>, _>(|&index| function.pointers[index]);
-        let name = program.symbols[id].name.to_lowercase();
         let mut inner = function
             .calls()
             .filter_map(|call| known.get(&program.named_function(call.callee)?))
             .peekable();
         Some(Allocator {
             in_area: inner.peek().is_some() && inner.all(|allocator| allocator.in_area),
-            size,
-            source: pointers
-                .last()
-                .copied()
-                .filter(|_| name.contains("realloc") || name.contains("dup")),
-            ..Allocator::default()
+            ..by_signature(
+                &program.symbols[id].name,
+                function.pointers[..function.parameters].iter().copied(),
+            )
         })
     })
 }
 
-/// The allocator that a call names, or that the global hook which it goes through starts as.
-fn called<'a>(
+/// The allocator that a call names, or that the hook which it goes through stands for: a global
+/// that starts as an allocator, or a field with `alloc` in its name.
+fn called(
     program: &Program,
     flow: &Flow<'_>,
     call: &Call,
-    known: &'a Allocators,
-) -> Option<&'a Allocator> {
+    known: &Allocators,
+) -> Option<Allocator> {
     let callee = match flow.definitions(call.callee) {
         [
             Op::Load {
@@ -173,22 +169,64 @@ fn called<'a>(
                 .find(|(start, _)| start == offset)?
                 .1
         }
+        [Op::Load { address, .. }] => {
+            let [Op::Offset { step, .. }] = flow.definitions(*address) else {
+                return None;
+            };
+            let step = program.steps[*step];
+            let field = program
+                .types
+                .descend(program.types.described(step.view?)?, step.field)
+                .0[0]
+                .field?;
+            let pointers = call
+                .arguments
+                .iter()
+                .map(|&argument| flow.function.is_pointer(argument));
+            return field
+                .name
+                .to_lowercase()
+                .contains("alloc")
+                .then(|| by_signature(&field.name, pointers));
+        }
         _ => call.callee,
     };
     known
         .get(&program.named_function(callee)?)
         .filter(|allocator| allocator.output.is_none())
+        .cloned()
 }
 
-/// What a function does with a block that it has allocated.
+/// Guesses from an allocator's name, and from which of its parameters are pointers.
+fn by_signature(name: &str, is_pointer: impl Iterator<Item = bool>) -> Allocator {
+    let (pointers, integers) = is_pointer
+        .enumerate()
+        .partition::<Vec<_>, _>(|&(_, pointer)| pointer);
+    let name = name.to_lowercase();
+    let copies = name.contains("realloc") || name.contains("dup");
+    // A realloc may be told the old size before the new.
+    let sizes = integers.iter().rev().take(if copies { 1 } else { 2 });
+    Allocator {
+        size: sizes.map(|&(index, _)| index).collect(),
+        source: pointers.last().filter(|_| copies).map(|&(index, _)| index),
+        ..Allocator::default()
+    }
+}
+
+/// What a function does with a block of memory.
 #[derive(Default)]
 pub(super) struct Usage {
-    /// A pointer to it is stored, or one is stored in it.
-    pub linked: bool,
-    pub as_struct: bool,
+    /// A pointer to it is stored, other than through a parameter that receives a result.
+    pub kept: bool,
+    /// A pointer may be stored in it.
+    pub holds_pointers: bool,
+    /// The structs that it is taken for.
+    pub views: Vec<TypeId>,
     pub writes: usize,
     /// What is copied into it.
     pub sources: Vec<Operand>,
+    /// One of those copies is as long as a pointer, or several.
+    pub copies_words: bool,
 }
 
 pub(super) fn usage(program: &Program, function: &Function, block: &FxHashSet<Operand>) -> Usage {
@@ -196,7 +234,10 @@ pub(super) fn usage(program: &Program, function: &Function, block: &FxHashSet<Op
     for op in &function.ops {
         match op {
             Op::Store { address, value } => {
-                usage.linked |= block.contains(address) || block.contains(value)
+                let is_output =
+                    matches!(address, Operand::Value(address) if *address < function.parameters);
+                usage.kept |= block.contains(value) && !is_output;
+                usage.holds_pointers |= block.contains(address);
             }
             Op::Access {
                 address,
@@ -204,29 +245,29 @@ pub(super) fn usage(program: &Program, function: &Function, block: &FxHashSet<Op
                 ..
             } if block.contains(address) => usage.writes += 1,
             Op::Offset { base, step, .. } if block.contains(base) => {
-                usage.as_struct |= program.steps[*step].view.is_some()
+                usage.views.extend(program.steps[*step].view)
             }
-            Op::Call(call)
-                if call
-                    .arguments
-                    .iter()
-                    .any(|argument| block.contains(argument)) =>
-            {
+            Op::Call(call) => {
                 let Some(callee) = program.named_function(call.callee) else {
                     continue;
                 };
+                let in_block = |index: usize| {
+                    call.arguments
+                        .get(index)
+                        .is_some_and(|argument| block.contains(argument))
+                };
                 let name = &program.symbols[callee].name;
                 if let Some(callee) = program.function(callee) {
-                    let stores = |op: &Op| matches!(op, Op::Store { value: Operand::Value(value), .. } if *value < callee.parameters);
-                    usage.linked |= callee.ops.iter().any(stores);
-                } else if (is_memcpy(name) || name.starts_with("str"))
-                    && block.contains(&call.arguments[0])
-                {
+                    let keeps = |op: &Op| matches!(op, Op::Store { value: Operand::Value(index), .. } if in_block(*index));
+                    usage.kept |=
+                        (0..call.arguments.len()).any(in_block) && callee.ops.iter().any(keeps);
+                } else if (is_memcpy(name) || name.starts_with("str")) && in_block(0) {
                     usage.sources.extend(
                         call.arguments
                             .get(1)
                             .filter(|&&source| function.is_pointer(source)),
                     );
+                    usage.copies_words |= matches!(call.arguments[..], [_, Operand::Value(_), Operand::Integer(length), ..] if length % POINTER_SIZE == 0);
                 }
             }
             _ => {}
@@ -280,12 +321,12 @@ fn as_wrapper(program: &Program, flow: &Flow<'_>, known: &Allocators) -> Option<
     let text = inner.iter().all(|(_, allocator)| allocator.text)
         || (returns_text && !usage.sources.is_empty());
     let is_wrapper = !inner.is_empty()
-        && !usage.linked
+        && !usage.kept && !usage.holds_pointers
         && (!size.is_empty() || (text && !sources.is_empty()))
         && sources.len() <= 1
         && flow.parameters(&origins).iter().all(|parameter| sources.contains(parameter))
         // A header before the caller's bytes is the wrapper's own, but one before text is a string type's.
-        && if returns_start { !usage.as_struct && usage.writes <= 1 } else { !returns_text };
+        && if returns_start { usage.views.is_empty() && usage.writes <= 1 } else { !returns_text };
     is_wrapper.then(|| Allocator {
         in_area: inner.iter().all(|(_, allocator)| allocator.in_area),
         size,

@@ -1,14 +1,25 @@
 //! A sparse set of small integers, made for cheap unions.
 
-const WIDTH: usize = u64::BITS as usize;
+pub(super) const WIDTH: usize = u64::BITS as usize;
 
 /// Sorted by block number; no block is empty.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct BitSet(Vec<(usize, u64)>);
 
 impl BitSet {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(super) fn blocks(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0
+            .iter()
+            .map(|(_, bits)| bits.count_ones() as usize)
+            .sum()
     }
 
     /// Says whether the number is new.
@@ -44,6 +55,14 @@ impl BitSet {
                 missing.0.push((block, bits));
             }
         }
+    }
+
+    /// Keeps the numbers that are set in a dense mask, which must cover them all.
+    pub(super) fn intersect(&mut self, mask: &[u64]) {
+        self.0.retain_mut(|(block, bits)| {
+            *bits &= mask[*block];
+            *bits != 0
+        });
     }
 
     pub(super) fn add(&mut self, other: &Self) {

@@ -1,5 +1,7 @@
 //! Questions about one function that need no pointer analysis.
 
+use std::cell::OnceCell;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::ir::{Function, Op, Operand, Value};
@@ -8,6 +10,7 @@ use crate::ir::{Function, Op, Operand, Value};
 pub(super) struct Flow<'p> {
     pub function: &'p Function,
     definitions: FxHashMap<Value, Vec<&'p Op>>,
+    live: OnceCell<FxHashSet<Operand>>,
 }
 
 impl<'p> Flow<'p> {
@@ -27,6 +30,7 @@ impl<'p> Flow<'p> {
         }
         Self {
             function,
+            live: OnceCell::new(),
             definitions,
         }
     }
@@ -51,6 +55,35 @@ impl<'p> Flow<'p> {
             }
         }
         seen
+    }
+
+    /// The values that can affect where any pointer points, and not just what is accessed.
+    fn live(&self) -> FxHashSet<Operand> {
+        let used = self.function.ops.iter().flat_map(|op| match op {
+            Op::Store { address, value } => vec![*address, *value],
+            Op::Return(value) => vec![*value],
+            Op::Call(call) => [&call.arguments[..], &[call.callee]].concat(),
+            _ => Vec::new(),
+        });
+        self.slice(used, |op| match op {
+            Op::Load { address, .. } => std::slice::from_ref(address),
+            _ => same_object(op),
+        })
+    }
+
+    /// Whether an operation matters to code whose accesses are of no interest.
+    pub(super) fn is_live(&self, op: &Op) -> bool {
+        match op {
+            Op::Copy { to, .. }
+            | Op::Offset { to, .. }
+            | Op::Load { to, .. }
+            | Op::Local { to, .. } => self
+                .live
+                .get_or_init(|| self.live())
+                .contains(&Operand::Value(*to)),
+            Op::Store { .. } | Op::Call(_) | Op::Return(_) => true,
+            Op::Access { .. } | Op::Integer { .. } => false,
+        }
     }
 
     /// The parameters among some operands, in order.

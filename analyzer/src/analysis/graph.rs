@@ -3,7 +3,8 @@
 //! Only what is new in a node is passed on. The task's stores go to cells of their own, so that
 //! the host's sets are final before the task is added, and never change afterwards.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
 use rustc_hash::FxHashMap;
 
@@ -11,11 +12,16 @@ use super::bitset::BitSet;
 use super::memory::{LocationId, Memory, Origin, Side};
 use super::shape::{ANYWHERE, Cell};
 use crate::ir::{Step, SymbolId};
+use crate::types::TypeId;
 
 pub(crate) type NodeId = u32;
 
+const SMALLEST_BATCH: usize = 6;
+/// What a block of a set adds to the graph's size, with its share of spare capacity.
+const BLOCK_WEIGHT: usize = 4;
+
 /// What happens to each location that a node points to.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Use {
     Offset { to: NodeId, step: usize },
     Load { to: NodeId, side: Side },
@@ -32,6 +38,8 @@ struct Node {
     fresh: BitSet,
     edges: Vec<NodeId>,
     uses: Vec<Use>,
+    /// The declared type that locations must suit to enter.
+    pointee: Option<TypeId>,
 }
 
 /// A copy of unknown length. Sources fill its nodes and targets drain them, so that its cost is
@@ -42,16 +50,41 @@ struct BulkCopy<'p> {
     by_cell: FxHashMap<Cell<'p>, NodeId>,
 }
 
+/// Sweeps the nodes in order of creation, which mostly follows the flow of data. A node behind
+/// the sweep waits for the next one, and gathers more to pass on meanwhile.
+#[derive(Default)]
+struct Queue {
+    waiting: BinaryHeap<Reverse<(u32, NodeId)>>,
+    sweep: u32,
+    at: NodeId,
+}
+
+impl Queue {
+    fn push(&mut self, node: NodeId) {
+        self.waiting
+            .push(Reverse((self.sweep + u32::from(node <= self.at), node)));
+    }
+
+    fn pop(&mut self) -> Option<NodeId> {
+        Reverse((self.sweep, self.at)) = self.waiting.pop()?;
+        Some(self.at)
+    }
+}
+
 pub(crate) struct Graph<'p> {
     pub memory: Memory<'p>,
     nodes: Vec<Node>,
-    queue: VecDeque<NodeId>,
+    queue: Queue,
     copies: Vec<BulkCopy<'p>>,
     scratch: BitSet,
+    batches: FxHashMap<BitSet, usize>,
+    hubs: FxHashMap<(usize, Use), NodeId>,
     /// Functions found for indirect calls, for the owner to take and bind.
     pub(super) targets: Vec<(usize, SymbolId)>,
-    /// A measure of the memory in use.
-    pub(super) constraints: usize,
+    /// A measure of the memory in use, in edges.
+    pub(super) size: usize,
+    /// The edges that loads and stores have added.
+    pub(super) connections: usize,
 }
 
 impl<'p> Graph<'p> {
@@ -59,11 +92,14 @@ impl<'p> Graph<'p> {
         Self {
             memory,
             nodes: Vec::new(),
-            queue: VecDeque::new(),
+            queue: Queue::default(),
             copies: Vec::new(),
             scratch: BitSet::default(),
+            batches: FxHashMap::default(),
+            hubs: FxHashMap::default(),
             targets: Vec::new(),
-            constraints: 0,
+            size: 0,
+            connections: 0,
         }
     }
 
@@ -74,16 +110,23 @@ impl<'p> Graph<'p> {
     pub(super) fn node(&mut self) -> NodeId {
         /// A node's size, in edges.
         const WEIGHT: usize = 32;
-        self.constraints += WEIGHT;
+        self.size += WEIGHT;
         self.nodes.push(Node::default());
         (self.nodes.len() - 1) as NodeId
+    }
+
+    /// A node for a pointer that is declared to point to `pointee`.
+    pub(super) fn typed_node(&mut self, pointee: Option<TypeId>) -> NodeId {
+        let node = self.node();
+        self.nodes[node as usize].pointee = self.memory.checked(pointee);
+        node
     }
 
     pub(super) fn insert(&mut self, id: NodeId, location: LocationId) {
         let node = &mut self.nodes[id as usize];
         if node.set.insert(location) {
             if node.fresh.is_empty() {
-                self.queue.push_back(id);
+                self.queue.push(id);
             }
             node.fresh.insert(location);
         }
@@ -98,30 +141,40 @@ impl<'p> Graph<'p> {
     fn include(&mut self, id: NodeId, set: &BitSet) {
         let node = &mut self.nodes[id as usize];
         set.subtract_into(&node.set, &mut self.scratch);
+        if let Some(pointee) = node.pointee.filter(|_| !self.scratch.is_empty()) {
+            self.scratch.intersect(self.memory.mask(pointee));
+        }
         if !self.scratch.is_empty() {
             if node.fresh.is_empty() {
-                self.queue.push_back(id);
+                self.queue.push(id);
             }
+            let before = node.set.blocks();
             node.set.add(&self.scratch);
+            self.size += (node.set.blocks() - before) * BLOCK_WEIGHT;
             node.fresh.add(&self.scratch);
         }
     }
 
     pub(super) fn edge(&mut self, from: NodeId, to: NodeId) {
         if from != to {
-            self.constraints += 1;
+            self.size += 1;
             self.nodes[from as usize].edges.push(to);
-            let set = std::mem::take(&mut self.nodes[from as usize].set);
-            self.include(to, &set);
-            self.nodes[from as usize].set = set;
+            self.pour(from, to);
         }
+    }
+
+    fn pour(&mut self, from: NodeId, to: NodeId) {
+        let set = std::mem::take(&mut self.nodes[from as usize].set);
+        self.include(to, &set);
+        self.nodes[from as usize].set = set;
     }
 
     fn attach(&mut self, id: NodeId, new: Use) {
         let (node, mut passed) = (&mut self.nodes[id as usize], BitSet::default());
         node.uses.push(new);
         node.set.subtract_into(&node.fresh, &mut passed);
-        self.apply(new, &passed);
+        let batch = self.batch(&passed);
+        self.apply_shared(new, &passed, batch);
     }
 
     pub(super) fn offset(&mut self, to: NodeId, base: NodeId, step: Step) {
@@ -156,7 +209,7 @@ impl<'p> Graph<'p> {
 
     /// Passes on what is new in one node. Says whether there was such a node.
     pub(super) fn advance(&mut self) -> bool {
-        let Some(id) = self.queue.pop_front() else {
+        let Some(id) = self.queue.pop() else {
             return false;
         };
         let id = id as usize;
@@ -164,10 +217,56 @@ impl<'p> Graph<'p> {
         for index in 0..self.nodes[id].edges.len() {
             self.include(self.nodes[id].edges[index], &fresh);
         }
+        let batch = if self.nodes[id].uses.is_empty() {
+            None
+        } else {
+            self.batch(&fresh)
+        };
         for index in 0..self.nodes[id].uses.len() {
-            self.apply(self.nodes[id].uses[index], &fresh);
+            self.apply_shared(self.nodes[id].uses[index], &fresh, batch);
         }
         true
+    }
+
+    /// Numbers a set of locations, if it is large enough for its uses to be shared.
+    fn batch(&mut self, locations: &BitSet) -> Option<usize> {
+        if locations.len() < SMALLEST_BATCH {
+            return None;
+        }
+        let next = self.batches.len();
+        self.batches.get(locations).copied().or_else(|| {
+            self.size += locations.blocks() * BLOCK_WEIGHT;
+            self.batches.insert(locations.clone(), next);
+            Some(next)
+        })
+    }
+
+    /// Many nodes receive the same batch of locations. Their loads, say, all go through one hub.
+    fn apply_shared(&mut self, action: Use, locations: &BitSet, batch: Option<usize>) {
+        let through = |node| match action {
+            Use::Offset { step, .. } => Use::Offset { to: node, step },
+            Use::Load { side, .. } => Use::Load { to: node, side },
+            Use::Store { side, .. } => Use::Store { from: node, side },
+            _ => action,
+        };
+        let (
+            Some(batch),
+            Use::Offset { to: own, .. } | Use::Load { to: own, .. } | Use::Store { from: own, .. },
+        ) = (batch, action)
+        else {
+            return self.apply(action, locations);
+        };
+        let next = self.nodes.len() as NodeId;
+        let hub = *self.hubs.entry((batch, through(0))).or_insert(next);
+        if hub == next {
+            self.node();
+            self.apply(through(hub), locations);
+        }
+        match action {
+            Use::Store { .. } => self.edge(own, hub),
+            Use::Load { .. } => self.edge(hub, own),
+            _ => self.pour(hub, own),
+        }
     }
 
     fn apply(&mut self, action: Use, locations: &BitSet) {
@@ -201,6 +300,7 @@ impl<'p> Graph<'p> {
         let Some(cell) = self.memory.locations[location].cell else {
             return;
         };
+        self.connections += 1;
         match action {
             Use::Load { to, side } => self.read(location, side, to),
             Use::Store { from, side } => self.write(location, side, from),
@@ -213,6 +313,7 @@ impl<'p> Graph<'p> {
                     side, everything, ..
                 } = self.copies[copy];
                 let sources = match cell {
+                    _ if self.memory.rules.strict => vec![self.passage(copy, cell)],
                     Cell::Loose => vec![everything],
                     Cell::Field(..) => {
                         vec![self.passage(copy, cell), self.passage(copy, Cell::Loose)]
@@ -239,14 +340,14 @@ impl<'p> Graph<'p> {
     /// The node for what one side stores at a location.
     pub(super) fn contents(&mut self, location: LocationId, side: Side) -> NodeId {
         let next = self.nodes.len() as NodeId;
-        let location = &mut self.memory.locations[location];
+        let (id, location) = (location, &mut self.memory.locations[location]);
         let slot = if side == Side::Host {
             &mut location.host
         } else {
             &mut location.task
         };
         match *slot.get_or_insert(next) {
-            node if node == next => self.node(),
+            node if node == next => self.typed_node(self.memory.pointee(id)),
             node => node,
         }
     }

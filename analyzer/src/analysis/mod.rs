@@ -6,6 +6,7 @@
 
 mod allocators;
 mod bitset;
+
 mod builder;
 mod cloning;
 mod cxx;
@@ -18,7 +19,8 @@ mod typing;
 
 use crate::error::Error;
 use crate::ir::{Function, Operand, PositionId, Program, SymbolId};
-use builder::Builder;
+
+use builder::{Builder, Outgrown};
 
 pub(crate) use graph::{Graph, NodeId};
 pub(crate) use memory::{LocationId, ObjectId, Origin, Side};
@@ -31,6 +33,7 @@ pub(crate) struct Options {
     pub allocators: Vec<SymbolId>,
     pub skipped: Vec<SymbolId>,
     pub ignore_types: bool,
+    pub strict_types: bool,
 }
 
 /// A read or write by the task.
@@ -53,6 +56,7 @@ pub(crate) struct Solution<'p> {
     /// The functions without a body that the task calls.
     pub unknown: Vec<SymbolId>,
     pub has_main: bool,
+    pub strict_types: bool,
     pub entry_is_called: bool,
 }
 
@@ -60,7 +64,23 @@ pub(crate) struct Solution<'p> {
 type OpenParameter<'p> = (NodeId, &'p str);
 
 pub(crate) fn run<'p>(program: &'p Program, options: &'p Options) -> Result<Solution<'p>, Error> {
-    let mut builder = Builder::new(program, options);
+    attempt(program, options, options.strict_types)
+        .or_else(|Outgrown| {
+            if options.strict_types || options.ignore_types {
+                Err(Outgrown)
+            } else {
+                attempt(program, options, true)
+            }
+        })
+        .map_err(|Outgrown| Error::TooLarge)
+}
+
+fn attempt<'p>(
+    program: &'p Program,
+    options: &'p Options,
+    strict: bool,
+) -> Result<Solution<'p>, Outgrown> {
+    let mut builder = Builder::new(program, options, strict);
     let main = program
         .functions()
         .map(|(id, _)| id)
@@ -130,6 +150,7 @@ pub(crate) fn run<'p>(program: &'p Program, options: &'p Options) -> Result<Solu
             .collect(),
         unknown: builder.unknown.into_iter().collect(),
         has_main: main.is_some(),
+        strict_types: strict,
         entry_is_called,
     })
 }
@@ -154,7 +175,7 @@ impl<'p> Builder<'p> {
     }
 
     /// Passes every heap object and global of the right type to parameters that nothing else fills.
-    fn fill_by_type(&mut self, open: &[OpenParameter<'p>]) -> Result<(), Error> {
+    fn fill_by_type(&mut self, open: &[OpenParameter<'p>]) -> Result<(), Outgrown> {
         let mut done = 0;
         loop {
             self.solve()?;

@@ -4,6 +4,8 @@
 //! takes an object for an unrelated struct leads nowhere: that keeps the contents of different
 //! types apart when they pass through one `void *`.
 
+use rustc_hash::FxHashSet;
+
 use crate::ir::Step;
 use crate::types::{Kind, Level, POINTER_SIZE, Type, TypeId, Types};
 
@@ -15,6 +17,8 @@ const OPAQUE_CELLS: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Shape {
+    /// A function.
+    Code,
     /// Text, or other data that holds no pointer.
     Bytes,
     /// Of unknown type: one cell holds everything.
@@ -25,6 +29,8 @@ pub(crate) enum Shape {
     Guess(TypeId),
     /// A struct, then one cell for all that follows it.
     Header(TypeId),
+    /// A struct, then text.
+    TextHeader(TypeId),
 }
 
 /// Which cells of other objects a bulk copy pairs with a cell.
@@ -34,6 +40,17 @@ pub(super) enum Cell<'p> {
     Loose,
     /// The same field of the same struct.
     Field(&'p str, i64),
+}
+
+/// What decides which structs a place may be taken for.
+pub(super) struct Rules<'p> {
+    pub types: &'p Types,
+    pub ignore_types: bool,
+    /// Whether a variable number of bytes is assumed to stay within a field, and a copy of
+    /// unknown length to be between like types.
+    pub strict: bool,
+    /// The tags of structs that are assumed never to lie in raw memory.
+    pub settled: FxHashSet<&'p str>,
 }
 
 /// An offset with the types around it, of which there are none in a header's tail.
@@ -47,7 +64,7 @@ impl Place<'_> {
     fn storage(&self, types: &Types) -> Option<i64> {
         let depth = match self.levels[..] {
             [] => return Some(i64::MAX),
-            [.., last] if last.ty.kind == Kind::Opaque => 1,
+            [.., last] if last.ty.is_opaque() => 1,
             [.., array, last] if last.ty.is_byte() && matches!(array.ty.kind, Kind::Array(_)) => 2,
             _ => return None,
         };
@@ -75,8 +92,12 @@ impl Place<'_> {
 impl Shape {
     pub(crate) fn ty(self) -> Option<TypeId> {
         match self {
-            Self::Bytes | Self::Unknown => None,
-            Self::One(ty) | Self::Array(ty) | Self::Guess(ty) | Self::Header(ty) => Some(ty),
+            Self::Code | Self::Bytes | Self::Unknown => None,
+            Self::One(ty)
+            | Self::Array(ty)
+            | Self::Guess(ty)
+            | Self::Header(ty)
+            | Self::TextHeader(ty) => Some(ty),
         }
     }
 
@@ -86,7 +107,7 @@ impl Shape {
             Kind::Array(element) if types.get(element).is_byte() => Self::Unknown,
             Kind::Array(element) => Self::Array(element),
             Kind::Scalar | Kind::Pointer(_) => Self::Array(ty),
-            Kind::Struct(_) | Kind::Opaque => Self::One(ty),
+            Kind::Struct(_) | Kind::Opaque(_) | Kind::Function => Self::One(ty),
         }
     }
 
@@ -104,11 +125,21 @@ impl Shape {
             Self::Array(_) | Self::Guess(_) => offset.rem_euclid(size),
             _ if (0..size).contains(&offset) => offset,
             Self::Header(_) if offset >= size && types.ends_in_array(ty) => offset,
-            Self::Header(_) if offset >= size => return tail(size),
+            Self::Header(_) | Self::TextHeader(_) if offset >= size => return tail(size),
             _ => return None,
         };
         let (levels, offset) = types.descend(ty, offset);
         Some(Place { offset, levels })
+    }
+
+    /// Whether the place can hold no pointer, though it is untyped.
+    fn is_text(self, rules: &Rules<'_>, place: &Place<'_>) -> bool {
+        match place.levels.last() {
+            None => matches!(self, Self::Code | Self::Bytes | Self::TextHeader(_)),
+            Some(leaf) => {
+                rules.strict && leaf.ty.is_byte() && place.storage(rules.types) != Some(i64::MAX)
+            }
+        }
     }
 
     /// The offset that stands for this one.
@@ -117,21 +148,8 @@ impl Shape {
     }
 
     /// Where a step leads from an offset; `None` if no valid program takes it.
-    pub(super) fn step(
-        self,
-        types: &Types,
-        offset: i64,
-        step: Step,
-        ignore_types: bool,
-    ) -> Option<i64> {
-        let view = step.view.filter(|_| !ignore_types);
-        match self {
-            Self::Unknown => return Some(0),
-            Self::Bytes => {
-                return (!view.is_some_and(|view| types.has_pointers(view))).then_some(0);
-            }
-            _ => {}
-        }
+    pub(super) fn step(self, rules: &Rules<'_>, offset: i64, step: Step) -> Option<i64> {
+        let (types, view) = (rules.types, step.view.filter(|_| !rules.ignore_types));
         let Some(from) = self.place(types, offset).filter(|_| offset != ANYWHERE) else {
             return Some(ANYWHERE);
         };
@@ -140,16 +158,16 @@ impl Shape {
                 self.advance(types, from, index.wrapping_mul(step.stride), step.stride)?
             }
             None if step.stride > 1 || from.storage(types).is_some() => from,
-            None if from
-                .levels
-                .last()
-                .is_some_and(|leaf| leaf.ty.size < POINTER_SIZE) =>
-            {
-                from
-            }
+            None if rules.strict => match self {
+                Self::Header(ty) | Self::TextHeader(ty) if offset == 0 => {
+                    self.place(types, types.get(ty).size)?
+                }
+                _ => from,
+            },
+            None if matches!(self, Self::Array(ty) if types.get(ty).kind == Kind::Scalar) => from,
             None => return Some(ANYWHERE),
         };
-        if view.is_some_and(|view| !self.admits(types, &moved, view, step.field)) {
+        if view.is_some_and(|view| !self.admits(rules, &moved, view, step.field)) {
             return None;
         }
         self.normalize(types, moved.offset.checked_add(step.field)?)
@@ -163,7 +181,7 @@ impl Shape {
         bytes: i64,
         stride: i64,
     ) -> Option<Place<'p>> {
-        if from.levels.is_empty() {
+        if from.storage(types) == Some(i64::MAX) && (bytes < 0 || from.levels.is_empty()) {
             let back_to_header = bytes.checked_neg() == Some(from.offset);
             return if back_to_header {
                 self.place(types, 0)
@@ -188,19 +206,39 @@ impl Shape {
     }
 
     /// Whether code may take this place for the struct `view`, to use its field at `field`.
-    fn admits(self, types: &Types, place: &Place<'_>, view: TypeId, field: i64) -> bool {
-        let wanted = types.get(view);
+    fn admits(self, rules: &Rules<'_>, place: &Place<'_>, view: TypeId, field: i64) -> bool {
+        let (types, wanted) = (rules.types, rules.types.get(view));
+        let is_text = self.is_text(rules, place);
+        if is_text && place.levels.is_empty() {
+            return !types.has_pointers(view);
+        }
         let is_wanted =
-            |ty: &Type| !ty.fields().is_empty() && (ty.tag.is_empty() || ty.tag == wanted.tag);
+            |ty: &Type| ty.tag == wanted.tag || (ty.tag.is_empty() && !ty.fields().is_empty());
+        if wanted.is_opaque() {
+            let members = types
+                .get(types.described(view).unwrap_or(view))
+                .members()
+                .iter();
+            let mut structs = members
+                .filter(|&&member| !types.get(member).tag.is_empty())
+                .peekable();
+            return structs.peek().is_none()
+                || place.starting_here().any(is_wanted)
+                || structs.any(|&member| self.admits(rules, place, member, 0));
+        }
+        let in_union = place.levels.last().is_some_and(|leaf| leaf.ty.is_opaque());
+        let is_raw =
+            matches!(self, Self::Guess(_)) || place.storage(types).is_some_and(|left| field < left);
         if wanted.tag.is_empty()
-            || matches!(self, Self::Guess(_))
             || place.starting_here().any(is_wanted)
-            || place.storage(types).is_some_and(|left| field < left)
+            || (is_raw
+                && !(is_text && types.has_pointers(view))
+                && (in_union || !rules.settled.contains(wanted.tag.as_str())))
         {
             return true;
         }
         let Some(outermost) = place.levels.first() else {
-            return true;
+            return false;
         };
         // An object of uncertain size may be of a type that extends the one we know.
         let extends = || {
@@ -219,8 +257,9 @@ impl Shape {
         }
         // Structs that repeat a common header give its fields the same names.
         let named = types
-            .described(view)
-            .and_then(|view| types.descend(view, field).0[0].field);
+            .descend(types.described(view).unwrap_or(view), field)
+            .0[0]
+            .field;
         named.is_some_and(|named| {
             let mut fields = place.starting_here().flat_map(Type::fields);
             !named.name.is_empty()
@@ -228,8 +267,55 @@ impl Shape {
         })
     }
 
+    /// Whether a pointer declared to point to `pointee` may point to this offset.
+    pub(super) fn suits(self, rules: &Rules<'_>, offset: i64, pointee: TypeId) -> bool {
+        let types = rules.types;
+        let Some(place) = self.place(types, offset).filter(|_| offset != ANYWHERE) else {
+            return true;
+        };
+        let (wanted, is_raw) = (types.get(pointee), place.storage(types).is_some());
+        match (&wanted.kind, place.levels.last().map(|leaf| leaf.ty)) {
+            (Kind::Function, _) => self == Self::Code,
+            _ if self == Self::Code => false,
+            (Kind::Struct(_) | Kind::Opaque(_), _) => self.admits(rules, &place, pointee, 0),
+            (Kind::Pointer(_), _) if self.is_text(rules, &place) => false,
+            _ if is_raw || matches!(self, Self::Guess(_)) => true,
+            (
+                Kind::Pointer(wanted),
+                Some(Type {
+                    kind: Kind::Pointer(found),
+                    ..
+                }),
+            ) => {
+                let tag = |pointee: &Option<TypeId>| {
+                    pointee
+                        .map(|id| &types.get(id).tag)
+                        .filter(|tag| !tag.is_empty())
+                };
+                tag(wanted)
+                    .is_none_or(|wanted| tag(found).map_or(!rules.strict, |found| wanted == found))
+            }
+            (Kind::Pointer(_), _) => false,
+            _ if self.ty().is_some_and(|ty| !types.has_pointers(ty)) => true,
+            (_, leaf) => {
+                leaf.is_some_and(|leaf| leaf.kind == Kind::Scalar && leaf.size == wanted.size)
+            }
+        }
+    }
+
+    /// What the pointer at this offset is declared to point to, if that is certain.
+    pub(super) fn pointee(self, types: &Types, offset: i64) -> Option<TypeId> {
+        let place = self
+            .place(types, offset)
+            .filter(|_| !matches!(self, Self::Guess(_)))?;
+        match place.levels.last()?.ty.kind {
+            Kind::Pointer(pointee) => pointee,
+            _ => None,
+        }
+    }
+
     /// The tags of the structs that start the object.
-    pub(super) fn leading_tags(self, types: &Types) -> Vec<&str> {
+    pub(crate) fn leading_tags(self, types: &Types) -> Vec<&str> {
         let levels = self
             .place(types, 0)
             .into_iter()
@@ -238,12 +324,16 @@ impl Shape {
     }
 
     /// `None` if no pointer fits at this offset.
-    pub(super) fn cell(self, types: &Types, offset: i64) -> Option<Cell<'_>> {
+    pub(super) fn cell<'p>(self, rules: &Rules<'p>, offset: i64) -> Option<Cell<'p>> {
+        let types = rules.types;
         let place = self
             .place(types, offset)
-            .filter(|_| self != Self::Bytes && offset != ANYWHERE)?;
+            .filter(|place| !self.is_text(rules, place) && offset != ANYWHERE)?;
         if place.storage(types).is_some() || matches!(self, Self::Guess(_)) {
-            return Some(Cell::Loose);
+            let owner = self.ty().filter(|_| rules.strict);
+            return Some(owner.map_or(Cell::Loose, |owner| {
+                Cell::Field(&types.get(owner).tag, ANYWHERE)
+            }));
         }
         match place.levels[..] {
             [.., leaf] if leaf.ty.size < POINTER_SIZE => None,
@@ -278,7 +368,7 @@ impl Shape {
 
 fn leaves(types: &Types, ty: &Type, size: i64, start: i64, found: &mut Vec<i64>) {
     match &ty.kind {
-        Kind::Scalar | Kind::Pointer(_) => found.push(start),
+        Kind::Scalar | Kind::Pointer(_) | Kind::Function => found.push(start),
         Kind::Array(element) => leaves(
             types,
             types.get(*element),
@@ -286,7 +376,7 @@ fn leaves(types: &Types, ty: &Type, size: i64, start: i64, found: &mut Vec<i64>)
             start,
             found,
         ),
-        Kind::Opaque => found.extend(
+        Kind::Opaque(_) => found.extend(
             (start..start + size)
                 .step_by(size_of::<u64>())
                 .take(OPAQUE_CELLS),

@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use super::handles::{Meta, meta};
 use super::unit::Unit;
 use crate::ir::{File, Position, PositionId};
-use crate::types::{Field, Kind, Type, TypeId, tag_of};
+use crate::types::{ANONYMOUS, Field, Kind, Type, TypeId, tag_of};
 
 // The operands of scopes and types.
 const FILE: usize = 0;
@@ -119,7 +119,7 @@ impl<'m> Unit<'m, '_> {
         self.source_type(subprogram.child(SIGNATURE)?.child(BASE_TYPE)?.child(0), "")
     }
 
-    /// `None` is `void` or a function. `alias` is the typedef that names an anonymous struct.
+    /// `None` is `void`. `alias` is the typedef that names an anonymous struct.
     fn source_type(&mut self, node: Option<Meta<'m>>, alias: &str) -> Option<TypeId> {
         let node = node?;
         if let Some(&id) = self.source_types.get(&node) {
@@ -138,6 +138,7 @@ impl<'m> Unit<'m, '_> {
                 Kind::Array(self.source_type(base, "")?)
             }
             meta::COMPOSITE => Kind::Scalar,
+            meta::SUBROUTINE => Kind::Function,
             _ => return None,
         };
         let id = Some(self.program.types.intern(Type::unnamed(kind, size)));
@@ -148,7 +149,11 @@ impl<'m> Unit<'m, '_> {
     fn structure(&mut self, node: Meta<'m>, alias: &str) -> TypeId {
         let (size, _, flags) = node.extent();
         let name = Some(node.text(NAME)).filter(|name| !name.is_empty());
-        let tag = tag_of(name.as_deref().unwrap_or(alias));
+        let tag =
+            tag_of(
+                name.as_deref()
+                    .unwrap_or(if alias.is_empty() { ANONYMOUS } else { alias }),
+            );
         let position = self.position(Some(node));
         let place = |unit: &Self, position| {
             format!(
@@ -185,23 +190,23 @@ impl<'m> Unit<'m, '_> {
 
         // Defined early as opaque, for the members that point back to it.
         let mut ty = Type {
-            kind: Kind::Opaque,
+            kind: Kind::Opaque(Vec::new()),
             size,
             tag,
             position: Some(position),
         };
         self.program.types.define(id, ty.clone());
         if !ty.tag.starts_with("__aligned_")
-            && let Some(fields) = self.fields(node)
+            && let Some(kind) = self.members(node)
         {
-            ty.kind = Kind::Struct(fields);
+            ty.kind = kind;
             self.program.types.define(id, ty);
         }
         id
     }
 
-    /// `None` if the fields have no fixed, separate places: a union, or a virtual base.
-    fn fields(&mut self, node: Meta<'m>) -> Option<Vec<Field>> {
+    /// `None` if there is a virtual base, which has no fixed place.
+    fn members(&mut self, node: Meta<'m>) -> Option<Kind> {
         const BIT_FIELD: u32 = 1 << 19;
         let (mut fields, mut at_start) = (Vec::new(), 0);
         for member in node.child(ELEMENTS).into_iter().flat_map(Meta::children) {
@@ -223,6 +228,10 @@ impl<'m> Unit<'m, '_> {
             }
         }
         fields.sort_by_key(|field| field.offset);
-        (at_start < 2).then_some(fields)
+        Some(if at_start < 2 {
+            Kind::Struct(fields)
+        } else {
+            Kind::Opaque(fields.iter().map(|field| field.ty).collect())
+        })
     }
 }

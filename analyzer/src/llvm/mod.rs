@@ -1,6 +1,6 @@
 //! Reads LLVM bitcode and text into a [`Program`], through libLLVM's C interface.
 //!
-//! The library is loaded at run time, so building this crate needs no LLVM. All `unsafe` code is
+//! The library is loaded at run time, so building this crate needs no LLVM. Its `unsafe` code is
 //! in [`api`] and [`handles`].
 
 mod api;
@@ -32,6 +32,7 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<Program, Error> {
         unit::lower(&module, &mut program, &mut exported)
             .map_err(|unit::NoDebugInfo| Error::NoDebugInfo { path: path.clone() })?;
     }
+    program.bypass_identities();
     Ok(program)
 }
 

@@ -131,9 +131,10 @@ impl<'m> Unit<'m, '_> {
         let size = global.inner_type().size();
         let ty = match variable {
             // The slots of a vtable must stay apart, unlike those of an array.
-            _ if global.name().starts_with("_ZTV") => {
-                self.program.types.intern(Type::unnamed(Kind::Opaque, size))
-            }
+            _ if global.name().starts_with("_ZTV") => self
+                .program
+                .types
+                .intern(Type::unnamed(Kind::Opaque(Vec::new()), size)),
             Some((_, Some(ty), _)) if self.program.types.get(ty).size == size => ty,
             _ => self.layout(global.inner_type()),
         };
@@ -238,7 +239,9 @@ impl<'m> Unit<'m, '_> {
         let kind = match (llvm.kind(), llvm.element()) {
             (_, Some(element)) => Kind::Array(self.layout(element)),
             (ty::POINTER, _) => Kind::Pointer(None),
-            (ty::STRUCT, _) if keyword == "union" || tag.starts_with("__aligned_") => Kind::Opaque,
+            (ty::STRUCT, _) if keyword == "union" || tag.starts_with("__aligned_") => {
+                Kind::Opaque(Vec::new())
+            }
             (ty::STRUCT, _) => Kind::Struct(
                 (llvm.fields())
                     .map(|(offset, ty)| Field {
@@ -252,7 +255,7 @@ impl<'m> Unit<'m, '_> {
             _ => Kind::Scalar,
         };
         // llvm-link gives all structs of one layout the name of the first.
-        if tag == "anon" || kind == Kind::Opaque || self.directories.len() > 1 {
+        if self.directories.len() > 1 {
             tag.clear();
         }
         let id = self.program.types.intern(Type {

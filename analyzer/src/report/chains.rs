@@ -20,11 +20,13 @@ enum Link {
 pub(super) struct Chains<'a, 'p> {
     program: &'a Program,
     graph: &'a Graph<'p>,
-    /// For each object, what points to it, and at which offset.
-    links: Vec<Option<(Link, i64)>>,
+    /// For each object, what points to it.
+    links: Vec<Option<Link>>,
     /// For each object, its locations that the task loads pointers from.
     followed: Vec<Vec<LocationId>>,
     queue: VecDeque<ObjectId>,
+    /// Links whose types do not quite agree, which serve only if no other leads to their object.
+    doubtful: VecDeque<(ObjectId, Link)>,
 }
 
 impl<'a, 'p> Chains<'a, 'p> {
@@ -43,6 +45,7 @@ impl<'a, 'p> Chains<'a, 'p> {
             links: vec![None; count],
             followed: vec![Vec::new(); count],
             queue: VecDeque::new(),
+            doubtful: VecDeque::new(),
         };
         for (id, location) in memory
             .locations
@@ -66,7 +69,7 @@ impl<'a, 'p> Chains<'a, 'p> {
                 && (touched(id) || !chains.followed[id].is_empty())
                 && chains.links[id].is_none()
             {
-                chains.links[id] = Some((Link::Global(global_name(program, symbol)), 0));
+                chains.links[id] = Some(Link::Global(global_name(program, symbol)));
                 chains.queue.push_back(id);
             }
         }
@@ -81,21 +84,47 @@ impl<'a, 'p> Chains<'a, 'p> {
     }
 
     fn reach(&mut self, node: NodeId, link: &Link, side: Side) {
-        let memory = &self.graph.memory;
+        let (memory, types) = (&self.graph.memory, &self.program.types);
+        let declared = if let Link::From(id) = link {
+            memory.pointee(*id)
+        } else {
+            None
+        };
+        let declared = declared
+            .map(|ty| types.get(ty).tag.as_str())
+            .filter(|tag| !tag.is_empty());
         for target in self.graph.set(node).iter().map(|id| &memory.locations[id]) {
             let object = &memory.objects[target.object];
             let outlives_call = side == Side::Host || matches!(object.origin, Origin::Heap { .. });
             if object.side == side && outlives_call && self.links[target.object].is_none() {
-                self.links[target.object] = Some((link.clone(), target.offset));
-                self.queue.push_back(target.object);
+                if target.offset == 0
+                    && declared.is_some_and(|tag| !object.shape.leading_tags(types).contains(&tag))
+                {
+                    self.doubtful.push_back((target.object, link.clone()));
+                } else {
+                    self.links[target.object] = Some(link.clone());
+                    self.queue.push_back(target.object);
+                }
             }
         }
+    }
+
+    fn next(&mut self) -> Option<ObjectId> {
+        self.queue.pop_front().or_else(|| {
+            loop {
+                let (object, link) = self.doubtful.pop_front()?;
+                if self.links[object].is_none() {
+                    self.links[object] = Some(link);
+                    return Some(object);
+                }
+            }
+        })
     }
 
     /// Follows what one side stores, and returns the objects that it went through.
     fn search(&mut self, side: Side) -> Vec<ObjectId> {
         let mut reached = Vec::new();
-        while let Some(object) = self.queue.pop_front() {
+        while let Some(object) = self.next() {
             reached.push(object);
             for id in self.followed[object].clone() {
                 let location = &self.graph.memory.locations[id];
@@ -113,14 +142,14 @@ impl<'a, 'p> Chains<'a, 'p> {
 
     /// The expression that points to an object, or names it if it is a global.
     pub(super) fn spell(&self, object: ObjectId) -> Option<String> {
-        let id = match &self.links[object].as_ref()?.0 {
+        let id = match self.links[object].as_ref()? {
             Link::Parameter(name) | Link::Global(name) => return Some(name.clone()),
             Link::From(id) => *id,
         };
         let location = &self.graph.memory.locations[id];
         let mut chain = self.spell(location.object)?;
         let owner = &self.graph.memory.objects[location.object];
-        let is_global = matches!(self.links[location.object], Some((Link::Global(_), _)));
+        let is_global = matches!(self.links[location.object], Some(Link::Global(_)));
         let is_array = match owner.origin {
             // A container's nodes and buffers all stand for its elements.
             Origin::Heap { ref stack, .. } if self.program.file(stack[0]).library => true,
@@ -151,7 +180,7 @@ impl<'a, 'p> Chains<'a, 'p> {
             match (&level.ty.kind, level.field) {
                 (Kind::Array(_), _) => chain.push_str("[]"),
                 (_, Some(field))
-                    if !field.name.is_empty() && !(is_library && field.name.starts_with('_')) =>
+                    if !(field.name.is_empty() || is_library && field.name.starts_with('_')) =>
                 {
                     chain = format!(
                         "{chain}{}{}",

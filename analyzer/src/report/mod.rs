@@ -121,6 +121,11 @@ pub(crate) fn build(program: &Program, options: &Options, solution: &Solution<'_
     let allocators: BTreeSet<_> = solution
         .allocators
         .iter()
+        .filter(|&&id| {
+            program
+                .function(id)
+                .is_none_or(|function| !program.file(function.position).library)
+        })
         .map(|&id| source_name(&program.symbols[id].name))
         .collect();
     let allocators: BTreeSet<_> = allocators.iter().map(|name| tag_of(name)).collect();
@@ -160,10 +165,15 @@ pub(crate) fn build(program: &Program, options: &Options, solution: &Solution<'_
                     .iter()
                     .flat_map(|&call| program.frames(call))
                     .collect();
-                let is_own = |&frame: &PositionId| {
-                    !program.file(frame).library && !allocators.contains(&tag_of(function(frame)))
-                };
-                let hidden = frames.iter().position(is_own).unwrap_or(0);
+                let is_allocator =
+                    |&frame: &PositionId| allocators.contains(&tag_of(function(frame)));
+                let wrapped = frames
+                    .iter()
+                    .rposition(is_allocator)
+                    .map_or(0, |last| last + 1);
+                let hidden = (wrapped..frames.len())
+                    .find(|&index| !program.file(frames[index]).library)
+                    .unwrap_or(0);
                 let name = match frames.drain(..hidden).next_back() {
                     Some(outermost) => tag_of(function(outermost)),
                     None => short_name(&program.symbols[*allocator].name),

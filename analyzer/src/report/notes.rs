@@ -35,6 +35,9 @@ pub(super) fn collect(program: &Program, solution: &Solution<'_>, entry: &str) -
         found || name.starts_with("__") || ["atexit", "pull_orbit"].contains(&name)
     };
     let mut notes = Vec::new();
+    if solution.strict_types {
+        notes.push("declared types were trusted strictly, so a pointer that is hidden in a byte buffer or reached by a computed offset may have been missed".to_owned());
+    }
     if !solution.has_main {
         notes.push("the input has no main, so exported functions were passed every object of the right type; add the file with main for a better list".to_owned());
     }

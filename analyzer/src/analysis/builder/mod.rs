@@ -2,23 +2,29 @@
 //!
 //! An *instance* is one copy of a function's constraints, on the host's side or the task's.
 
+mod calls;
+
 use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::allocators::{self, Allocator, Allocators};
+use super::allocators::{self, Allocators};
 use super::cloning::{Cloning, Policy};
 use super::flow::Flow;
 use super::graph::{Graph, NodeId};
 use super::memory::{Memory, ObjectId, Origin, Side};
-use super::shape::Shape;
+use super::shape::{Rules, Shape};
 use super::{Options, Touch, typing};
-use crate::error::Error;
-use crate::ir::{Call, Definition, Function, Op, Operand, PositionId, Program, SymbolId, Value};
-use crate::types::Kind;
 
-/// In millions. Past this the analysis would need several GiB more, and is refused.
-const MOST_CONSTRAINTS: usize = 800;
+use crate::ir::{Call, Definition, Function, Op, Operand, PositionId, Program, SymbolId, Value};
+
+/// The largest graph, in units of about 8 bytes.
+const LARGEST: usize = 400_000_000;
+/// The connections to memory past which loose type rules are taken to have mixed everything up.
+const MOST_LOOSE_CONNECTIONS: usize = 1_000_000;
+
+/// The analysis outgrew the limit for its type rules.
+pub(super) struct Outgrown;
 
 pub(super) type InstanceId = usize;
 
@@ -70,6 +76,9 @@ pub(super) struct Handover {
     pub functions: NodeId,
 }
 
+/// A call in an instance, named by its result.
+type CallId = (InstanceId, Value);
+
 /// Tells heap objects apart: each call of a stack, by its function and its result.
 type Context = Vec<(SymbolId, Value)>;
 
@@ -77,6 +86,7 @@ pub(super) struct Builder<'p> {
     pub program: &'p Program,
     options: &'p Options,
     pub graph: Graph<'p>,
+
     pub allocators: Allocators,
     pub cloning: Cloning<'p>,
     pub instances: Vec<Instance<'p>>,
@@ -86,7 +96,7 @@ pub(super) struct Builder<'p> {
     pub unknown: FxHashSet<SymbolId>,
     /// The values of all thread-specific keys.
     pub specifics: NodeId,
-    shared: FxHashMap<(SymbolId, Side, Option<(InstanceId, Value)>), InstanceId>,
+    shared: FxHashMap<(SymbolId, Side, Option<CallId>), InstanceId>,
     unbuilt: Vec<InstanceId>,
     indirect: Vec<Site<'p>>,
     flows: FxHashMap<SymbolId, Rc<Flow<'p>>>,
@@ -97,9 +107,20 @@ pub(super) struct Builder<'p> {
 }
 
 impl<'p> Builder<'p> {
-    pub(super) fn new(program: &'p Program, options: &'p Options) -> Self {
-        let mut graph = Graph::new(Memory::new(&program.types, options.ignore_types));
+    pub(super) fn new(program: &'p Program, options: &'p Options, strict: bool) -> Self {
         let allocators = allocators::find(program, &options.allocators);
+        let settled = if strict {
+            typing::settled(program, &allocators)
+        } else {
+            FxHashSet::default()
+        };
+        let rules = Rules {
+            types: &program.types,
+            ignore_types: options.ignore_types,
+            strict,
+            settled,
+        };
+        let mut graph = Graph::new(Memory::new(rules));
         let entries = options
             .entries
             .iter()
@@ -137,8 +158,14 @@ impl<'p> Builder<'p> {
     }
 
     /// Runs until nothing changes.
-    pub(super) fn solve(&mut self) -> Result<(), Error> {
-        while self.graph.constraints < MOST_CONSTRAINTS * 1_000_000 {
+    pub(super) fn solve(&mut self) -> Result<(), Outgrown> {
+        loop {
+            let is_loose = !self.graph.memory.rules.strict && !self.options.ignore_types;
+            if self.graph.size > LARGEST
+                || (is_loose && self.graph.connections > MOST_LOOSE_CONNECTIONS)
+            {
+                return Err(Outgrown);
+            }
             if let Some(instance) = self.unbuilt.pop() {
                 self.build(instance);
             } else if let Some((site, callee)) = self.graph.targets.pop() {
@@ -147,7 +174,6 @@ impl<'p> Builder<'p> {
                 return Ok(());
             }
         }
-        Err(Error::TooLarge(MOST_CONSTRAINTS))
     }
 
     pub(super) fn flow(&mut self, id: SymbolId, function: &'p Function) -> Rc<Flow<'p>> {
@@ -182,9 +208,9 @@ impl<'p> Builder<'p> {
                 return Some(id);
             }
         }
-        let parameters = function.pointers[..function.parameters]
-            .iter()
-            .map(|pointer| pointer.then(|| self.graph.node()))
+        let flow = self.flow(symbol, function);
+        let parameters = (0..function.parameters)
+            .map(|index| function.pointers[index].then(|| self.value_node(&flow, index)))
             .collect();
         let (result, rest) = (
             self.graph.node(),
@@ -201,6 +227,13 @@ impl<'p> Builder<'p> {
         });
         self.unbuilt.push(next);
         Some(next)
+    }
+
+    fn value_node(&mut self, flow: &Flow<'_>, value: Value) -> NodeId {
+        let is_local = flow.function.local(value).is_some();
+        self.graph.typed_node(
+            typing::pointee_of(self.program, flow, Operand::Value(value)).filter(|_| !is_local),
+        )
     }
 
     fn is_transparent(&self, instance: InstanceId) -> bool {
@@ -230,7 +263,7 @@ impl<'p> Builder<'p> {
                 &global.pointers[..],
             ),
             Definition::ExternalGlobal => (Shape::Unknown, &[][..]),
-            _ => (Shape::Bytes, &[][..]),
+            _ => (Shape::Code, &[][..]),
         };
         let (memory, next) = (&mut self.graph.memory, self.globals.len());
         let object = *self
@@ -268,34 +301,40 @@ impl<'p> Builder<'p> {
 
     fn build(&mut self, id: InstanceId) {
         let Instance {
+            symbol,
             function,
             side,
             result,
             ..
         } = self.instances[id];
+        let flow = self.flow(symbol, function);
         let mut nodes = self.instances[id].parameters.clone();
         nodes.resize(function.pointers.len(), None);
         let mut node = |this: &mut Self, operand| match operand {
             Operand::Value(value) if function.pointers[value] => {
-                Some(*nodes[value].get_or_insert_with(|| this.graph.node()))
+                Some(*nodes[value].get_or_insert_with(|| this.value_node(&flow, value)))
             }
             Operand::Symbol(symbol, offset) => this.constant(symbol, offset),
             _ => None,
         };
-        for op in &function.ops {
+        for op in function
+            .ops
+            .iter()
+            .filter(|op| side == Side::Task || flow.is_live(op))
+        {
             let (first, second) = match *op {
                 Op::Copy { to, from }
                 | Op::Offset { to, base: from, .. }
                 | Op::Load { to, address: from } => (Operand::Value(to), from),
                 Op::Store { address, value } => (address, value),
-                Op::Access { address, .. } if side == Side::Task => (address, Operand::Nothing),
+                Op::Access { address, .. } => (address, Operand::Nothing),
                 Op::Local { to, .. } => (Operand::Value(to), Operand::Nothing),
                 Op::Return(value) => (value, Operand::Nothing),
                 Op::Call(ref call) if self.program.named_function(call.callee).is_some() => {
                     (Operand::Value(call.result), Operand::Nothing)
                 }
                 Op::Call(ref call) => (Operand::Value(call.result), call.callee),
-                Op::Access { .. } | Op::Integer { .. } => continue,
+                Op::Integer { .. } => continue,
             };
             match (op, node(self, first), node(self, second)) {
                 (Op::Copy { .. }, Some(to), Some(from)) => self.graph.edge(from, to),
@@ -318,21 +357,15 @@ impl<'p> Builder<'p> {
                     _,
                 ) => self.record(id, position, address, size, write),
                 (&Op::Local { to, ty }, Some(pointer), _) => {
-                    let types = &self.program.types;
-                    let variable = function
-                        .variables
-                        .iter()
-                        .find(|variable| variable.value == to && variable.in_memory);
-                    let declared = variable.map(|variable| variable.ty).filter(|&declared| {
-                        types.get(declared).size == types.get(ty).size
-                            || matches!(types.get(declared).kind, Kind::Array(_))
-                    });
+                    let variable = function.local(to);
                     let origin = Origin::Stack {
                         name: variable.map(|variable| variable.name.as_str()),
                         position: variable.map_or(function.position, |variable| variable.position),
                     };
-                    let shape =
-                        Shape::of_variable(types, declared.or(types.described(ty)).unwrap_or(ty));
+                    let shape = *self
+                        .shapes
+                        .entry((symbol, to, symbol))
+                        .or_insert_with(|| typing::local_shape(self.program, &flow, to, ty));
                     let object = self.graph.memory.create(origin, shape, side);
                     let location = self.graph.memory.locate(object, 0);
                     self.graph.insert(pointer, location);
@@ -392,146 +425,5 @@ impl<'p> Builder<'p> {
             write,
             position,
         });
-    }
-
-    pub(super) fn call_through(&mut self, callee: Option<NodeId>, site: Site<'p>) {
-        if let Some(callee) = callee {
-            self.indirect.push(site);
-            self.graph.call(callee, self.indirect.len() - 1);
-        }
-    }
-
-    /// Whether the task leaves a call out: by request, or as the crash report of a failed assertion.
-    fn skips(&self, site: &Site<'p>, callee: SymbolId) -> bool {
-        let reports = || {
-            let name = self.program.symbols[callee].name.to_lowercase();
-            name.contains("assert") || name.contains("panic")
-        };
-        (site.side == Side::Task && self.options.skipped.contains(&callee))
-            || (site.call.doomed && reports())
-    }
-
-    fn bind(&mut self, site: &Site<'p>, callee: SymbolId) {
-        if !self.program.is_code(callee) || self.skips(site, callee) {
-            return;
-        }
-        if let Some(allocator) = self.allocators.get(&callee).cloned() {
-            self.allocate(site, callee, &allocator);
-            return;
-        }
-        let Some(function) = self
-            .program
-            .function(callee)
-            .filter(|_| !self.is_modelled(callee))
-        else {
-            return self.external(site, callee);
-        };
-        let fits = match site.route {
-            Route::Direct => true,
-            Route::Pointer => function.parameters <= site.arguments.len(),
-            Route::Orbit => function.parameters > 0,
-        };
-        if !fits {
-            return;
-        }
-        let targets = if site.side == Side::Host && self.options.entries.contains(&callee) {
-            self.handover.called = true;
-            match site.route {
-                Route::Orbit => vec![Some(self.handover.copied), Some(self.handover.functions)],
-                _ => self.handover.arguments.iter().copied().map(Some).collect(),
-            }
-        } else {
-            let call = (site.route == Route::Direct).then_some((site.instance, site.call));
-            let Some(id) = self.instance(callee, site.side, call) else {
-                return;
-            };
-            let instance = &self.instances[id];
-            if let Some(result) = site.result {
-                self.graph.edge(instance.result, result);
-            }
-            let count = if site.route == Route::Orbit {
-                1
-            } else {
-                site.arguments.len()
-            };
-            instance
-                .parameters
-                .iter()
-                .copied()
-                .chain(std::iter::repeat(instance.rest))
-                .take(count)
-                .collect()
-        };
-        for pair in site.arguments.iter().zip(targets) {
-            if let (&Some(argument), Some(parameter)) = pair {
-                self.graph.edge(argument, parameter);
-            }
-        }
-    }
-
-    /// A pointer to the heap object that a call makes.
-    pub(super) fn heap_object(
-        &mut self,
-        site: &Site<'p>,
-        allocator: SymbolId,
-        in_area: bool,
-        shape: Shape,
-    ) -> NodeId {
-        let mut calls: Vec<_> = self.callers(Some((site.instance, site.call))).collect();
-        if let Some(own) = calls.iter().position(|&(id, _)| !self.is_transparent(id)) {
-            // Splitting an object that holds no pointer would separate nothing.
-            let depth = if shape == Shape::Bytes {
-                0
-            } else {
-                self.cloning.depth(self.instances[calls[own].0].symbol)
-            };
-            calls.truncate(own + depth + 1);
-        }
-        let context = calls
-            .iter()
-            .map(|&(id, call)| (self.instances[id].symbol, call.result))
-            .collect();
-        let memory = &mut self.graph.memory;
-        let object = *self
-            .heap
-            .entry((site.side, allocator, context))
-            .or_insert_with(|| {
-                let stack = calls.iter().map(|(_, call)| call.position).collect();
-                memory.create(
-                    Origin::Heap {
-                        allocator,
-                        in_area,
-                        stack,
-                    },
-                    shape,
-                    site.side,
-                )
-            });
-        let location = memory.locate(object, 0);
-        self.graph.pointer_to(location)
-    }
-
-    fn allocate(&mut self, site: &Site<'p>, callee: SymbolId, allocator: &Allocator) {
-        let Instance {
-            symbol, function, ..
-        } = self.instances[site.instance];
-        let flow = self.flow(symbol, function);
-        let shape = *(self.shapes.entry((symbol, site.call.result, callee)))
-            .or_insert_with(|| typing::shape(self.program, &flow, site.call, allocator));
-        let block = self.heap_object(site, callee, allocator.in_area, shape);
-        match (
-            allocator.output.and_then(|index| site.argument(index)),
-            site.result,
-        ) {
-            (Some(output), _) => self.graph.store(output, block, site.side),
-            (None, Some(result)) => self.graph.edge(block, result),
-            (None, None) => {}
-        }
-        if let Some(source) = allocator.source.and_then(|index| site.argument(index)) {
-            self.touch(site, source, 1, false);
-            if shape != Shape::Bytes {
-                self.graph.copy(block, source, site.side);
-            }
-        }
     }
 }

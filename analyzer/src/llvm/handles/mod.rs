@@ -19,6 +19,8 @@ macro_rules! llvm {
     };
 }
 
+mod metadata;
+
 /// `LLVMOpcode`.
 pub(super) mod opcode {
     macro_rules! numbers {
@@ -444,97 +446,7 @@ impl Type<'_> {
             .then_some(())?;
         let name = llvm!(self.module, LLVMGetStructName(self.raw));
         // SAFETY: a struct's name is a C string.
-        (!name.is_null()).then(|| {
-            unsafe { CStr::from_ptr(name) }
-                .to_string_lossy()
-                .into_owned()
-        })
-    }
-}
-
-impl<'m> Meta<'m> {
-    pub(super) fn kind(self) -> u32 {
-        llvm!(self.module, LLVMGetMetadataKind(self.raw))
-    }
-
-    fn as_value(self) -> Ref {
-        llvm!(
-            self.module,
-            LLVMMetadataAsValue(self.module.context, self.raw)
-        )
-    }
-
-    fn operands(self) -> Vec<Ref> {
-        // The kinds past these are not all nodes.
-        if !matches!(
-            self.kind(),
-            meta::LOCAL | meta::TUPLE..=meta::LOCAL_VARIABLE
-        ) {
-            return Vec::new();
-        }
-        let node = self.as_value();
-        let mut operands =
-            vec![null_mut(); llvm!(self.module, LLVMGetMDNodeNumOperands(node)) as usize];
-        llvm!(
-            self.module,
-            LLVMGetMDNodeOperands(node, operands.as_mut_ptr())
-        );
-        operands
-    }
-
-    pub(super) fn children(self) -> impl Iterator<Item = Self> {
-        self.operands()
-            .into_iter()
-            .filter_map(|raw| self.module.value(raw)?.as_meta())
-    }
-
-    pub(super) fn child(self, index: usize) -> Option<Self> {
-        self.module.value(*self.operands().get(index)?)?.as_meta()
-    }
-
-    /// The value that a debug intrinsic describes.
-    pub(super) fn local(self) -> Option<Value<'m>> {
-        (self.kind() == meta::LOCAL).then_some(())?;
-        self.module.value(*self.operands().first()?)
-    }
-
-    /// The string among a node's operands, or an empty one.
-    pub(super) fn text(self, index: usize) -> String {
-        let Some(string) = self
-            .child(index)
-            .filter(|child| child.kind() == meta::STRING)
-        else {
-            return String::new();
-        };
-        let (string, mut length) = (string.as_value(), 0);
-        let start = llvm!(self.module, LLVMGetMDString(string, &mut length));
-        // SAFETY: LLVM gave the length with the string.
-        unsafe { copy_text(start, length as usize) }
-    }
-
-    pub(super) fn line(self) -> u32 {
-        match self.kind() {
-            meta::LOCATION => llvm!(self.module, LLVMDILocationGetLine(self.raw)),
-            meta::SUBPROGRAM => llvm!(self.module, LLVMDISubprogramGetLine(self.raw)),
-            meta::GLOBAL_VARIABLE | meta::LOCAL_VARIABLE => {
-                llvm!(self.module, LLVMDIVariableGetLine(self.raw))
-            }
-            meta::COMPOSITE => llvm!(self.module, LLVMDITypeGetLine(self.raw)),
-            _ => 0,
-        }
-    }
-
-    /// A type's size and offset in bytes, and its `DIFlags`.
-    pub(super) fn extent(self) -> (i64, i64, u32) {
-        if !matches!(self.kind(), meta::BASIC..=meta::SUBROUTINE) {
-            return (0, 0, 0);
-        }
-        let size = llvm!(self.module, LLVMDITypeGetSizeInBits(self.raw));
-        let offset = llvm!(self.module, LLVMDITypeGetOffsetInBits(self.raw));
-        (
-            size.saturating_add(7) / 8,
-            offset / 8,
-            llvm!(self.module, LLVMDITypeGetFlags(self.raw)),
-        )
+        let name = (!name.is_null()).then(|| unsafe { CStr::from_ptr(name) })?;
+        Some(name.to_string_lossy().into_owned())
     }
 }
