@@ -259,3 +259,11 @@ compare() {
 figure() {
     printf '  %-14s %s\n' "$1" "$2"
 }
+
+# wrk_rate WRK_ARGUMENT...: one run of wrk with four clients, in which no request may fail.
+wrk_rate() {
+    local report
+    report=$(wrk -t 1 -c 4 -d "${bench_seconds}s" "$@")
+    [[ $report != *Non-2xx* && $report != *"Socket errors"* ]] || die "requests failed: $report"
+    awk '$1 == "Requests/sec:" { print $2 }' <<<"$report"
+}
