@@ -34,10 +34,8 @@ unsafe extern "C" fn next(argument: *mut c_void, _: *mut c_void) -> c_long {
 
 fn last_error() -> anyhow::Error {
     // SAFETY: it is a C string, valid until this thread's next call.
-    anyhow!(
-        "{}",
-        unsafe { CStr::from_ptr(orbit_last_error()) }.to_string_lossy()
-    )
+    let message = unsafe { CStr::from_ptr(orbit_last_error()) };
+    anyhow!("{}", message.to_string_lossy())
 }
 
 pub(super) fn hot(run: &mut Run) -> Result<()> {
