@@ -1,0 +1,79 @@
+/* What the two modules share. Include it after APLOG_USE_MODULE. */
+#ifndef SUPPORT_H
+#define SUPPORT_H
+
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <httpd.h>
+
+#include <apr_strings.h>
+#include <http_config.h>
+#include <http_log.h>
+
+#include <orbit.h>
+
+/* Logs this thread's last orbit failure, one entry for each of its lines. */
+static inline void log_orbit_failure(const server_rec *server, const char *what) {
+    enum { MOST_LINES = 16 };
+    static _Atomic uintptr_t last_place;
+    orbit_crash crash;
+    /* A backtrace is read from debug information, which a client must not make us repeat. */
+    if (orbit_last_crash(&crash, sizeof crash) == 0 && crash.depth > 0 &&
+        atomic_exchange(&last_place, crash.backtrace[0]) == crash.backtrace[0]) {
+        ap_log_error(APLOG_MARK, APLOG_ERR, 0, server, "%s: the task failed again at that place",
+                     what);
+        return;
+    }
+    const char *line = orbit_last_error();
+    for (int n = 0; *line && n < MOST_LINES; n++) {
+        size_t length = strcspn(line, "\n");
+        ap_log_error(APLOG_MARK, APLOG_ERR, 0, server, "%s: %.*s", what, (int)length, line);
+        line += length + (line[length] == '\n');
+    }
+}
+
+/* For post_config, which runs in the parent while it is root. Children inherit the open KVM. */
+static inline int open_kvm(const server_rec *server) {
+    if (orbit_prepare() == 0)
+        return OK;
+    log_orbit_failure(server, "cannot start");
+    return HTTP_INTERNAL_SERVER_ERROR;
+}
+
+/* For a directive of the whole server that takes a number from 1 to most. Returns its complaint. */
+static inline const char *parse_setting(cmd_parms *cmd, const char *text, int most, int *setting) {
+    char *end;
+    long value = strtol(text, &end, 10);
+    if (*end || value < 1 || value > most)
+        return apr_psprintf(cmd->pool, "%s takes a number from 1 to %d", cmd->cmd->name, most);
+    *setting = (int)value;
+    return ap_check_cmd_context(cmd, GLOBAL_ONLY);
+}
+
+static inline orbit_area *small_area(size_t size, unsigned flags) {
+    orbit_area_options options = {.init_size = size, .reserve = 1 << 30, .flags = flags};
+    return orbit_area_create_from(&options, sizeof options);
+}
+
+/* Makes a call on one area, waits, and applies its updates. Returns 0, or -1 for a failure. */
+static inline int call_and_apply(orbit *ob, orbit_area *area, void *argument, size_t size) {
+    orbit_future *future = orbit_call_async(ob, 0, 1, &area, NULL, argument, size);
+    if (!future)
+        return -1;
+    orbit_update update;
+    long more, result = -1;
+    while ((more = pull_orbit(future, &update)) == 1) {
+        int applied = orbit_apply(&update);
+        orbit_update_release(&update);
+        if (applied != 0)
+            break;
+    }
+    if (more == 0)
+        orbit_future_get(future, &result);
+    orbit_future_free(future);
+    return result == 0 ? 0 : -1;
+}
+
+#endif
