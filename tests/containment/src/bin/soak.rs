@@ -57,14 +57,15 @@ fn digest(words: &[u64], salt: u64) -> u64 {
 
 impl Soak<'_> {
     /// Makes `calls` calls, and leaves each orbit freshly restarted.
-    fn round(&self, calls: u64, seed: u64) -> Verdict {
+    fn round(&self, areas: &mut [Words], calls: u64, seed: u64) -> Verdict {
         let (next, mut seeds) = (AtomicU64::new(0), fastrand::Rng::with_seed(seed));
         thread::scope(|scope| {
-            let callers: Vec<_> = (0..self.options.threads)
-                .map(|_| {
+            let callers: Vec<_> = (areas.iter_mut())
+                .map(|words| {
                     let (random, next) = (seeds.fork(), &next);
                     scope.spawn(move || {
-                        let verdict = self.caller(random, || next.fetch_add(1, Relaxed) < calls);
+                        let verdict =
+                            self.caller(words, random, || next.fetch_add(1, Relaxed) < calls);
                         verdict.inspect_err(|_| next.store(calls, Relaxed))
                     })
                 })
@@ -85,9 +86,13 @@ impl Soak<'_> {
         Ok(())
     }
 
-    fn caller(&self, mut random: fastrand::Rng, more: impl Fn() -> bool) -> Verdict {
-        let mut model = vec![0; WORDS];
-        let mut words = Area::new(|alloc| alloc.vec(&model)).map_err(|error| error.to_string())?;
+    fn caller(
+        &self,
+        words: &mut Words,
+        mut random: fastrand::Rng,
+        more: impl Fn() -> bool,
+    ) -> Verdict {
+        let mut model = words.to_vec();
         while more() {
             let (place, salt) = (random.usize(..WORDS / 64) * 64, random.u64(..));
             (words[place], model[place]) = (salt, salt);
@@ -98,10 +103,10 @@ impl Soak<'_> {
                 self.committed[chosen].fetch_add(1, Relaxed);
                 (
                     FAULTS[chosen].name,
-                    self.faulty_call(orbit, &words, FAULTS[chosen], hurried),
+                    self.faulty_call(orbit, words, FAULTS[chosen], hurried),
                 )
             } else {
-                let outcome = sound_call(orbit, &mut words, salt);
+                let outcome = sound_call(orbit, words, salt);
                 (
                     "a sound call",
                     outcome.map(|result| result == digest(&model, salt)),
@@ -197,11 +202,14 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
         committed: FAULTS.iter().map(|_| AtomicU64::new(0)).collect(),
     };
 
+    let areas = (0..options.threads).map(|_| Area::new(|alloc| alloc.vec(&[0; WORDS])));
+    let mut areas = (areas.collect::<Result<Vec<_>, _>>()).map_err(|error| error.to_string())?;
+
     let warm_up = options.calls / 5;
-    soak.round(warm_up, options.seed)?;
+    soak.round(&mut areas, warm_up, options.seed)?;
     let warm = Usage::now();
     println!("after {warm_up} calls: {warm}");
-    soak.round(options.calls - warm_up, !options.seed)?;
+    soak.round(&mut areas, options.calls - warm_up, !options.seed)?;
     println!("after {} calls: {}", options.calls, warm.regained()?);
     if !canaries.are_intact() {
         return Err("the host's memory changed".into());
@@ -227,7 +235,7 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
         total(|stats| stats.cancelled),
         total(|stats| stats.restarts),
     );
-    drop(soak);
+    drop((soak, areas));
     // The threads that called have left their arenas and stacks.
     let left = Usage {
         mappings: warm.mappings,

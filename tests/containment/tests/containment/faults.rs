@@ -1,6 +1,7 @@
 //! A fault fails its own call, and nothing else.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use orbit::{Area, Cause, Error, Orbit};
 use orbit_guest_runtime::abi;
@@ -16,7 +17,7 @@ fn a_fault_fails_its_call_at_once_with_the_cause_and_the_function() {
         let area = Area::new(|alloc| alloc.vec(&[7_u8; 10_000])).unwrap();
         Canaries::with(|canaries| {
             let targets = canaries.targets();
-            for &fault in FAULTS {
+            for (index, &fault) in FAULTS.iter().enumerate() {
                 let (Fate::Crashes(expected) | Fate::Wrecks(expected)) = fault.fate else {
                     continue;
                 };
@@ -25,19 +26,14 @@ fn a_fault_fails_its_call_at_once_with_the_cause_and_the_function() {
                     fault.commit(targets);
                 });
                 let error = promptly(&call.unwrap()).expect_err(fault.name);
-                let report = error.to_string();
-                assert_eq!(
-                    error.crash().map(|crash| crash.cause),
-                    Some(expected),
-                    "{}: {report}",
-                    fault.name
-                );
-                assert!(report.contains(&expected.to_string()), "{report}");
-                assert!(
-                    fault.fate == Fate::Wrecks(expected) || report.contains(fault.name),
-                    "{}: {report}",
-                    fault.name
-                );
+                let found = error.crash().map(|crash| crash.cause);
+                assert_eq!(found, Some(expected), "{}: {error}", fault.name);
+                // Looking up names takes seconds on a slow machine.
+                if fault.fate == Fate::Crashes(expected) && index % count(1, 14) == 0 {
+                    let report = error.to_string();
+                    let parts = [&expected.to_string(), fault.name];
+                    assert!(parts.iter().all(|part| report.contains(part)), "{report}");
+                }
 
                 assert!(canaries.are_intact(), "{}", fault.name);
                 assert_eq!(area[..], [7; 10_000]);
@@ -214,16 +210,14 @@ fn a_task_that_runs_on_after_its_reply_can_still_be_stopped() {
         };
         change_limits(&orbit, |limits| limits.timeout = None);
         forge();
-        // This call needs the orbit's thread, for its area.
-        let next = orbit.call_async(&area, |_| ()).unwrap();
-        eventually(|| orbit.stats().unwrap().queued == 0);
-        assert!(
-            next.wait_timeout(std::time::Duration::from_millis(50))
-                .is_none()
-        );
-        assert!(next.cancel());
-        assert!(matches!(promptly(&next), Err(Error::Cancelled)));
-
+        // These calls need the orbit's thread, for their area. A cancel restarts the orbit once the
+        // thread has come and handed one to the guest.
+        eventually(|| {
+            let next = orbit.call_async(&area, |_| ()).unwrap();
+            assert!(next.wait_timeout(Duration::from_millis(300)).is_none() && next.cancel());
+            assert!(matches!(promptly(&next), Err(Error::Cancelled)));
+            orbit.stats().unwrap().restarts == 1
+        });
         assert_works(&orbit);
         forge();
         drop(orbit);

@@ -104,13 +104,21 @@ fn a_full_queue_refuses_calls_until_its_limit_is_raised() {
 
 #[test]
 fn queued_arguments_are_bounded_in_bytes() {
-    let (orbit, text) = (orbit(), "x".repeat(MAX_ARGUMENT - 8));
+    // A capture is copied much faster than an unoptimized build encodes.
+    const SIZE: usize = 64 << 10;
+    let (orbit, bytes) = (orbit(), [1_u8; SIZE]);
     let _busy = occupy(&orbit);
-    let call = || orbit.prepare(()).arg(text.clone()).start(|(), _| ());
-    for _ in 0..MAX_QUEUED_BYTES / MAX_ARGUMENT {
+    let call = || orbit.call_async((), move |()| bytes.len());
+    for _ in 0..MAX_QUEUED_BYTES / SIZE {
         call().unwrap();
     }
-    assert!(matches!(call(), Err(Error::QueueFull { .. })));
+    assert!(matches!(
+        call(),
+        Err(Error::QueueFull {
+            bytes: MAX_QUEUED_BYTES,
+            ..
+        })
+    ));
 }
 
 #[track_caller]
