@@ -135,8 +135,9 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         let Options {
             admission,
             full,
-            globals,
+            mut globals,
         } = self.options;
+        globals |= self.areas.has_heap();
         let mut argument = Vec::new();
         put_closure(&task, &mut argument);
         self.areas

@@ -87,7 +87,7 @@ pub use area::*;
 pub use builder::Builder;
 #[cfg(feature = "c")]
 #[doc(hidden)]
-pub use c::adopt_area;
+pub use c::{adopt_area, at_boundary};
 pub use call::Call;
 pub use future::Future;
 pub use handle::Orbit;

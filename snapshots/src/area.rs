@@ -4,8 +4,9 @@ use std::alloc::Layout;
 use std::fmt;
 use std::ops::Range;
 use std::ptr::NonNull;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 
+use crate::heap::Heap;
 use crate::shared::Shared;
 use crate::sys::{lock, try_lock};
 use crate::{Error, Mode, Options, PAGE, Result, Snapshot, Stats, Take, thaw};
@@ -35,6 +36,13 @@ impl Area {
 
     fn shared(&self) -> &Arc<Shared> {
         &self.0.0
+    }
+
+    fn heap(&self) -> Result<MutexGuard<'_, Heap>> {
+        match self.is_heap() {
+            true => Err(Error::WholeHeap),
+            false => Ok(lock(&self.shared().heap)),
+        }
     }
 
     /// A number that no other area of this process ever has.
@@ -67,6 +75,11 @@ impl Area {
         self.shared().options.exclusive
     }
 
+    /// Whether it was made with [`Options::heap`].
+    pub fn is_heap(&self) -> bool {
+        self.shared().options.heap
+    }
+
     /// Its present figures.
     pub fn stats(&self) -> Stats {
         self.shared().stats()
@@ -74,12 +87,12 @@ impl Area {
 
     /// Allocates in the area, growing it if need be.
     pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>> {
-        lock(&self.shared().heap).allocate(layout)
+        self.heap()?.allocate(layout)
     }
 
     /// Allocates zeroed memory. Pages that the area grew by are not touched.
     pub fn allocate_zeroed(&self, layout: Layout) -> Result<NonNull<u8>> {
-        let mut heap = lock(&self.shared().heap);
+        let mut heap = self.heap()?;
         let untouched = heap.untouched();
         let pointer = heap.allocate(layout)?;
         drop(heap);
@@ -122,13 +135,13 @@ impl Area {
     /// Resizes what [`malloc`](Self::malloc) returned, or allocates if `pointer` is null.
     /// Any other pointer is an error.
     pub fn realloc(&self, pointer: *mut u8, size: usize) -> Result<NonNull<u8>> {
-        lock(&self.shared().heap).realloc(pointer, size)
+        self.heap()?.realloc(pointer, size)
     }
 
     /// Frees what [`malloc`](Self::malloc) returned. Null is ignored, and any other pointer is
     /// an error.
     pub fn free(&self, pointer: *mut u8) -> Result<()> {
-        lock(&self.shared().heap).free(pointer)
+        self.heap()?.free(pointer)
     }
 
     /// Makes the area at least `len` bytes long. The global allocator may call this.
@@ -142,12 +155,7 @@ impl Area {
     /// # Safety
     /// Nothing uses the bytes. This counts as a write to the area.
     pub unsafe fn discard(&self, range: Range<usize>) -> Result<()> {
-        let Range { start, end } = range;
-        if start > end || end > self.len() || (start | end) % PAGE != 0 {
-            return Err(Error::BadRange { start, end });
-        }
-        let shared = self.shared();
-        let mut left = start / PAGE..end / PAGE;
+        let (shared, mut left) = (self.shared(), self.pages(&range)?);
         if shared.options.mode == Mode::Copy {
             if shared.space.mapping.advise(range, libc::MADV_DONTNEED) {
                 return Ok(());
@@ -161,6 +169,36 @@ impl Area {
         }
         left.for_each(|page| shared.space.page(page).zero());
         Ok(())
+    }
+
+    /// As [`discard`](Self::discard), but only if that frees the memory, and says whether it did.
+    /// If not, the bytes are left unspecified. The global allocator may call this.
+    ///
+    /// # Safety
+    /// As for `discard`.
+    pub unsafe fn try_discard(&self, range: Range<usize>) -> Result<bool> {
+        let (shared, pages) = (self.shared(), self.pages(&range)?);
+        let drop_own = || shared.space.mapping.advise(range, libc::MADV_DONTNEED);
+        if shared.options.mode == Mode::Copy {
+            return Ok(drop_own());
+        }
+        let mut state = try_lock(&shared.state);
+        Ok(match state.as_mut().map(|state| &mut state.engine) {
+            Some(Some(engine)) => engine.discard(pages).is_empty(),
+            // A forked child can drop its own pages, but its parent's may lie beneath.
+            Some(None) => {
+                drop_own();
+                false
+            }
+            None => false,
+        })
+    }
+
+    fn pages(&self, &Range { start, end }: &Range<usize>) -> Result<Range<usize>> {
+        if start > end || end > self.len() || (start | end) % PAGE != 0 {
+            return Err(Error::BadRange { start, end });
+        }
+        Ok(start / PAGE..end / PAGE)
     }
 
     /// Takes a snapshot. It holds every write that ended before this call, and none that starts

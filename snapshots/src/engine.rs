@@ -56,6 +56,8 @@ pub(crate) struct Engine {
     pub(crate) chores: Chores,
     /// Mappings that wait to be unmapped.
     pub(crate) trash: Vec<Mapping>,
+    /// Whether the area is the program's heap.
+    pub(crate) heap: bool,
     /// Set once the area is found to hold our own allocations.
     pub(crate) never_thaw: bool,
     written_pages: usize,
@@ -91,6 +93,7 @@ impl Engine {
             pins: Pins::default(),
             chores: Chores::default(),
             trash: Vec::new(),
+            heap: options.heap,
             never_thaw: false,
             written_pages: 0,
         })

@@ -61,6 +61,9 @@ pub enum Error {
         /// The offset past the last.
         end: usize,
     },
+    /// The built-in allocator was asked for memory in the program's heap.
+    #[error("this area is the program's whole heap: allocate in it with malloc")]
+    WholeHeap,
     /// A view was given a snapshot of another area.
     #[error("the snapshot and the view belong to different areas")]
     WrongArea,
@@ -86,6 +89,7 @@ impl Error {
             Self::Full { .. } | Self::SnapshotLimit { .. } => libc::ENOMEM,
             Self::TooLarge { .. } => libc::E2BIG,
             Self::BadPointer { .. } | Self::BadRange { .. } | Self::WrongArea => libc::EINVAL,
+            Self::WholeHeap => libc::EINVAL,
             Self::Inherited => libc::ECHILD,
         }
     }

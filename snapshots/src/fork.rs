@@ -296,6 +296,7 @@ extern "C" fn in_child() {
     mapping::after_fork_in_child();
     pagemap::after_fork_in_child();
     worker::after_fork_in_child();
+    crate::aside::after_fork_in_child();
     if let Some(token) = std::mem::take(&mut *lock(&TOKEN)).upgrade() {
         token.file.iter().for_each(Fd::close_inherited);
     }

@@ -25,6 +25,7 @@
 //! ```
 
 mod area;
+pub mod aside;
 mod chores;
 mod engine;
 mod error;
@@ -54,6 +55,7 @@ pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};
 pub use pagemap::{prepare, tracker};
 pub use snapshot::Snapshot;
+pub use sys::is_own_descriptor;
 pub use view::{Piece, View};
 
 /// The size of a page, the unit in which snapshots are kept.

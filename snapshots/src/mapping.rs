@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
 
+use crate::aside::Aside;
 use crate::sys::{Epoch, Fd, file_offset, lock};
 use crate::{Error, MIB, PAGE, Result, register_fork_handlers};
 
@@ -23,7 +24,7 @@ pub(crate) struct Listed {
 /// Every [`Mapping`], by its start.
 pub(crate) static LIST: Mutex<BTreeMap<usize, Listed>> = Mutex::new(BTreeMap::new());
 
-/// The id and the reservation of the area that covers `address`.
+/// The id and the reservation of the area that covers `address`, unless that is the heap.
 pub fn area_at(address: usize) -> Option<(u64, Range<usize>)> {
     register_fork_handlers();
     let list = lock(&LIST);
@@ -33,6 +34,7 @@ pub fn area_at(address: usize) -> Option<(u64, Range<usize>)> {
 
 /// All of this crate's mappings, in address order.
 pub fn own_ranges() -> Vec<Range<usize>> {
+    let _aside = Aside::enter();
     register_fork_handlers();
     lock(&LIST)
         .iter()
@@ -225,6 +227,7 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         if self.len > 0 && self.only_in.is_none_or(Epoch::is_current) {
+            let _aside = Aside::enter();
             lock(&LIST).remove(&self.base);
             // SAFETY: we own the addresses.
             unsafe { libc::munmap(self.base as _, self.len) };

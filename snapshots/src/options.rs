@@ -48,6 +48,9 @@ pub struct Options {
     /// Whether the owner holds off all writers during calls. The engine only records this: the
     /// promise itself is made by calling [`Area::snapshot_quiet`](crate::Area::snapshot_quiet).
     pub exclusive: bool,
+    /// Whether it is the program's heap, under an allocator that follows [`aside`](crate::aside).
+    /// A task that does not name such an area borrows from it, as from any other heap.
+    pub heap: bool,
     /// The most memory that held snapshots may cost. The default is no limit.
     pub snapshot_limit: Option<usize>,
     /// In [`Mode::Auto`], the most bytes that a snapshot compares and copies without tracking.
@@ -63,6 +66,7 @@ impl Default for Options {
             reserve: 64 << 30,
             mode: Mode::Auto,
             exclusive: false,
+            heap: false,
             snapshot_limit: None,
             copy_limit: None,
             tracker: None,

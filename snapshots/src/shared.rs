@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
+use crate::aside::Aside;
 use crate::engine::Engine;
 use crate::fork::Inheritance;
 use crate::heap::Heap;
@@ -57,8 +58,12 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new(options: &Options) -> Result<Arc<Self>> {
+        let _aside = Aside::enter();
         let pagemap = Pagemap::get();
-        let space = Arc::new(Space::reserve(options.reserve.max(options.initial))?);
+        let space = Arc::new(Space::reserve(
+            options.reserve.max(options.initial),
+            options.heap,
+        )?);
         let engine = Engine::new(space.clone(), options, pagemap)?;
         space.grow(options.initial)?;
         let mut areas = lock(&AREAS);
@@ -104,6 +109,7 @@ impl Shared {
     }
 
     fn locked<'a>(&'a self, mut state: MutexGuard<'a, State>) -> Locked<'a> {
+        let aside = Aside::enter();
         if self.has_released.load(Relaxed) && self.has_released.swap(false, AcqRel) {
             let released = std::mem::take(&mut *lock(&self.released));
             if let Some(engine) = &mut state.engine {
@@ -115,11 +121,13 @@ impl Shared {
         Locked {
             shared: self,
             state,
+            _aside: aside,
         }
     }
 
     /// Releases a version without waiting out another thread's long snapshot.
     pub(crate) fn release(&self, version: u64) {
+        let _aside = Aside::enter();
         for _ in 0..200 {
             if let Some(state) = try_lock(&self.state) {
                 if let Some(engine) = &mut self.locked(state).engine {
@@ -224,6 +232,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
+        let _aside = Aside::enter();
         let mut areas = lock(&AREAS);
         areas.remove(&self.space.id);
         let idle_thread = worker::remove_area();
@@ -237,6 +246,7 @@ impl Drop for Shared {
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     state: MutexGuard<'a, State>,
+    _aside: Aside,
 }
 
 impl Locked<'_> {

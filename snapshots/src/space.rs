@@ -32,7 +32,7 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    pub(crate) fn reserve(wanted: usize) -> Result<Self> {
+    pub(crate) fn reserve(wanted: usize, heap: bool) -> Result<Self> {
         if wanted > MAX_RESERVE {
             return Err(Error::TooLarge {
                 wanted,
@@ -41,7 +41,8 @@ impl Space {
         }
         let id = NEXT_ID.fetch_add(1, Relaxed);
         // At this alignment `mremap` moves a GiB of page tables by rewriting one entry.
-        let mapping = Mapping::reserve(wanted.max(1).next_multiple_of(GIB), GIB)?.of_area(id);
+        let mapping = Mapping::reserve(wanted.max(1).next_multiple_of(GIB), GIB)?;
+        let mapping = if heap { mapping } else { mapping.of_area(id) };
         Ok(Self {
             id,
             mapping,

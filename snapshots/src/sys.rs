@@ -47,6 +47,23 @@ pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     }
 }
 
+/// Beside a whole heap, our descriptors lie from here on if they can. They are opened before
+/// `main`, and the program expects the low numbers for itself.
+const OUT_OF_THE_WAY: i32 = 768;
+
+/// A bit for each of our descriptors below 1024.
+static OWN: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
+
+fn own_bit(fd: i32) -> Option<(&'static AtomicU64, u64)> {
+    let fd = usize::try_from(fd).ok()?;
+    Some((OWN.get(fd / 64)?, 1 << (fd % 64)))
+}
+
+/// Whether `fd` is below 1024 and one that areas depend on. A signal handler may ask.
+pub fn is_own_descriptor(fd: i32) -> bool {
+    own_bit(fd).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
+}
+
 /// An owned descriptor, closed on `exec`, and never one of the standard three.
 #[derive(Debug)]
 pub(crate) struct Fd {
@@ -64,15 +81,20 @@ impl Fd {
             raw,
             epoch: Epoch::now(),
         };
-        if raw > libc::STDERR_FILENO {
-            return Ok(fd);
-        }
-        // A daemon that closed its output may still print, and must not print into an area.
         // SAFETY: duplicating our own descriptor touches no memory.
-        Self::adopt(
-            unsafe { libc::fcntl(raw, libc::F_DUPFD_CLOEXEC, 3) },
-            action,
-        )
+        let duplicate = |from: i32| unsafe { libc::fcntl(raw, libc::F_DUPFD_CLOEXEC, from) };
+        if raw < OUT_OF_THE_WAY
+            && crate::aside::is_installed()
+            && let high @ 0.. = duplicate(OUT_OF_THE_WAY)
+        {
+            return Self::adopt(high, action);
+        }
+        if raw <= libc::STDERR_FILENO {
+            // A daemon that closed its output may still print, and must not print into an area.
+            return Self::adopt(duplicate(3), action);
+        }
+        own_bit(raw).map(|(word, bit)| word.fetch_or(bit, Relaxed));
+        Ok(fd)
     }
 
     /// A sparse file in memory.
@@ -115,7 +137,12 @@ impl Fd {
 
     /// Closes a forked child's copy. Call it once, after [`Epoch::advance`].
     pub(crate) fn close_inherited(&self) {
-        // SAFETY: the number is still ours, and `drop` will not close it again in this epoch.
+        self.close();
+    }
+
+    fn close(&self) {
+        own_bit(self.raw).map(|(word, bit)| word.fetch_and(!bit, Relaxed));
+        // SAFETY: the number is still ours, and is closed once in each epoch.
         unsafe { libc::close(self.raw) };
     }
 }
@@ -123,8 +150,7 @@ impl Fd {
 impl Drop for Fd {
     fn drop(&mut self) {
         if self.epoch.is_current() {
-            // SAFETY: we own the descriptor.
-            unsafe { libc::close(self.raw) };
+            self.close();
         }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::aside::NoPasses;
 use crate::chores::CHUNK;
 use crate::engine::{Engine, TIDY_STEP};
 use crate::{Mode, PAGE, Result};
@@ -30,6 +31,10 @@ impl Engine {
     /// Thaws for about `budget`, or to the end. Says whether nothing is frozen now.
     pub(crate) fn thaw(&mut self, budget: Option<Duration>) -> Result<bool> {
         if self.host.frozen > 0 && self.can_thaw() && !self.holds_our_heap() {
+            let no_passes = self.heap.then(NoPasses::try_take);
+            if matches!(no_passes, Some(None)) {
+                return Ok(false);
+            }
             let start = Instant::now();
             self.thaw_while(|| budget.is_none_or(|budget| start.elapsed() < budget))?;
         }
@@ -70,8 +75,8 @@ impl Engine {
         Ok(())
     }
 
-    /// If the global allocator serves us from this area, then our own threads write it, and no
-    /// caller can promise otherwise.
+    /// If the global allocator serves us from this area even aside, then our own threads write it,
+    /// and no caller can promise otherwise.
     fn holds_our_heap(&mut self) -> bool {
         let probe = std::hint::black_box(Box::new(0u8));
         let offset = (&raw const *probe as usize).wrapping_sub(self.space.base());

@@ -9,6 +9,7 @@ use std::sync::{Condvar, Mutex, PoisonError, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use crate::aside::{Aside, Pass};
 use crate::shared::Shared;
 use crate::sys::lock;
 
@@ -106,9 +107,15 @@ fn spawn(term: u64) -> Option<JoinHandle<()>> {
         libc::sigfillset(all.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), old.as_mut_ptr());
     }
+    // `std` allocates as the thread starts.
+    let pass = Pass::take();
     let thread = std::thread::Builder::new()
         .name("orbit-snapshots".into())
-        .spawn(move || run(term));
+        .spawn(move || {
+            Aside::for_good();
+            drop(pass);
+            run(term);
+        });
     // SAFETY: the call above initialized `old`.
     unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), std::ptr::null_mut()) };
     thread.ok()

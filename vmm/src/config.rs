@@ -2,6 +2,8 @@
 
 use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
+use orbit_snapshots::aside::{Aside, as_program};
+
 use crate::{Entry, Error, Limits};
 
 /// What happens after a crash, a missed deadline or the cancellation of a running call.
@@ -43,6 +45,25 @@ pub enum Event {
 /// Hears of each [`Event`], on the orbit's thread and before the failed call's caller does.
 #[derive(Clone)]
 pub struct Observer(pub Arc<dyn Fn(&Event) + Send + Sync>);
+
+impl Observer {
+    /// Wraps it for an orbit's thread, which must take care in writing the program's heap.
+    pub(crate) fn for_our_threads(self) -> Self {
+        struct Foreign(Option<Observer>);
+        impl Foreign {
+            fn tell(&self, event: &Event) {
+                as_program(|| self.0.iter().for_each(|observer| observer.0(event)));
+            }
+        }
+        impl Drop for Foreign {
+            fn drop(&mut self) {
+                as_program(|| self.0 = None);
+            }
+        }
+        let (foreign, _aside) = (Foreign(Some(self)), Aside::enter());
+        Self(Arc::new(move |event| foreign.tell(event)))
+    }
+}
 
 impl fmt::Debug for Observer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -13,6 +13,7 @@ pub mod collections;
 mod delegates;
 mod memory;
 mod named;
+mod on_heap;
 mod plain;
 mod root;
 mod safe;
@@ -27,6 +28,7 @@ pub use delegates::{Delegate, Delegates, DelegatesView};
 pub use liborbit_derive::{AreaSafe, Delegator};
 pub use memory::Settled;
 pub use named::{Areas, AreasMut};
+pub use on_heap::{OnHeap, Roots};
 pub use orbit_snapshots::{
     Error as AreaError, Mode as AreaMode, State as AreaState, Stats as AreaStats,
 };

@@ -7,7 +7,7 @@ use std::ptr;
 use super::safe::for_each_tuple;
 use super::{Area, AreaSafe, Delegate, Delegates, DelegatesView};
 
-mod sealed {
+pub(super) mod sealed {
     pub trait Named {}
     pub trait Written {}
 }
@@ -20,6 +20,7 @@ use sealed::{Named, Written};
 /// | `()` | `()` |
 /// | `&Area<T>` | `&mut T` |
 /// | `&Delegates<T>` | [`DelegatesView<T>`] |
+/// | [`OnHeap<R>`](crate::OnHeap) | the references `R` |
 /// | a tuple of up to eight of these | a tuple of their views |
 /// | a borrowed slice, array or `Vec` of `Area<T>` or of `&Area<T>` | `Vec<&mut T>` |
 ///
@@ -43,6 +44,12 @@ pub trait Areas: Named {
     #[doc(hidden)]
     fn count(&self) -> usize {
         1
+    }
+
+    /// Whether one is the program's heap, which makes sense only with the globals that point into it.
+    #[doc(hidden)]
+    fn has_heap(&self) -> bool {
+        false
     }
 
     /// Emits the words from which `view` builds the view.
@@ -231,6 +238,11 @@ macro_rules! tuple {
             fn count(&self) -> usize {
                 let ($($member,)+) = self;
                 0 $(+ $member.count())+
+            }
+
+            fn has_heap(&self) -> bool {
+                let ($($member,)+) = self;
+                $($member.has_heap())||+
             }
 
             fn encode(&self, out: &mut dyn FnMut(usize)) {

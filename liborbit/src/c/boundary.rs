@@ -54,6 +54,11 @@ pub(super) fn host<T>(failed: T, body: impl FnOnce() -> Result<T, Failure>) -> T
     })
 }
 
+/// Runs a C function of the host that another crate defines, so that it fails as ours do.
+pub fn at_boundary<T>(failed: T, body: impl FnOnce() -> Result<T>) -> T {
+    host(failed, || Ok(body()?))
+}
+
 /// Runs a function of the host that answers 0 or -1.
 pub(super) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
     host(-1, || Ok(body().map(|()| 0)?))

@@ -18,6 +18,7 @@ mod task;
 mod update;
 
 pub use area::adopt_area;
+pub use boundary::at_boundary;
 
 use std::ffi::{c_char, c_int};
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
-use orbit_snapshots::Snapshot;
+use orbit_snapshots::{Snapshot, aside::Aside};
 use orbit_syscalls::{Grant, Inheritance};
 
 use super::shared::{Call, Locked, Polling, Purpose, Shared, Stage, State};
@@ -110,7 +110,7 @@ impl Shared {
             limits: config.limits,
             restart: config.restart,
             saved_state: std::mem::take(&mut config.saved_state),
-            observer: config.observer.take(),
+            observer: config.observer.take().map(Observer::for_our_threads),
             inheritance,
             descriptor_changes: Vec::new(),
             stats: Stats::default(),
@@ -138,6 +138,7 @@ impl Orbit {
     pub fn spawn(mut config: Config) -> Result<Self> {
         static PROVEN: AtomicBool = AtomicBool::new(false);
         check_side()?;
+        let _aside = Aside::enter();
         config.limits.check()?;
         within("the name's size in bytes", config.name.len(), MAX_NAME)?;
         within(
@@ -210,6 +211,7 @@ impl Orbit {
         snapshots: impl FnOnce() -> Result<Vec<Snapshot>>,
     ) -> Result<Future> {
         self.shared.check_caller()?;
+        let _aside = Aside::enter();
         within(
             "the argument's size in bytes",
             request.argument.len(),
@@ -295,6 +297,7 @@ impl Orbit {
 
     /// Sets who hears of crashes and restarts.
     pub fn set_observer(&self, observer: Option<Observer>) -> Result<()> {
+        let observer = observer.map(Observer::for_our_threads);
         let old = std::mem::replace(&mut self.lock()?.observer, observer);
         drop(old);
         Ok(())

@@ -8,6 +8,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use orbit_snapshots::Snapshot;
+use orbit_snapshots::aside::Aside;
 use orbit_syscalls::{Grant, Inheritance};
 
 use super::patience::Patience;
@@ -148,6 +149,7 @@ pub(crate) struct Locked<'a> {
     // Fields drop in order, which is what puts the wake-ups last.
     state: MutexGuard<'a, State>,
     wakeups: Wakeups<'a>,
+    aside: Aside,
 }
 
 #[derive(Debug, Default)]
@@ -169,6 +171,7 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         Locked {
             shared: self,
+            aside: Aside::enter(),
             state: lock(&self.state),
             wakeups: Wakeups::default(),
         }
@@ -215,7 +218,12 @@ impl Locked<'_> {
             drop(self);
             self = shared.lock();
         }
-        let Self { state, wakeups, .. } = self;
+        let Self {
+            state,
+            wakeups,
+            aside,
+            ..
+        } = self;
         let left = until.map_or(Duration::MAX, |until| {
             until.saturating_duration_since(Instant::now())
         });
@@ -228,6 +236,7 @@ impl Locked<'_> {
             shared,
             state,
             wakeups,
+            aside,
         }
     }
 }

@@ -104,7 +104,7 @@ impl Ticket {
         self.changed.notify_all();
         for waker in wakers {
             drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(
-                || waker.wake(),
+                || orbit_snapshots::aside::as_program(|| waker.wake()),
             )));
         }
     }

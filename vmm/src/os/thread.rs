@@ -5,6 +5,8 @@
 
 use std::{ffi::c_void, mem::MaybeUninit, panic, ptr, time::Duration};
 
+use orbit_snapshots::aside::Aside;
+
 use super::read_clock;
 use crate::{Error, Result};
 
@@ -17,12 +19,14 @@ pub(crate) struct Thread(libc::pthread_t);
 impl Thread {
     pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> Result<Self> {
         extern "C" fn start(work: *mut c_void) -> *mut c_void {
+            Aside::for_good();
             // SAFETY: `spawn` passes a box that it has given up.
             let work = unsafe { Box::from_raw(work.cast::<Work>()) };
             // A panic here is a bug of ours, and still no reason to end the host.
             drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
             ptr::null_mut()
         }
+        let _aside = Aside::enter();
         let work = Box::into_raw(Box::new(Box::new(work) as Work));
         let mut thread = 0;
         // SAFETY: each object is initialized before use, and the new thread owns `work`.

@@ -176,6 +176,7 @@ impl Drop for Extent {
         if !scratch.generation.is_current() {
             return;
         }
+        let _aside = orbit_snapshots::aside::Aside::enter();
         let mut ledger = lock(&scratch.ledger);
         ledger.charged -= self.charge;
         if self.size() == PAGE && ledger.warm.len() < WARM_PAGES {

@@ -1,0 +1,140 @@
+//! Keeping Orbit's own writes out of an area that is the program's heap.
+//!
+//! A thaw loses any write that overlaps it, and the program can hold off only its own threads. So:
+//!
+//! - What Orbit's threads write is allocated *aside*: while a thread holds an [`Aside`], the heap's
+//!   allocator serves it from elsewhere and puts off its frees. Orbit's threads hold one for life,
+//!   and callers while they make or change what those threads use.
+//! - Where Orbit's threads must run the program's code, they hold a [`Pass`], which holds off thaws.
+//!
+//! Until [`install`] is called, none of this costs more than a load.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::time::Duration;
+
+/// What the heap's allocator provides.
+#[derive(Clone, Copy, Debug)]
+pub struct Hooks {
+    /// This thread's count of [`Aside`]s, which the allocator reads.
+    pub depth: fn() -> *mut usize,
+    /// Runs when that count returns to zero.
+    pub returned: fn(),
+}
+
+static HOOKS: OnceLock<Hooks> = OnceLock::new();
+/// The number of passes, or -1 during a thaw of the heap.
+static PASSES: AtomicIsize = AtomicIsize::new(0);
+
+/// Names the heap's allocator. Only the first call counts.
+///
+/// # Safety
+/// `depth` gives a word that belongs to the calling thread, and lasts as long.
+pub unsafe fn install(hooks: Hooks) {
+    let _ = HOOKS.set(hooks);
+}
+
+pub(crate) fn is_installed() -> bool {
+    HOOKS.get().is_some()
+}
+
+/// Changes this thread's depth, and returns the old one.
+fn change_depth(change: impl FnOnce(usize) -> usize) -> Option<usize> {
+    let depth = (HOOKS.get()?.depth)();
+    // SAFETY: the word is this thread's own, as `install` was promised.
+    Some(unsafe { depth.replace(change(depth.read())) })
+}
+
+/// While a thread holds one of these, it does not allocate in the heap's area or free into it.
+#[derive(Debug)]
+#[must_use]
+pub struct Aside {
+    counted: bool,
+    thread: std::marker::PhantomData<*const ()>,
+}
+
+impl Aside {
+    /// Steps aside. Take it before a lock, so that it ends after.
+    #[inline]
+    pub fn enter() -> Self {
+        Self {
+            counted: change_depth(|depth| depth + 1).is_some(),
+            thread: std::marker::PhantomData,
+        }
+    }
+
+    /// Makes this thread one of Orbit's own, through its thread-local destructors too.
+    pub fn for_good() {
+        std::mem::forget(Self::enter());
+    }
+}
+
+impl Drop for Aside {
+    #[inline]
+    fn drop(&mut self) {
+        if self.counted && change_depth(|depth| depth - 1) == Some(1) {
+            HOOKS.get().inspect(|hooks| (hooks.returned)());
+        }
+    }
+}
+
+/// Leave to write the heap's area: it does not thaw while one of these exists.
+#[derive(Debug)]
+#[must_use]
+pub struct Pass(bool);
+
+impl Pass {
+    /// Waits for a thaw step that is under way.
+    pub fn take() -> Self {
+        let counted = is_installed();
+        let one_more = |passes| (passes >= 0).then_some(passes + 1);
+        while counted && PASSES.fetch_update(AcqRel, Acquire, one_more).is_err() {
+            std::thread::sleep(Duration::from_micros(50));
+        }
+        Self(counted)
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        if self.0 {
+            // A fork in between has cleared the count.
+            let _ = PASSES.fetch_update(AcqRel, Acquire, |n| (n > 0).then_some(n - 1));
+        }
+    }
+}
+
+/// Runs the program's own code, such as a waker, on any thread. It uses the heap as usual.
+pub fn as_program<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(usize);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            change_depth(|_| self.0);
+        }
+    }
+    let _pass = Pass::take();
+    let _restore = change_depth(|_| 0).map(Restore);
+    work()
+}
+
+/// Proof that no [`Pass`] exists.
+pub(crate) struct NoPasses(());
+
+impl NoPasses {
+    pub(crate) fn try_take() -> Option<Self> {
+        let taken = PASSES.compare_exchange(0, -1, AcqRel, Acquire);
+        taken.ok().map(|_| Self(()))
+    }
+}
+
+impl Drop for NoPasses {
+    fn drop(&mut self) {
+        PASSES.store(0, Release);
+    }
+}
+
+/// The threads that held passes did not survive the fork.
+pub(crate) fn after_fork_in_child() {
+    PASSES.store(0, Release);
+}
