@@ -1,0 +1,153 @@
+// A program that allocates as any other does. Its argument names the rule to check.
+
+#include <fcntl.h>
+#include <malloc.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <map>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include <orbit_heap.h>
+
+#define CHECK(condition)                                                                  \
+    do {                                                                                  \
+        if (!(condition)) {                                                               \
+            fprintf(stderr, "line %d: %s: %s\n", __LINE__, #condition, orbit_last_error()); \
+            exit(1);                                                                      \
+        }                                                                                 \
+    } while (0)
+
+static std::map<int, std::string> table;
+static char *text;
+// A pointer in data, which no import table covers.
+static void *(*volatile saved_malloc)(size_t) = malloc;
+
+static long total(void *, void *) {
+    long sum = 0;
+    for (const auto &[key, value] : table) sum += key * std::stol(value);
+    return sum;
+}
+
+static orbit_future *start(orbit_entry task) {
+    static orbit *ob = orbit_create("test", nullptr, nullptr);
+    orbit_area *heap = orbit_heap();
+    orbit_future *call = orbit_call_async(ob, ORBIT_WITH_GLOBALS, 1, &heap, task, nullptr, 0);
+    CHECK(call);
+    return call;
+}
+
+static long finish(orbit_future *call) {
+    long result;
+    CHECK(orbit_future_get(call, &result) == 0);
+    orbit_future_free(call);
+    return result;
+}
+
+static void snapshots() {
+    std::vector<std::pair<orbit_future *, long>> calls;
+    for (int round = 1; round <= 6; round++) {
+        for (int key = 0; key < 20000; key += round)
+            table[key] = std::string(40, '0') + std::to_string(round);
+        calls.emplace_back(start(total), total(nullptr, nullptr));
+        table.erase(table.begin(), table.lower_bound(5000));
+    }
+    CHECK(orbit_heap_thaw() >= 0);
+    for (auto [call, expected] : calls) CHECK(finish(call) == expected);
+    long expected = total(nullptr, nullptr);
+    while (orbit_heap_thaw() == 0) usleep(1000);
+    CHECK(total(nullptr, nullptr) == expected && finish(start(total)) == expected);
+}
+
+static void host_blocks() {
+    text = static_cast<char *>(calloc(1, 3 << 20));
+    memset(text, 'x', 2 << 20);
+    table[1] = std::string(100, '1');
+    start([](void *, void *) -> long { return usleep(200000); });
+    orbit_future *call = start([](void *, void *) -> long {
+        table.clear();
+        free(saved_malloc(100));
+        try {
+            throw std::runtime_error("caught");
+        } catch (const std::exception &) {
+            text = static_cast<char *>(realloc(text, 4 << 20));
+        }
+        return strlen(text);
+    });
+    free(text);
+    malloc_trim(0);
+    CHECK(finish(call) == 2 << 20 && table.size() == 1);
+}
+
+static void conventions() {
+    orbit_area_stats heap;
+    CHECK(orbit_area_get_stats(orbit_heap(), &heap, sizeof heap) == 0);
+    void *aligned = nullptr;
+    CHECK(posix_memalign(&aligned, 24, 1) == EINVAL && posix_memalign(&aligned, 1 << 16, 1) == 0);
+    std::pair<void *, size_t> blocks[] = {
+        {malloc(0), 1},          {malloc(24), 16},       {calloc(3, 8), 16},
+        {realloc(nullptr, 9), 8}, {aligned, 1 << 16},     {memalign(512, 1), 512},
+        {valloc(1), 4096},       {pvalloc(1), 4096},     {aligned_alloc(64, 64), 64},
+        {strdup("libc's"), 1},   {reallocarray(nullptr, 5, 8), 16}};
+    for (auto [block, align] : blocks) {
+        CHECK(uintptr_t(block) - uintptr_t(heap.base) < heap.reserved);
+        CHECK(uintptr_t(block) % align == 0 && malloc_usable_size(block) > 0);
+        CHECK(realloc(block, 0) == nullptr);
+    }
+    volatile size_t huge = heap.reserved;
+    CHECK(malloc(huge) == nullptr && errno == ENOMEM && calloc(huge, huge) == nullptr);
+    CHECK(malloc_usable_size(nullptr) == 0);
+    CHECK(orbit_alloc(orbit_heap(), 1) == nullptr && errno == EINVAL);
+    CHECK(strstr(orbit_last_error(), "malloc"));
+}
+
+static void descriptors() {
+    for (int fd = 3; fd < 1024; fd++) close(fd);
+    closefrom(3);
+    FILE *file = tmpfile();
+    CHECK(fileno(file) == 3);
+    for (int fd = 4; fd < 1024; fd++)
+        if (dup2(3, fd) < 0) CHECK(errno == EBUSY);
+    text = static_cast<char *>(calloc(1, 300 << 20));
+    text[299 << 20] = 1;
+    struct stat status;
+    CHECK(fstat(3, &status) == 0 && status.st_size == 0);
+    CHECK(close_range(3, ~0u, 0) == 0 && fcntl(3, F_GETFD) < 0 && fcntl(1023, F_GETFD) < 0);
+    CHECK(finish(start([](void *, void *) -> long { return text[299 << 20]; })) == 1);
+}
+
+static void in_child() {
+    table[7] = std::string(30, '0') + "6";
+    pid_t child = fork();
+    if (child == 0) {
+        CHECK(finish(start(total)) == 42);
+        snapshots();
+        exit(0);
+    }
+    table.clear();
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && status == 0 && table.empty());
+}
+
+static void absent() {
+#ifdef ORBIT_HEAP_OPTIONAL
+    if (!orbit_heap) exit(puts("no library") < 0);
+#endif
+    table[1] = std::string(1000, '1');
+    CHECK(orbit_heap() == nullptr);
+    puts(orbit_last_error());
+}
+
+int main(int, char **argv) {
+    std::map<std::string, void (*)()> rules = {
+        {"snapshots", snapshots},     {"host_blocks", host_blocks}, {"conventions", conventions},
+        {"descriptors", descriptors}, {"in_child", in_child},       {"absent", absent}};
+    rules.at(argv[1])();
+}

@@ -1,0 +1,219 @@
+//! The heap's area, and the pages that mimalloc takes from it and gives back.
+//!
+//! A page that mimalloc gives back is *idle* until its memory is freed, which has to wait while a
+//! snapshot holds it. A vacant page that is not idle reads as zeros.
+//!
+//! All of this runs inside the allocator, and so allocates only aside.
+
+use std::cell::UnsafeCell;
+use std::ops::Range;
+use std::ptr::null_mut;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use orbit::{Error, Result};
+use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE, aside};
+
+use crate::{ranges::Ranges, raw};
+
+const GIB: usize = 1 << 30;
+/// The most that one hold of the lock frees.
+const PIECE: usize = 1 << 20;
+
+static AREA: OnceLock<Result<Area>> = OnceLock::new();
+static PAGES: Mutex<Pages> = Mutex::new(Pages {
+    vacant: Ranges::new(),
+    idle: Ranges::new(),
+});
+
+struct Pages {
+    vacant: Ranges,
+    idle: Ranges,
+}
+
+fn lock() -> MutexGuard<'static, Pages> {
+    PAGES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn add_depth(change: isize) {
+    let depth = raw::orbit_heap_depth();
+    // SAFETY: the word is this thread's own.
+    unsafe { *depth = (*depth).wrapping_add_signed(change) };
+}
+
+/// Runs `work` aside, and keeps `errno`. Unlike an `Aside`, this does not enter mimalloc as it ends.
+fn within_allocator<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: glibc gives this thread's own word.
+    let errno = unsafe { *libc::__errno_location() };
+    add_depth(1);
+    let result = work();
+    add_depth(-1);
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = errno };
+    result
+}
+
+/// The area, which the first use makes.
+pub fn area() -> Result<&'static Area> {
+    made().as_ref().map_err(Error::clone)
+}
+
+fn made() -> &'static Result<Area> {
+    AREA.get()
+        .unwrap_or_else(|| within_allocator(|| AREA.get_or_init(make)))
+}
+
+fn make() -> Result<Area> {
+    let hooks = aside::Hooks {
+        depth: || raw::orbit_heap_depth(),
+        returned: || raw::orbit_heap_free_postponed(),
+    };
+    // SAFETY: the depth is a thread-local of `allocator.c`.
+    unsafe { aside::install(hooks) };
+    let mut options = Options::default();
+    (options.heap, options.reserve) = (true, reservation()?);
+    let area = Area::new(&options)?;
+    lock().vacant.insert(0..area.reserved());
+    // SAFETY: there is no block in the area yet. Making it installed the engine's fork handlers, so
+    // ours enclose them.
+    unsafe {
+        libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork));
+        raw::orbit_heap_set_range(area.base(), area.reserved());
+    }
+    Ok(area)
+}
+
+fn reservation() -> Result<usize> {
+    let Some(text) = std::env::var_os("ORBIT_HEAP_GIB") else {
+        // SAFETY: it has no preconditions.
+        let pages = usize::try_from(unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) });
+        return Ok((4 * pages.unwrap_or(0) * PAGE).clamp(64 * GIB, MAX_RESERVE));
+    };
+    let most = MAX_RESERVE / GIB;
+    match text.to_str().and_then(|text| text.parse::<usize>().ok()) {
+        Some(count) if (1..=most).contains(&count) => Ok(count * GIB),
+        _ => Err(Error::Invalid(format!(
+            "ORBIT_HEAP_GIB is {text:?}: it must be a whole number from 1 to {most}"
+        ))),
+    }
+}
+
+/// The lock, from one fork handler to the next.
+struct HeldOverFork(UnsafeCell<Option<MutexGuard<'static, Pages>>>);
+
+// SAFETY: only the thread that holds the lock touches it.
+unsafe impl Sync for HeldOverFork {}
+
+static HELD: HeldOverFork = HeldOverFork(UnsafeCell::new(None));
+
+extern "C" fn before_fork() {
+    add_depth(1);
+    // SAFETY: `after_fork` drops these locks, and `HELD` is written under the last.
+    unsafe {
+        raw::orbit_heap_hold_locks(true);
+        let pages = lock();
+        *HELD.0.get() = Some(pages);
+    }
+}
+
+extern "C" fn after_fork() {
+    // SAFETY: `before_fork` ran on this thread.
+    unsafe {
+        drop((*HELD.0.get()).take());
+        raw::orbit_heap_hold_locks(false);
+    }
+    add_depth(-1);
+}
+
+/// Frees the idle pages in `within`, a piece at a time, as far as snapshots allow.
+fn free_idle(area: &Area, mut within: Range<usize>) {
+    loop {
+        let mut pages = lock();
+        let Some(run) = pages.idle.first_from(within.start) else {
+            return;
+        };
+        let piece = run.start..run.end.min(run.start + PIECE).min(within.end);
+        if piece.is_empty() {
+            return;
+        }
+        within.start = piece.end;
+        // SAFETY: mimalloc does not use idle pages, and the lock keeps them idle.
+        if unsafe { area.try_discard(piece.clone()) } == Ok(true) {
+            pages.idle.remove(piece);
+        }
+    }
+}
+
+/// Frees all idle pages that no snapshot holds.
+pub(crate) fn free_all_idle() {
+    if let Ok(area) = made() {
+        within_allocator(|| free_idle(area, 0..usize::MAX));
+    }
+}
+
+/// Runs `work` on the offsets of some pages that mimalloc has.
+fn with_offsets(start: *mut u8, size: usize, work: impl FnOnce(&Area, Range<usize>)) {
+    if let Ok(area) = made() {
+        let offset = start as usize - area.base();
+        within_allocator(|| work(area, offset..offset + size));
+    }
+}
+
+fn make_idle(area: &Area, range: Range<usize>) {
+    let backlog = {
+        let mut pages = lock();
+        let backlog = pages.idle.first_from(0);
+        pages.idle.insert(range.clone());
+        backlog
+    };
+    free_idle(area, range);
+    // What a snapshot held back goes little by little, so that no call of `free` pays for it all.
+    if let Some(run) = backlog {
+        free_idle(area, run.start..run.start + PIECE);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_start() -> bool {
+    made().is_ok()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_is_inside() -> bool {
+    orbit::is_inside()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_map(size: usize, align: usize, zeroed: &mut bool) -> *mut u8 {
+    let place = within_allocator(|| {
+        let area = made().as_ref().ok()?;
+        let mut pages = lock();
+        let range = pages.vacant.take(size, align.clamp(PAGE, GIB))?;
+        if area.grow(range.end).is_err() {
+            pages.vacant.insert(range);
+            return None;
+        }
+        *zeroed = !pages.idle.remove(range.clone());
+        Some(area.base() + range.start)
+    });
+    place.map_or(null_mut(), std::ptr::with_exposed_provenance_mut)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_unmap(start: *mut u8, size: usize) {
+    with_offsets(start, size, |area, range| {
+        make_idle(area, range.clone());
+        lock().vacant.insert(range);
+    });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_use(start: *mut u8, size: usize) {
+    with_offsets(start, size, |_, range| {
+        lock().idle.remove(range);
+    });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_idle(start: *mut u8, size: usize) {
+    with_offsets(start, size, make_idle);
+}
