@@ -5,24 +5,19 @@
 
 #include "push.h"
 
-static bool available(const struct member *member) {
-    return member->usable && !member->draining;
-}
+static bool available(const struct member *member) { return member->usable && !member->draining; }
 
 static int find_route(struct members members, const char *route) {
     for (int i = 0; *route && i < members.count; i++)
-        if (strcmp(members.at[i].route, route) == 0)
-            return i;
+        if (strcmp(members.at[i].route, route) == 0) return i;
     return NOBODY;
 }
 
 /* Who serves this member's turns: itself, or the first available one along its redirects. */
 static int stand_in(struct members members, int index, int hops) {
-    if (index == NOBODY || available(&members.at[index]))
-        return index;
+    if (index == NOBODY || available(&members.at[index])) return index;
 #ifndef INJECT_FAULT
-    if (hops == members.count)
-        return NOBODY; /* the redirects form a loop */
+    if (hops == members.count) return NOBODY; /* the redirects form a loop */
 #endif
     return stand_in(members, find_route(members, members.at[index].redirect), hops + 1);
 }
@@ -39,21 +34,17 @@ static void choose(struct members members, int32_t *credits, int16_t *choices, i
     long best = LONG_MAX;
     for (int i = 0; i < members.count; i++) {
         server[i] = stand_in(members, i, 0);
-        if (server[i] != NOBODY && rank_of(&members.at[i]) < best)
-            best = rank_of(&members.at[i]);
+        if (server[i] != NOBODY && rank_of(&members.at[i]) < best) best = rank_of(&members.at[i]);
     }
     for (int n = 0; n < count; n++) {
         int richest = NOBODY, total = 0;
         for (int i = 0; i < members.count; i++) {
-            if (server[i] == NOBODY || rank_of(&members.at[i]) != best)
-                continue;
+            if (server[i] == NOBODY || rank_of(&members.at[i]) != best) continue;
             credits[i] += members.at[i].weight;
             total += members.at[i].weight;
-            if (richest == NOBODY || credits[i] > credits[richest])
-                richest = i;
+            if (richest == NOBODY || credits[i] > credits[richest]) richest = i;
         }
-        if (richest != NOBODY)
-            credits[richest] -= total;
+        if (richest != NOBODY) credits[richest] -= total;
         choices[n] = richest == NOBODY ? NOBODY : server[richest];
     }
 }

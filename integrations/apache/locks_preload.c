@@ -19,8 +19,7 @@
 #define NEXT(name)                                                                                 \
     ({                                                                                             \
         static __typeof__(name) *_Atomic next;                                                     \
-        if (!next)                                                                                 \
-            next = dlsym(RTLD_NEXT, #name);                                                        \
+        if (!next) next = dlsym(RTLD_NEXT, #name);                                                 \
         next;                                                                                      \
     })
 
@@ -36,21 +35,18 @@ static void free_slot(void *data) {
     self.slot = NULL;
     /* A lock that outlives its thread stays on record, and is reported. */
     for (int i = 0; i < MAX_HELD; i++)
-        if (slot->held[i].mutex)
-            return;
+        if (slot->held[i].mutex) return;
     slot->thread = 0;
 }
 
 int orbit_record_locks(struct lock_table *new_table) {
     int error = pthread_key_create(&slot_key, free_slot);
-    if (!error)
-        table = new_table;
+    if (!error) table = new_table;
     return error;
 }
 
 static struct thread_slot *own_slot(void) {
-    if (self.looked || !table)
-        return self.slot;
+    if (self.looked || !table) return self.slot;
     self.looked = true;
     int thread = gettid();
     for (int i = 0; i < table->count; i++) {
@@ -66,8 +62,7 @@ static struct thread_slot *own_slot(void) {
 
 static void note_waiting(const void *mutex) {
     struct thread_slot *slot = own_slot();
-    if (slot)
-        atomic_store_explicit(&slot->waits_for, mutex, memory_order_relaxed);
+    if (slot) atomic_store_explicit(&slot->waits_for, mutex, memory_order_relaxed);
 }
 
 /* Ends a wait, and records the hold if status says that the mutex was taken. Returns status. */
@@ -91,11 +86,9 @@ static void note_release(const void *mutex) {
     struct held_lock *newest = NULL;
     for (int i = 0; self.slot && i < MAX_HELD; i++) {
         struct held_lock *held = &self.slot->held[i];
-        if (held->mutex == mutex && (!newest || held->serial > newest->serial))
-            newest = held;
+        if (held->mutex == mutex && (!newest || held->serial > newest->serial)) newest = held;
     }
-    if (newest)
-        atomic_store_explicit(&newest->mutex, NULL, memory_order_release);
+    if (newest) atomic_store_explicit(&newest->mutex, NULL, memory_order_release);
 }
 
 apr_status_t apr_thread_mutex_lock(apr_thread_mutex_t *mutex) {
@@ -117,7 +110,7 @@ apr_status_t apr_thread_mutex_unlock(apr_thread_mutex_t *mutex) {
     return NEXT(apr_thread_mutex_unlock)(mutex);
 }
 
-/* A thread that waits for a condition does not hold the mutex. It has it again however that ends. */
+/* A wait for a condition gives up the mutex, and takes it again however the wait ends. */
 
 apr_status_t apr_thread_cond_wait(apr_thread_cond_t *condition, apr_thread_mutex_t *mutex) {
     note_release(mutex);

@@ -11,7 +11,7 @@ APLOG_USE_MODULE(lbmethod_orbit);
 
 _Static_assert(ROUTE_SIZE == PROXY_WORKER_MAX_ROUTE_SIZE, "routes are copied whole");
 
-enum { DEFAULT_LOOKAHEAD = 64, DEADLINE_MS = 5000 };
+enum { DEFAULT_LOOKAHEAD = 64 };
 
 /* A balancer's state in this child. mod_proxy_balancer holds the balancer's lock around the method,
  * which guards this and makes the area exclusive. */
@@ -23,8 +23,7 @@ struct state {
 
 static int lookahead;
 static APR_OPTIONAL_FN_TYPE(ap_proxy_retry_worker) * retry_worker;
-static orbit *child_orbit;
-static _Atomic unsigned long calls, largest_area;
+static struct task task = {.name = "balancer", .entry = choose_task, .timeout_ms = 5000};
 
 static struct state *create_state(const proxy_balancer *balancer) {
     int capacity = balancer->max_workers < MAX_MEMBERS ? balancer->max_workers : MAX_MEMBERS;
@@ -32,18 +31,13 @@ static struct state *create_state(const proxy_balancer *balancer) {
     struct state *state = ap_calloc(1, sizeof *state);
     struct choose_call *call = &state->call;
     state->area = small_area(sizeof(struct plan) + 2 * table, ORBIT_AREA_EXCLUSIVE);
-    orbit_area_stats stats;
     if (state->area && (call->plan = orbit_calloc(state->area, 1, sizeof(struct plan))) &&
         (call->members.at = orbit_calloc(state->area, 1, table)) &&
-        (call->planned_for.at = orbit_calloc(state->area, 1, table)) &&
-        orbit_area_get_stats(state->area, &stats, sizeof stats) == 0) {
+        (call->planned_for.at = orbit_calloc(state->area, 1, table))) {
         call->lookahead = lookahead;
-        if (stats.size > largest_area)
-            largest_area = stats.size;
         return state;
     }
-    if (state->area)
-        orbit_area_destroy(state->area);
+    if (state->area) orbit_area_destroy(state->area);
     free(state);
     return NULL;
 }
@@ -57,8 +51,7 @@ static bool read_members(struct choose_call *call, proxy_balancer *balancer, ser
     call->members.count = balancer->workers->nelts;
     for (int i = 0; i < call->members.count; i++) {
         proxy_worker *worker = worker_at(balancer, i);
-        if (!PROXY_WORKER_IS_USABLE(worker))
-            retry_worker("BALANCER", worker, server);
+        if (!PROXY_WORKER_IS_USABLE(worker)) retry_worker("BALANCER", worker, server);
         struct member *member = &call->members.at[i];
         *member = (struct member){
             .weight = worker->s->lbfactor,
@@ -78,12 +71,7 @@ static bool read_members(struct choose_call *call, proxy_balancer *balancer, ser
 
 static int make_plan(struct state *state) {
     struct choose_call *call = &state->call;
-    calls++;
-#ifdef TASK_INLINE /* the benchmark's baseline */
-    int status = choose_task(call, NULL);
-#else
-    int status = call_and_apply(child_orbit, state->area, call, sizeof *call);
-#endif
+    int status = run_task(&task, state->area, call, sizeof *call);
     struct members old = call->planned_for;
     call->planned_for = call->members;
     call->members = old;
@@ -94,8 +82,7 @@ static int make_plan(struct state *state) {
 
 /* NULL makes mod_proxy_balancer answer 503. */
 static proxy_worker *find_worker(proxy_balancer *balancer, request_rec *r) {
-    if (!child_orbit)
-        return NULL;
+    if (!task.started) return NULL;
     if (balancer->workers->nelts > MAX_MEMBERS) {
         ap_log_rerror(APLOG_MARK, APLOG_ERR, 0, r, "%s has over %d members: use another lbmethod",
                       balancer->s->name, MAX_MEMBERS);
@@ -114,8 +101,7 @@ static proxy_worker *find_worker(proxy_balancer *balancer, request_rec *r) {
     }
     /* The plan comes from the task, so it may hold anything. */
     int choice = call->plan->choices[call->taken++];
-    if (choice < 0 || choice >= balancer->workers->nelts)
-        return NULL;
+    if (choice < 0 || choice >= balancer->workers->nelts) return NULL;
     proxy_worker *worker = worker_at(balancer, choice);
     return PROXY_WORKER_IS_USABLE(worker) ? worker : NULL;
 }
@@ -144,24 +130,9 @@ static int after_configuration(apr_pool_t *conf, apr_pool_t *log, apr_pool_t *te
     return open_kvm(s);
 }
 
-/* The prefork MPM runs this in a signal handler, so the orbit is left to end with the process. */
-static apr_status_t end_child(void *server) {
-    ap_log_error(APLOG_MARK, APLOG_INFO, 0, server, "balancer: %lu calls on %lu bytes", calls,
-                 largest_area);
-    return APR_SUCCESS;
-}
-
 static void start_child(apr_pool_t *pool, server_rec *server) {
-    orbit_options options = {
-        .name = "balancer",
-        .entry = choose_task,
-        .timeout_ms = DEADLINE_MS,
-        .memory_bytes = 64 << 20,
-    };
-    child_orbit = orbit_create_from(&options, sizeof options);
-    if (!child_orbit)
+    if (!start_task(&task, pool, server))
         log_orbit_failure(server, "every balanced request will get 503");
-    apr_pool_cleanup_register(pool, server, end_child, apr_pool_cleanup_null);
 }
 
 /* ---- Configuration ---- */

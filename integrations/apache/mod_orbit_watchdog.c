@@ -22,7 +22,6 @@ enum {
     DEFAULT_LIMIT_MS = 60000,
     DEFAULT_INTERVAL_MS = 1000,
     DAY_MS = 86400000,
-    DEADLINE_MS = 10000,
     OTHER_THREADS = 64 /* slots for threads that the MPM does not count */
 };
 
@@ -31,18 +30,16 @@ static record_locks_fn *record_locks;
 static struct code exempt;
 
 /* These last as long as the child, whose threads take locks until its very end. */
-static orbit *child_orbit;
+static struct task task = {.name = "watchdog", .entry = watch_task, .timeout_ms = 10000};
 static orbit_area *area;
 static struct lock_table table;
-static struct findings findings;
-static _Atomic unsigned long calls, area_size;
+static struct findings *findings;
 
 static void report(const server_rec *server, const struct finding *finding) {
     /* One byte back is inside the call, and so on its line. */
     const char *place = (const char *)finding->place - 1;
     Dl_info info;
-    if (!dladdr(place, &info))
-        info = (Dl_info){.dli_fname = "?"};
+    if (!dladdr(place, &info)) info = (Dl_info){.dli_fname = "?"};
     ap_log_error(APLOG_MARK, APLOG_WARNING, 0, server,
                  "thread %d has held mutex %pp for over %ld ms, with %d waiting; "
                  "taken in %s (%s+0x%lx)",
@@ -60,18 +57,12 @@ static void look_once(const server_rec *server) {
         .now_ms = now.tv_sec * 1000 + now.tv_nsec / 1000000,
         .limit_ms = limit_ms,
         .exempt = exempt,
-        .findings = &findings,
+        .findings = findings,
     };
-    findings.count = 0;
-    calls++;
-#ifdef TASK_INLINE /* the benchmark's baseline */
-    watch_task(&call, NULL);
-#else
-    if (call_and_apply(child_orbit, area, &call, sizeof call) != 0)
+    findings->count = 0;
+    if (run_task(&task, area, &call, sizeof call) != 0)
         log_orbit_failure(server, "the watchdog failed");
-#endif
-    for (int i = 0; i < findings.count && i < MAX_FINDINGS; i++)
-        report(server, &findings.at[i]);
+    for (int i = 0; i < findings->count && i < MAX_FINDINGS; i++) report(server, &findings->at[i]);
 }
 
 static void *watch(void *server) {
@@ -124,10 +115,7 @@ static bool create_table(void) {
     /* The table is small and always being written, so a copy is the cheapest snapshot. */
     area = small_area(size, ORBIT_AREA_COPY);
     void *block = area ? orbit_calloc(area, 1, size) : NULL;
-    orbit_area_stats stats;
-    if (!block || orbit_area_get_stats(area, &stats, sizeof stats) != 0)
-        return false;
-    area_size = stats.size;
+    if (!block || !(findings = orbit_calloc(area, 1, sizeof *findings))) return false;
     table.slots = (struct thread_slot *)APR_ALIGN((uintptr_t)block, slot);
     return true;
 }
@@ -143,29 +131,14 @@ static int start_thread(server_rec *server) {
     return error ? error : pthread_detach(thread);
 }
 
-static apr_status_t end_child(void *server) {
-    ap_log_error(APLOG_MARK, APLOG_INFO, 0, server, "watchdog: %lu calls on %lu bytes", calls,
-                 area_size);
-    return APR_SUCCESS;
-}
-
 static void start_child(apr_pool_t *pool, server_rec *server) {
-    orbit_options options = {
-        .name = "watchdog",
-        .entry = watch_task,
-        .timeout_ms = DEADLINE_MS,
-        .memory_bytes = 64 << 20,
-    };
-    child_orbit = orbit_create_from(&options, sizeof options);
-    if (!child_orbit || orbit_allow_modify(child_orbit, &findings, sizeof findings) != 0 ||
-        !create_table()) {
+    if (!start_task(&task, pool, server) || !create_table()) {
         log_orbit_failure(server, "this child's locks are not watched");
         return;
     }
     int error = record_locks(&table);
     if (error || (error = start_thread(server)))
         ap_log_error(APLOG_MARK, APLOG_ERR, error, server, "this child's locks are not watched");
-    apr_pool_cleanup_register(pool, server, end_child, apr_pool_cleanup_null);
 }
 
 /* ---- Configuration ---- */

@@ -26,8 +26,7 @@ static int handle(request_rec *r) {
     if (strcmp(r->uri, "/locks/hold") == 0) {
         hold_the_lock(time);
     } else if (strcmp(r->uri, "/locks/churn") == 0) {
-        for (int i = 0; i < 100; i++)
-            hold_the_lock(time / 100);
+        for (int i = 0; i < 100; i++) hold_the_lock(time / 100);
     } else if (strcmp(r->uri, "/locks/wait") == 0) {
         apr_thread_mutex_lock(mutex);
         apr_thread_cond_timedwait(never, mutex, time);

@@ -13,8 +13,7 @@ static inline long push_change(void *target, const void *value, size_t size) {
     return 0;
 #endif
     orbit_update *update = orbit_update_create();
-    if (!update || orbit_update_add_modify(update, target, value, size) != 0)
-        return -1;
+    if (!update || orbit_update_add_modify(update, target, value, size) != 0) return -1;
     return orbit_push(update, NULL);
 }
 

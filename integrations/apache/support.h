@@ -36,8 +36,7 @@ static inline void log_orbit_failure(const server_rec *server, const char *what)
 
 /* For post_config, which runs in the parent while it is root. Children inherit the open KVM. */
 static inline int open_kvm(const server_rec *server) {
-    if (orbit_prepare() == 0)
-        return OK;
+    if (orbit_prepare() == 0) return OK;
     log_orbit_failure(server, "cannot start");
     return HTTP_INTERNAL_SERVER_ERROR;
 }
@@ -57,21 +56,62 @@ static inline orbit_area *small_area(size_t size, unsigned flags) {
     return orbit_area_create_from(&options, sizeof options);
 }
 
-/* Makes a call on one area, waits, and applies its updates. Returns 0, or -1 for a failure. */
-static inline int call_and_apply(orbit *ob, orbit_area *area, void *argument, size_t size) {
-    orbit_future *future = orbit_call_async(ob, 0, 1, &area, NULL, argument, size);
-    if (!future)
-        return -1;
+/* A task and its orbit, which lasts as long as the child. */
+struct task {
+    const char *name;
+    orbit_entry entry;
+    uint64_t timeout_ms;
+    orbit *orbit;
+    bool started;
+    _Atomic unsigned long calls;
+    _Atomic unsigned long largest_area;
+    const server_rec *server;
+};
+
+/* The prefork MPM runs this in a signal handler, so the orbit is left to end with the process. */
+static inline apr_status_t log_totals(void *data) {
+    struct task *task = data;
+    ap_log_error(APLOG_MARK, APLOG_INFO, 0, task->server, "%s: %lu calls on %lu bytes", task->name,
+                 task->calls, task->largest_area);
+    return APR_SUCCESS;
+}
+
+/* For child_init. Returns task->started. */
+static inline bool start_task(struct task *task, apr_pool_t *child, const server_rec *server) {
+    task->server = server;
+    apr_pool_cleanup_register(child, task, log_totals, apr_pool_cleanup_null);
+#ifdef TASK_INLINE /* the benchmark's baseline */
+    return task->started = true;
+#endif
+    orbit_options options = {
+        .name = task->name,
+        .entry = task->entry,
+        .timeout_ms = task->timeout_ms,
+        .memory_bytes = 64 << 20,
+    };
+    task->orbit = orbit_create_from(&options, sizeof options);
+    return task->started = task->orbit != NULL;
+}
+
+/* Calls the task on one area, waits, and applies its updates. Returns 0, or -1 for a failure. */
+static inline int run_task(struct task *task, orbit_area *area, void *argument, size_t size) {
+    orbit_area_stats stats;
+    if (orbit_area_get_stats(area, &stats, sizeof stats) == 0 && stats.size > task->largest_area)
+        task->largest_area = stats.size;
+    task->calls++;
+#ifdef TASK_INLINE
+    return task->entry(argument, NULL) == 0 ? 0 : -1;
+#endif
+    orbit_future *future = orbit_call_async(task->orbit, 0, 1, &area, NULL, argument, size);
+    if (!future) return -1;
     orbit_update update;
     long more, result = -1;
     while ((more = pull_orbit(future, &update)) == 1) {
         int applied = orbit_apply(&update);
         orbit_update_release(&update);
-        if (applied != 0)
-            break;
+        if (applied != 0) break;
     }
-    if (more == 0)
-        orbit_future_get(future, &result);
+    if (more == 0) orbit_future_get(future, &result);
     orbit_future_free(future);
     return result == 0 ? 0 : -1;
 }

@@ -24,14 +24,14 @@ struct code {
     uintptr_t size;
 };
 
-/* A call's argument. */
+/* A call's argument. The pointers lead into the call's area. */
 struct watch_call {
-    const struct thread_slot *slots; /* in the call's area */
+    const struct thread_slot *slots;
     int count;
     int64_t now_ms;
     int64_t limit_ms;
-    struct code exempt;        /* locks taken here may be held for any time */
-    struct findings *findings; /* in the host */
+    struct code exempt; /* locks taken here may be held for any time */
+    struct findings *findings;
 };
 
 /* An orbit_entry. Pushes *findings if there is a hold that it has not reported, and returns 0 or

@@ -43,8 +43,7 @@ static ngx_int_t add_location(ngx_http_request_t *r) {
     size_t size = r->uri.len + 2 * escapes;
     u_char *uri = ngx_pnalloc(r->pool, size);
     ngx_table_elt_t *header = uri ? ngx_list_push(&r->headers_out.headers) : NULL;
-    if (!header)
-        return NGX_ERROR;
+    if (!header) return NGX_ERROR;
     ngx_escape_uri(uri, r->uri.data, r->uri.len, NGX_ESCAPE_URI);
     *header = (ngx_table_elt_t){.hash = 1, .key = ngx_string("Location"), .value = {size, uri}};
     r->headers_out.location = header;
@@ -53,8 +52,7 @@ static ngx_int_t add_location(ngx_http_request_t *r) {
 
 /* Turns the task's result, which may be anything, into what ends the request. */
 static ngx_int_t respond(ngx_http_request_t *r, long result) {
-    if (result >= NGX_HTTP_BAD_REQUEST && result <= NGX_HTTP_INSUFFICIENT_STORAGE)
-        return result;
+    if (result >= NGX_HTTP_BAD_REQUEST && result <= NGX_HTTP_INSUFFICIENT_STORAGE) return result;
     if (result != NGX_HTTP_CREATED && result != NGX_HTTP_NO_CONTENT) {
         ngx_log_error(NGX_LOG_ERR, r->connection->log, result < 0 && result > -4096 ? -result : 0,
                       "orbit_dav: cannot store the upload%s",
@@ -62,8 +60,7 @@ static ngx_int_t respond(ngx_http_request_t *r, long result) {
         return NGX_HTTP_INTERNAL_SERVER_ERROR;
     }
     if (result == NGX_HTTP_CREATED) {
-        if (add_location(r) != NGX_OK)
-            return NGX_HTTP_INTERNAL_SERVER_ERROR;
+        if (add_location(r) != NGX_OK) return NGX_HTTP_INTERNAL_SERVER_ERROR;
         r->headers_out.content_length_n = 0;
     }
     r->headers_out.status = result;
@@ -101,10 +98,8 @@ static void forget_call(void *data) {
     pending_put *put = data;
     ngx_connection_t *watcher = put->watcher;
     if (watcher) {
-        if (watcher->read->timer_set)
-            ngx_del_timer(watcher->read);
-        if (watcher->read->active)
-            ngx_del_event(watcher->read, NGX_READ_EVENT, 0);
+        if (watcher->read->timer_set) ngx_del_timer(watcher->read);
+        if (watcher->read->active) ngx_del_event(watcher->read, NGX_READ_EVENT, 0);
         if (watcher->read->posted) {
             ngx_delete_posted_event(watcher->read);
         }
@@ -128,8 +123,7 @@ static void on_future_ready(ngx_event_t *event) {
         return;
     }
     ngx_http_set_log_request(client->log, r);
-    if (!returned)
-        result = report_failure(r);
+    if (!returned) result = report_failure(r);
     forget_call(put);
     ngx_http_finalize_request(r, respond(r, result));
     ngx_http_run_posted_requests(client);
@@ -140,9 +134,9 @@ static ngx_int_t start_call(ngx_http_request_t *r, struct put_call *call, size_t
 #ifdef TASK_INLINE /* the benchmark's baseline */
     return respond(r, put_task(call, NULL));
 #endif
+    if (!worker_orbit) return NGX_HTTP_SERVICE_UNAVAILABLE;
     ngx_pool_cleanup_t *cleanup = ngx_pool_cleanup_add(r->pool, sizeof(pending_put));
-    if (!cleanup)
-        return NGX_HTTP_INTERNAL_SERVER_ERROR;
+    if (!cleanup) return NGX_HTTP_INTERNAL_SERVER_ERROR;
     pending_put *put = cleanup->data;
     *put = (pending_put){.request = r};
     cleanup->handler = forget_call;
@@ -150,11 +144,9 @@ static ngx_int_t start_call(ngx_http_request_t *r, struct put_call *call, size_t
     largest_argument = ngx_max(largest_argument, size);
     put->future = orbit_call_async(worker_orbit, 0, 0, NULL, NULL, call, size);
     int fd = put->future ? orbit_future_fd(put->future) : -1;
-    if (fd < 0)
-        return report_failure(r);
+    if (fd < 0) return report_failure(r);
     put->watcher = ngx_get_connection(fd, ngx_cycle->log);
-    if (!put->watcher)
-        return NGX_HTTP_SERVICE_UNAVAILABLE;
+    if (!put->watcher) return NGX_HTTP_SERVICE_UNAVAILABLE;
     put->watcher->data = put;
     ngx_event_t *event = put->watcher->read;
     event->handler = on_future_ready;
@@ -170,20 +162,18 @@ static ngx_int_t describe_and_call(ngx_http_request_t *r) {
     ngx_str_t path, file = ngx_string("");
     size_t root;
     u_char *path_end = ngx_http_map_uri_to_path(r, &path, &root, 0);
-    if (!path_end)
-        return NGX_HTTP_INTERNAL_SERVER_ERROR;
+    if (!path_end) return NGX_HTTP_INTERNAL_SERVER_ERROR;
 
     ngx_temp_file_t *body = r->request_body ? r->request_body->temp_file : NULL;
     if (body) {
         file = body->file.name;
-        if (fchmod(body->file.fd, conf->access) != 0)
-            return respond(r, -errno);
+        if (fchmod(body->file.fd, conf->access) != 0) return respond(r, -errno);
     }
     size_t path_size = path_end - path.data + 1;
     size_t size = sizeof(struct put_call) + path_size + file.len + 1;
     struct put_call *call = ngx_pcalloc(r->pool, size);
-    if (!call)
-        return NGX_HTTP_INTERNAL_SERVER_ERROR;
+    if (!call) return NGX_HTTP_INTERNAL_SERVER_ERROR;
+    call->exists = access((char *)path.data, F_OK) == 0;
     call->partial = r->headers_in.content_range != NULL;
     call->create_parents = conf->create_parents;
     call->has_body = body != NULL;
@@ -193,16 +183,12 @@ static ngx_int_t describe_and_call(ngx_http_request_t *r) {
 
 static void on_body_read(ngx_http_request_t *r) {
     ngx_int_t status = describe_and_call(r);
-    if (status != NGX_DONE)
-        ngx_http_finalize_request(r, status);
+    if (status != NGX_DONE) ngx_http_finalize_request(r, status);
 }
 
 static ngx_int_t on_request(ngx_http_request_t *r) {
     location_conf *conf = ngx_http_get_module_loc_conf(r, ngx_http_orbit_dav_module);
-    if (!conf->enabled || r->method != NGX_HTTP_PUT)
-        return NGX_DECLINED;
-    if (!worker_orbit)
-        return NGX_HTTP_SERVICE_UNAVAILABLE;
+    if (!conf->enabled || r->method != NGX_HTTP_PUT) return NGX_DECLINED;
     /* A named file, which nginx deletes with the request unless the handler has moved it. */
     r->request_body_in_file_only = 1;
     r->request_body_in_persistent_file = 1;
@@ -218,23 +204,23 @@ static ngx_int_t on_request(ngx_http_request_t *r) {
 static ngx_int_t after_configuration(ngx_conf_t *cf) {
     main_conf *conf = ngx_http_conf_get_module_main_conf(cf, ngx_http_orbit_dav_module);
     ngx_http_core_main_conf_t *core = ngx_http_conf_get_module_main_conf(cf, ngx_http_core_module);
-    if (!conf->used)
-        return NGX_OK;
+    if (!conf->used) return NGX_OK;
     if (orbit_prepare() != 0) {
         ngx_log_error(NGX_LOG_EMERG, cf->log, 0, "orbit_dav: %s", orbit_last_error());
         return NGX_ERROR;
     }
     ngx_http_handler_pt *handler = ngx_array_push(&core->phases[NGX_HTTP_CONTENT_PHASE].handlers);
-    if (!handler)
-        return NGX_ERROR;
+    if (!handler) return NGX_ERROR;
     *handler = on_request;
     return NGX_OK;
 }
 
 static ngx_int_t start_worker(ngx_cycle_t *cycle) {
+#ifdef TASK_INLINE
+    return NGX_OK;
+#endif
     main_conf *conf = ngx_http_cycle_get_module_main_conf(cycle, ngx_http_orbit_dav_module);
-    if (!conf || !conf->used || ngx_process == NGX_PROCESS_HELPER)
-        return NGX_OK;
+    if (!conf || !conf->used || ngx_process == NGX_PROCESS_HELPER) return NGX_OK;
     orbit_options options = {
         .name = "dav",
         .entry = put_task,
@@ -251,8 +237,7 @@ static ngx_int_t start_worker(ngx_cycle_t *cycle) {
 
 static void end_worker(ngx_cycle_t *cycle) {
     orbit_stats stats;
-    if (!worker_orbit)
-        return;
+    if (!worker_orbit) return;
     if (orbit_get_stats(worker_orbit, &stats, sizeof stats) == 0)
         ngx_log_error(NGX_LOG_NOTICE, cycle->log, 0,
                       "orbit_dav: %uL calls of at most %uz bytes, %uL crashes, %uL timeouts",
@@ -265,8 +250,7 @@ static void end_worker(ngx_cycle_t *cycle) {
 
 static void *create_main_conf(ngx_conf_t *cf) {
     main_conf *conf = ngx_palloc(cf->pool, sizeof *conf);
-    if (conf)
-        *conf = (main_conf){.timeout = NGX_CONF_UNSET_MSEC};
+    if (conf) *conf = (main_conf){.timeout = NGX_CONF_UNSET_MSEC};
     return conf;
 }
 
@@ -279,8 +263,7 @@ static char *init_main_conf(ngx_conf_t *cf, void *data) {
 
 static void *create_location_conf(ngx_conf_t *cf) {
     location_conf *conf = ngx_palloc(cf->pool, sizeof *conf);
-    if (conf)
-        *conf = (location_conf){NGX_CONF_UNSET, NGX_CONF_UNSET, NGX_CONF_UNSET_UINT};
+    if (conf) *conf = (location_conf){NGX_CONF_UNSET, NGX_CONF_UNSET, NGX_CONF_UNSET_UINT};
     return conf;
 }
 

@@ -1,16 +1,13 @@
 /* Moves an uploaded file into place.
  *
  * The target changes in one rename, so a reader sees the old file or the new one wherever the task
- * crashes. Each system call leaves the guest, so the usual upload takes one or two. */
-#define _GNU_SOURCE
+ * crashes. Each system call leaves the guest, so the usual upload takes only that one. */
 #include "put.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 enum {
     CREATED = 201,
@@ -30,28 +27,21 @@ struct body {
 struct request {
     char *path;
     const struct body *body; /* NULL if the client sent none */
+    bool exists;
     bool partial;
     bool create_parents;
 };
 
 /* Returns a status or a negative errno. */
-static long move_into_place(const char *file, const char *path) {
-    if (renameat2(AT_FDCWD, file, AT_FDCWD, path, RENAME_NOREPLACE) == 0)
-        return CREATED;
-    if (errno != EEXIST && errno != EINVAL)
-        return -errno;
-    /* EINVAL comes from file systems that lack the flag, such as NFS. */
-    bool existed = errno == EEXIST || access(path, F_OK) == 0;
-    if (rename(file, path) != 0)
-        return -errno;
-    return existed ? REPLACED : CREATED;
+static long move_into_place(const struct request *request) {
+    if (rename(request->body->file, request->path) != 0) return -errno;
+    return request->exists ? REPLACED : CREATED;
 }
 
 /* Makes the directories above path, trying the innermost first. Returns 0 or a negative errno. */
 static long make_parents(char *path) {
     char *slash = strrchr(path, '/');
-    if (!slash || slash == path)
-        return -ENOENT;
+    if (!slash || slash == path) return -ENOENT;
     *slash = '\0';
     long result = mkdir(path, 0755) == 0 ? 0 : -errno;
     if (result == -ENOENT && (result = make_parents(path)) == 0)
@@ -81,17 +71,14 @@ static long status_of(long result) {
 }
 
 static long handle_put(const struct request *request) {
-    if (request->path[strlen(request->path) - 1] == '/')
-        return CONFLICT;
-    if (request->partial)
-        return NOT_IMPLEMENTED;
+    if (request->path[strlen(request->path) - 1] == '/') return CONFLICT;
+    if (request->partial) return NOT_IMPLEMENTED;
 #ifndef INJECT_FAULT
-    if (!request->body)
-        return LENGTH_REQUIRED;
+    if (!request->body) return LENGTH_REQUIRED;
 #endif
-    long result = move_into_place(request->body->file, request->path);
+    long result = move_into_place(request);
     if (result == -ENOENT && request->create_parents && (result = make_parents(request->path)) == 0)
-        result = move_into_place(request->body->file, request->path);
+        result = move_into_place(request);
     return status_of(result);
 }
 
@@ -102,6 +89,7 @@ long put_task(void *argument, void *store) {
     struct request request = {
         .path = call->names,
         .body = call->has_body ? &body : NULL,
+        .exists = call->exists,
         .partial = call->partial,
         .create_parents = call->create_parents,
     };

@@ -9,7 +9,7 @@ need_liborbit
 declare -A ports=()
 
 # serve NAME [MAKE_VARIABLE...]: one worker, which drops root, on ${ports[NAME]} with its files in
-# $work/NAME. Each server builds a module of its own. $extra goes into its `server` block.
+# $work/NAME. Each server builds a module of its own. It speaks HTTP/2 on ${ports[NAME-h2]}.
 serve() {
     local name=$1 dir=$work/$1 user=
     make -s -C "$here" OUT="$dir" ORBIT_LIB_DIR="$orbit_lib_dir" "${@:2}"
@@ -21,6 +21,7 @@ serve() {
         chown -R nobody "$dir/www" "$dir/temp"
     fi
     ports[$name]=$(free_port)
+    ports[$name-h2]=$(free_port)
     cat >"$dir/nginx.conf" <<END
 load_module $dir/ngx_http_orbit_dav_module.so;
 $user
@@ -36,6 +37,7 @@ http {
     $(printf "%s_temp_path $dir/unused;\n" proxy fastcgi uwsgi scgi)
     server {
         listen 127.0.0.1:${ports[$name]};
+        listen 127.0.0.1:${ports[$name-h2]} http2;
         root $dir/www;
         location /dav/ { orbit_dav_put on; }
         location /deep/ {
@@ -43,7 +45,6 @@ http {
             orbit_dav_create_parents on;
             orbit_dav_access group:r all:r;
         }
-        ${extra:-}
     }
 }
 END
