@@ -90,7 +90,9 @@ static inline bool start_task(struct task *task, apr_pool_t *child, const server
         .memory_bytes = 64 << 20,
     };
     task->orbit = orbit_create_from(&options, sizeof options);
-    return task->started = task->orbit != NULL;
+    /* The calls are far apart, so spinning would only take a core from the child's threads. */
+    task->started = task->orbit && orbit_set_limit(task->orbit, ORBIT_LIMIT_POLLING_US, 0) == 0;
+    return task->started;
 }
 
 /* Calls the task on one area, waits, and applies its updates. Returns 0, or -1 for a failure. */
