@@ -92,7 +92,7 @@ pub(crate) fn put_closure<F: Copy>(closure: &F, bytes: &mut Vec<u8>) {
         return;
     }
     let start = bytes.len();
-    bytes.resize(start + size, 0);
+    bytes.reserve(size);
     // SAFETY: there is room for `size` bytes. A copy in assembly gives padding a definite value,
     // which one in Rust would not.
     unsafe {
@@ -103,6 +103,7 @@ pub(crate) fn put_closure<F: Copy>(closure: &F, bytes: &mut Vec<u8>) {
             inout("rcx") size => _,
             options(nostack, preserves_flags),
         );
+        bytes.set_len(start + size);
     }
 }
 
