@@ -124,6 +124,8 @@ impl Locked<'_> {
         let Some(running) = self.running.take() else {
             return;
         };
+        self.untidy |= !running.grants.is_empty();
+        self.to_free.extend(running.grants);
         if let Ok(reply) = &mut outcome {
             reply.bytes = running
                 .large_result

@@ -96,6 +96,7 @@ impl Shared {
             shown: None,
             untidy: false,
             to_unbind: Vec::new(),
+            to_free: Vec::new(),
             last_number: RandomState::new().hash_one(0),
             spare: None,
             clock: None,

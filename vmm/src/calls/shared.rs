@@ -118,6 +118,8 @@ pub(crate) struct State {
     /// The orbit's thread has something to clean up before the next call.
     pub(crate) untidy: bool,
     pub(crate) to_unbind: Vec<u64>,
+    /// Scratch that ended calls never pushed. There may be too much to free under the lock.
+    pub(crate) to_free: Vec<Extent>,
     pub(crate) last_number: u64,
     pub(crate) spare: Option<Extent>,
     /// Set once a task has read the clock.

@@ -71,7 +71,7 @@ extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c
 
 /// Makes sure that our handler is in place. Servers reset their signals at times, and the default
 /// action would end the process.
-pub(crate) fn claim_signal() {
+fn claim_signal() {
     let _ = SIGNAL.compare_exchange(0, signal(), Relaxed, Relaxed);
     let ours = on_signal as Handler as usize;
     let current = || {
@@ -145,6 +145,9 @@ impl Alarm {
 
     /// Rings after `delay`, or never.
     pub(crate) fn set(&self, delay: Option<Duration>) {
+        if delay.is_some() {
+            claim_signal();
+        }
         let first = delay.map_or(Duration::ZERO, |delay| delay.max(Duration::from_nanos(1)));
         let times = libc::itimerspec {
             it_value: timespec(first),

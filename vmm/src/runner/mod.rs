@@ -16,8 +16,9 @@ use crate::calls::Ticket;
 use crate::calls::shared::{Locked, Shared, Stage, Stop};
 use crate::host::Device;
 use crate::machine::Machine;
-use crate::os::{self, alarm, alarm::Alarm, thread};
+use crate::os::{self, alarm::Alarm, thread};
 use crate::program::Image;
+use crate::updates::Extent;
 use crate::{Borrowing, Error, Init, Result};
 use exits::Ending;
 use life::Life;
@@ -50,7 +51,7 @@ struct Runner<'a> {
 enum Step {
     Enter,
     End(Stop),
-    Tidy(Vec<u64>),
+    Tidy(Vec<u64>, Vec<Extent>),
     /// Show these snapshots of the running call, and then publish it.
     Show(Vec<orbit_snapshots::Snapshot>),
     Refresh(Box<Image>),
@@ -78,7 +79,11 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
             state.stats.cpu_time = os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
             (state.alarm, state.inheritance, state.spare) = (None, None, None);
             state.descriptor_changes.clear();
-            let leftovers = (std::mem::take(&mut state.shown), state.observer.take());
+            let leftovers = (
+                state.shown.take(),
+                state.observer.take(),
+                std::mem::take(&mut state.to_free),
+            );
             drop(state);
             drop(leftovers);
         }
@@ -164,7 +169,8 @@ impl<'a> Runner<'a> {
                     }
                 }
                 Step::End(stop) => self.end_life(Ending::Stopped(stop))?,
-                Step::Tidy(unbind) => {
+                Step::Tidy(unbind, scratch) => {
+                    drop(scratch);
                     self.machine.space.revert_areas()?;
                     self.machine.space.unbind_areas(&unbind)?;
                 }
@@ -196,7 +202,8 @@ impl<'a> Runner<'a> {
             }
             if std::mem::take(&mut state.untidy) {
                 state.hide_areas();
-                return Step::Tidy(std::mem::take(&mut state.to_unbind));
+                let scratch = std::mem::take(&mut state.to_free);
+                return Step::Tidy(std::mem::take(&mut state.to_unbind), scratch);
             }
             if let Some(image) = state.queue.front_mut().and_then(|call| call.image.take()) {
                 state.stage = Stage::Reset;
@@ -221,7 +228,6 @@ impl<'a> Runner<'a> {
                 return Step::Show(snapshots);
             }
             state = state.sleep(wake_at);
-            alarm::claim_signal();
         }
     }
 
