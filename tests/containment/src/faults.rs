@@ -220,7 +220,7 @@ fn read_past_a_file(_: Targets) {
 fn overflow_the_stack(targets: Targets) {
     let frame = black_box([0_u8; 3000]);
     if black_box(true) {
-        overflow_the_stack(targets);
+        overflow_the_stack(black_box(targets));
     }
     black_box(&frame);
 }

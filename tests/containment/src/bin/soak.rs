@@ -56,7 +56,7 @@ fn digest(words: &[u64], salt: u64) -> u64 {
 }
 
 impl Soak<'_> {
-    /// Makes `calls` calls, and leaves each orbit freshly restarted.
+    /// Makes `calls` calls, and settles the orbits.
     fn round(&self, areas: &mut [Words], calls: u64, seed: u64) -> Verdict {
         let (next, mut seeds) = (AtomicU64::new(0), fastrand::Rng::with_seed(seed));
         thread::scope(|scope| {
@@ -74,16 +74,10 @@ impl Soak<'_> {
                 .into_iter()
                 .try_for_each(|caller| caller.join().unwrap())
         })?;
-        for orbit in &self.orbits {
-            let _ = orbit.call::<_, ()>((), |()| std::process::abort());
-            while let Err(error) = orbit.call((), |()| ()) {
-                if !matches!(error, Error::TimedOut { .. }) {
-                    return Err(format!("{orbit:?} does not recover: {error}"));
-                }
-            }
-            PROGRESS.fetch_add(1, Relaxed);
-        }
-        Ok(())
+        let settle = |orbit| {
+            settle(orbit, areas).map_err(|error| format!("{orbit:?} does not recover: {error}"))
+        };
+        self.orbits.iter().try_for_each(settle)
     }
 
     fn caller(
@@ -156,12 +150,24 @@ impl Soak<'_> {
     }
 }
 
+/// Leaves the orbit freshly restarted and with a view of every area, so that counts compare.
+fn settle(orbit: &Orbit, areas: &[Words]) -> orbit::Result<()> {
+    let limits = orbit.limits()?;
+    orbit.set_limits(orbit::Limits::default())?;
+    let _ = orbit.call::<_, ()>((), |()| std::process::abort());
+    orbit.call(areas, |all| {
+        all.iter().fold(0, |salt, words| digest(words, salt))
+    })?;
+    PROGRESS.fetch_add(1, Relaxed);
+    orbit.set_limits(limits)
+}
+
 /// Has the orbit work out the digest, in one of three ways.
 fn sound_call(orbit: &Orbit, words: &mut Words, salt: u64) -> orbit::Result<u64> {
     match salt % 3 {
-        0 => orbit.call(&*words, move |words| digest(&words, salt)),
+        0 => orbit.call(&*words, move |words| digest(words, salt)),
         1 => {
-            let call = orbit.call_async(&*words, move |words| digest(&words, salt))?;
+            let call = orbit.call_async(&*words, move |words| digest(words, salt))?;
             words[0] ^= 1;
             let result = call.wait();
             words[0] ^= 1;
@@ -170,7 +176,7 @@ fn sound_call(orbit: &Orbit, words: &mut Words, salt: u64) -> orbit::Result<u64>
         _ => {
             let call = orbit
                 .prepare(&*words)
-                .start(move |words, task| task.push(&digest(&words, salt)).unwrap())?;
+                .start(move |words, task| task.push(&digest(words, salt)).unwrap())?;
             let update = call.pull()?;
             call.wait()?;
             update.map_or(Ok(0), |update| update.decode())

@@ -29,7 +29,7 @@ fn a_fault_fails_its_call_at_once_with_the_cause_and_the_function() {
                 let found = error.crash().map(|crash| crash.cause);
                 assert_eq!(found, Some(expected), "{}: {error}", fault.name);
                 // Looking up names takes seconds on a slow machine.
-                if fault.fate == Fate::Crashes(expected) && index % count(1, 14) == 0 {
+                if fault.fate == Fate::Crashes(expected) && index % count(1, FAULTS.len()) == 0 {
                     let report = error.to_string();
                     let parts = [&expected.to_string(), fault.name];
                     assert!(parts.iter().all(|part| report.contains(part)), "{report}");

@@ -46,7 +46,7 @@ fn allocate(number: usize) {
 
 fn year_of(number: usize) -> i32 {
     // The middle of 2001.
-    let time = 993_945_600 + (number % 1000) as i64;
+    let time = 993_945_600 + i64::from(number as u16);
     unsafe { libc::localtime(&time).as_ref() }.map_or(0, |date| 1900 + date.tm_year)
 }
 

@@ -173,6 +173,24 @@ fn updates_that_nobody_pulls_are_bounded() {
 }
 
 #[test]
+fn scratch_that_a_call_never_pushed_is_free_for_the_next() {
+    let orbit = limited(2 * MIB);
+    let hoard = || {
+        let hoarded = orbit.prepare(()).run(|(), task| {
+            let take = |_| {
+                let mut update = task.update();
+                update.reserve(64 << 10).ok()?;
+                std::mem::forget(update);
+                Some(())
+            };
+            (0..).map_while(take).count()
+        });
+        hoarded.unwrap()
+    };
+    assert_eq!([hoard(), hoard(), hoard()], [31; 3]);
+}
+
+#[test]
 fn leaked_file_mappings_leave_the_host_enough_of_its_own() {
     fresh(|| {
         let file = tempfile::tempfile().unwrap();

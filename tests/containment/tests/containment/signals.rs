@@ -66,7 +66,7 @@ fn only_the_documented_signal_is_touched() {
         interrupt_a_loop_and_a_sleep(&orbit);
         assert_eq!(changed_since(&before), [libc::SIGRTMAX() - 2]);
         assert_ne!(
-            actions()[libc::SIGRTMAX() as usize - 2].1 & libc::SA_ONSTACK,
+            actions().iter().nth_back(2).unwrap().1 & libc::SA_ONSTACK,
             0
         );
         assert_eq!(HANDLED.load(SeqCst), 0);
@@ -98,21 +98,27 @@ fn the_signal_can_be_chosen_and_the_hosts_handler_still_gets_its_own() {
 }
 
 #[test]
-fn a_host_may_reset_its_signals_between_calls() {
+fn a_cancel_works_after_the_host_resets_its_signals() {
     fresh(|| {
         let orbit = orbit();
         for action in [libc::SIG_DFL, libc::SIG_IGN] {
-            assert_works(&orbit);
-            std::thread::sleep(std::time::Duration::from_millis(50));
+            // No timer may be about to ring when the signal is reset.
+            change_limits(&orbit, |limits| limits.timeout = None);
+            let call = occupy(&orbit);
             eventually(|| {
-                std::fs::read_to_string(orbit_threads()[0].join("stat"))
-                    .unwrap()
-                    .contains(") S ")
+                let before = orbit.stats().unwrap().cpu_time;
+                std::thread::sleep(std::time::Duration::from_millis(200));
+                orbit.stats().unwrap().cpu_time == before && is_asleep(&orbit_threads()[0])
             });
             unsafe { libc::signal(libc::SIGRTMAX() - 2, action) };
-            interrupt_a_loop_and_a_sleep(&orbit);
+            assert!(call.cancel());
+            assert!(matches!(promptly(&call), Err(Error::Cancelled)));
         }
     });
+}
+
+fn is_asleep(thread: &std::path::Path) -> bool {
+    std::fs::read_to_string(thread.join("stat")).is_ok_and(|status| status.contains(") S "))
 }
 
 fn mask_all(how: i32) {
