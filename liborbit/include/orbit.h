@@ -128,11 +128,12 @@ int orbit_last_frame(size_t index, orbit_frame *frame, size_t size);
 /* ---- Orbits ---- */
 
 enum {
-    ORBIT_OBSERVE_ONLY = 1,     /* may push data, but no modification or operation */
-    ORBIT_NO_RESTART = 2,       /* by default a crash fails one call, and init runs again */
-    ORBIT_INHERIT_MEMORY = 4,   /* copy all private memory now, and keep shared mappings shared */
-    ORBIT_INHERIT_FDS = 8,      /* duplicate all descriptors; by default only 1 and 2 */
-    ORBIT_REFUSE_BORROWING = 16 /* crash on host memory that is no area, global or code */
+    ORBIT_OBSERVE_ONLY = 1,      /* may push data, but no modification or operation */
+    ORBIT_NO_RESTART = 2,        /* by default a crash fails one call, and init runs again */
+    ORBIT_INHERIT_MEMORY = 4,    /* copy all private memory now, and keep shared mappings shared */
+    ORBIT_INHERIT_FDS = 8,       /* duplicate all descriptors; by default only 1 and 2 */
+    ORBIT_REFUSE_BORROWING = 16, /* crash on host memory that is no area, global or code */
+    ORBIT_NO_SOCKET = 32         /* keep the orbit off the socket that orbit-vmm uses */
 };
 
 enum orbit_limit {
@@ -166,6 +167,8 @@ typedef struct orbit_options {
     size_t saved_state_size;
     orbit_event_handler on_event;
     void *event_context;
+    const char *dump_directory; /* gets a core at each crash and missed deadline */
+    uint64_t dump_limit;        /* bytes for all cores there, 1 GiB by default; the oldest go */
 } orbit_options;
 
 /* The orbit gets a copy of the globals and of this thread's thread-locals. init may be NULL, and so
@@ -195,7 +198,7 @@ int orbit_forbid_modify(orbit *ob, void *start, size_t size);
 /* Stops a running task. Outstanding futures fail with ECANCELED and must still be freed. */
 int orbit_destroy(orbit *ob);
 
-enum orbit_activity { ORBIT_STARTING, ORBIT_IDLE, ORBIT_RUNNING, ORBIT_DEAD };
+enum orbit_activity { ORBIT_STARTING, ORBIT_IDLE, ORBIT_RUNNING, ORBIT_DEAD, ORBIT_PAUSED };
 
 /* Totals run from the orbit's creation, across restarts. */
 typedef struct orbit_stats {
@@ -214,9 +217,13 @@ typedef struct orbit_stats {
     uint64_t borrowed_pages;           /* since the last restart */
     uint64_t cpu_time_ns;
     enum orbit_activity activity;
+    /* How long the calls that returned ran, within 7%; 0 before the first. */
+    uint64_t latency_p50_ns, latency_p90_ns, latency_p99_ns, latency_max_ns;
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);
+/* The counters of all orbits in Prometheus's text format. Writes and returns as snprintf does. */
+long orbit_metrics(char *buffer, size_t size);
 /* Returns how many host pages the orbit has borrowed, and stores the first `capacity` of them. */
 long orbit_borrowed_pages(orbit *ob, void **pages, size_t capacity);
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fmt, time::Duration};
 
-use orbit_vmm_core::{Config, Init, Observer, guest};
+use orbit_vmm_core::{Config, CrashDumps, Init, Observer, guest};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::encoding::{decode, encode, or_crash, put_closure, take_closure};
@@ -197,6 +197,21 @@ impl<'fd, S> Builder<'fd, S> {
     /// child of the process's own. The orbit's limits need no cgroup.
     pub fn cgroup(mut self, directory: impl Into<PathBuf>) -> Self {
         self.config.cgroup = Some(directory.into());
+        self
+    }
+
+    /// Whether `orbit-vmm` can see and debug the orbit, as it can by default. A process has a control
+    /// socket only while it has such an orbit. `ORBIT_SOCKET=off` in the environment hides them all.
+    pub fn control_socket(mut self, open: bool) -> Self {
+        self.config.hidden = !open;
+        self
+    }
+
+    /// Writes a core into `directory` at each crash and missed deadline, before the caller hears of
+    /// it. The oldest cores there are deleted so that all take at most `limit` bytes.
+    /// `ORBIT_DUMP_DIR` and `ORBIT_DUMP_LIMIT` in the environment take precedence.
+    pub fn dump_crashes(mut self, directory: impl Into<PathBuf>, limit: u64) -> Self {
+        self.config.crash_dumps = Some(CrashDumps::new(directory, limit));
         self
     }
 

@@ -225,6 +225,11 @@ impl View {
         Ok(())
     }
 
+    /// The present figures of its area.
+    pub fn stats(&self) -> crate::Stats {
+        self.shared.stats()
+    }
+
     /// Whether there will never be another snapshot to show, so that the view should be dropped.
     pub fn is_orphaned(&self) -> bool {
         self.shared.is_orphaned() || !self.epoch.is_current()

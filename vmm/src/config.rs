@@ -5,6 +5,7 @@ use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 use orbit_snapshots::aside::{Aside, as_program};
 
 use crate::{Entry, Error, Limits};
+use crate::{CrashDumps, Entry, Error, Limits};
 
 /// What happens after a crash, a missed deadline or the cancellation of a running call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -109,4 +110,8 @@ pub struct Config {
     pub cgroup: Option<PathBuf>,
     /// The first observer.
     pub observer: Option<Observer>,
+    /// Whether to keep it off the control socket.
+    pub hidden: bool,
+    /// Where to write a core at each crash.
+    pub crash_dumps: Option<CrashDumps>,
 }

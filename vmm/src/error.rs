@@ -37,6 +37,10 @@ pub enum Error {
     #[error("the orbit was destroyed")]
     Destroyed,
 
+    /// `orbit-vmm kill` ended the orbit. Callers find this inside [`Error::Dead`].
+    #[error("it was killed with orbit-vmm")]
+    Killed,
+
     /// The orbit has crashed and its restart policy keeps it down.
     #[error("the orbit is dead and does not restart; it ended with: {0}")]
     Dead(Arc<Error>),
@@ -135,7 +139,7 @@ impl Error {
             Self::Crashed(_) => libc::EOWNERDEAD,
             Self::TimedOut { .. } => libc::ETIMEDOUT,
             Self::Cancelled | Self::Skipped | Self::Destroyed => libc::ECANCELED,
-            Self::Dead(_) => libc::ESRCH,
+            Self::Dead(_) | Self::Killed => libc::ESRCH,
             Self::QueueFull { .. } => libc::EAGAIN,
             Self::TooLarge { .. } => libc::E2BIG,
             Self::ScratchFull => libc::ENOMEM,

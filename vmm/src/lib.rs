@@ -14,6 +14,7 @@
 
 mod calls;
 mod config;
+pub mod control;
 mod crash;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -31,6 +32,7 @@ mod updates;
 
 pub use calls::{Admission, Future, Orbit, Reply, Request};
 pub use config::{Borrowing, Config, Event, Init, Observer, Restart};
+pub use control::{CrashDumps, Latency, metrics};
 pub use crash::{Access, Backtrace, Cause, Crash, Frame};
 pub use error::{Error, Result};
 pub use host::{HostReport, check_host, prepare, set_signal};

@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use crate::Latency;
+
 /// What an orbit is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -15,6 +17,8 @@ pub enum Activity {
     Running,
     /// It will run no more calls.
     Dead,
+    /// `orbit-vmm` or a debugger has stopped it. Calls wait, and their deadlines do not run.
+    Paused,
 }
 
 /// An orbit's counters. Totals run from its creation, across restarts.
@@ -51,4 +55,6 @@ pub struct Stats {
     pub borrowed_pages: usize,
     /// The processor time of the orbit's thread, in the guest and outside it.
     pub cpu_time: Duration,
+    /// How long its calls ran.
+    pub latency: Latency,
 }

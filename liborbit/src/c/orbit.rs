@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{ops::Range, ptr::null, time::Duration};
 
-use orbit_vmm_core::{Config, Init, Observer};
+use orbit_vmm_core::{Config, CrashDumps, Init, Observer};
 
 use super::boundary::{call_program, host, invalid, set_errno, status};
 use super::table::{Handle, Kind, Table};
@@ -18,7 +18,8 @@ const NO_RESTART: c_uint = 2;
 const INHERIT_MEMORY: c_uint = 4;
 const INHERIT_FDS: c_uint = 8;
 const REFUSE_BORROWING: c_uint = 16;
-const ALL_FLAGS: c_uint = 31;
+const NO_SOCKET: c_uint = 32;
+const ALL_FLAGS: c_uint = 63;
 
 /// The kernel's default for the most descriptors in a process.
 const MAX_GRANTS: usize = 1 << 20;
@@ -52,6 +53,8 @@ struct Options {
     saved_state_size: usize,
     on_event: usize,
     event_context: usize,
+    dump_directory: *const c_char,
+    dump_limit: u64,
 }
 
 fn deadline(milliseconds: u64) -> Option<Duration> {
@@ -132,6 +135,14 @@ impl Options {
                 observer(self.on_event, self.event_context),
             )
         };
+        // SAFETY: as the caller promises.
+        let crash_dumps = unsafe { foreign::text(self.dump_directory) }.map(|path| {
+            let limit = Some(self.dump_limit).filter(|limit| *limit != 0);
+            CrashDumps::new(
+                OsStr::from_bytes(path),
+                limit.unwrap_or(CrashDumps::DEFAULT_LIMIT),
+            )
+        });
         let config = Config {
             name: String::from_utf8_lossy(name).into_owned(),
             init: (self.init != 0).then(|| Init {
@@ -157,6 +168,8 @@ impl Options {
             },
             cgroup: cgroup.map(|path| OsStr::from_bytes(path).into()),
             observer,
+            hidden: has(NO_SOCKET),
+            crash_dumps,
         };
         ORBITS.insert(Orbit {
             core: orbit_vmm_core::Orbit::spawn(config)?,

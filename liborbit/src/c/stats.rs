@@ -24,6 +24,7 @@ struct OrbitStats {
     cpu_time_ns: u64,
     activity: c_uint,
     padding: u32,
+    latency_ns: [u64; 4],
 }
 
 #[repr(C)]
@@ -59,12 +60,39 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
                 Activity::Starting => 0,
                 Activity::Idle => 1,
                 Activity::Dead => 3,
+                Activity::Paused => 4,
                 _ => 2,
             },
             padding: 0,
+            latency_ns: [50.0, 90.0, 99.0, 100.0].map(|percent| {
+                stats
+                    .latency
+                    .percentile(percent)
+                    .unwrap_or_default()
+                    .as_nanos() as u64
+            }),
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn orbit_metrics(place: *mut u8, room: usize) -> c_long {
+    host(-1, || {
+        let text = crate::metrics();
+        if let Some(most) = room.checked_sub(1) {
+            if place.is_null() {
+                return Err(invalid("the buffer for the metrics is NULL").into());
+            }
+            let size = text.len().min(most);
+            // SAFETY: the header asks for a buffer with this much room.
+            unsafe {
+                place.copy_from_nonoverlapping(text.as_ptr(), size);
+                place.add(size).write(0);
+            }
+        }
+        Ok(text.len().try_into().unwrap_or(c_long::MAX))
     })
 }
 

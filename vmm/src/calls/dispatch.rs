@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::Ticket;
 use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
+use crate::control::protocol::EventKind;
 use crate::os::thread::Thread;
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
@@ -105,6 +106,10 @@ impl Locked<'_> {
         let Some(Running { call, .. }) = &self.running else {
             return;
         };
+        self.trace(None, || EventKind::Push {
+            records: records.len() as u64,
+            bytes: records.iter().map(|record| record.span.size).sum(),
+        });
         let alters = records.iter().any(|record| record.kind != RecordKind::Data);
         let areas = (call.snapshots.iter().filter(|_| alters)).map(|snapshot| {
             (
@@ -124,6 +129,7 @@ impl Locked<'_> {
         let Some(running) = self.running.take() else {
             return;
         };
+        self.account(&running, &outcome);
         self.untidy |= !running.grants.is_empty();
         self.to_free.extend(running.grants);
         if let Ok(reply) = &mut outcome {
@@ -136,11 +142,18 @@ impl Locked<'_> {
                 Purpose::Task => self.stats.returned += 1,
             }
         }
-        self.conclude(running.call, outcome);
+        self.release(running.call, outcome);
     }
 
-    /// Ends a call that is neither queued nor running any more.
+    /// Ends a call that has left the queue without running.
     pub(crate) fn conclude(&mut self, call: Call, outcome: Result<Reply>) {
+        if self.control.is_traced() {
+            self.trace_end(&call, None, &outcome);
+        }
+        self.release(call, outcome);
+    }
+
+    fn release(&mut self, call: Call, outcome: Result<Reply>) {
         if call.unbind {
             self.to_unbind
                 .extend(call.snapshots.iter().map(|snapshot| snapshot.area_id()));
@@ -181,7 +194,8 @@ impl Locked<'_> {
                     .as_ref()
                     .is_some_and(|shown| areas.eq(shown.iter().map(|area| area.id)))
         };
-        if self.stage != Stage::Ready || self.untidy || !self.queue.front().is_some_and(fits) {
+        let held = self.untidy || self.control.attention || self.control.restart;
+        if self.stage != Stage::Ready || held || !self.queue.front().is_some_and(fits) {
             return false;
         }
         let Some(call) = self.dequeue(0) else {
@@ -239,7 +253,8 @@ impl Locked<'_> {
         state.polling.guest_may = call.purpose == Purpose::Task
             && state.limits.cpu_percent == 100
             && state.polling.guest.take();
-        if state.asleep {
+        self.trace(None, || EventKind::Started);
+        if self.asleep {
             self.rouse();
         } else if let Some((_, at)) = self
             .deadline()
@@ -257,7 +272,8 @@ impl Locked<'_> {
             Purpose::Boot => BOOT_DEADLINE,
             Purpose::Init | Purpose::Task => self.limits.timeout?,
         };
-        Some((limit, running.published?.1.checked_add(limit)?))
+        let (number, since) = running.published?;
+        (!self.control.is_frozen(number)).then_some((limit, since.checked_add(limit)?))
     }
 
     /// Tells the guest how long to poll. Returns whether it was just told not to.

@@ -17,7 +17,7 @@ use crate::os::{fork::Generation, thread::Thread};
 use crate::program::Image;
 use crate::updates::Scratch;
 use crate::{
-    Activity, Config, Entry, Error, Limits, Observer, Restart, Result, Stats, host, runner,
+    Activity, Config, Entry, Error, Limits, Observer, Restart, Result, Stats, control, host, runner,
 };
 
 /// How long destroying waits for a thread that is stuck in the kernel, as on a dead file server.
@@ -116,8 +116,10 @@ impl Shared {
             descriptor_changes: Vec::new(),
             stats: Stats::default(),
             borrowed: Vec::new(),
+            control: Default::default(),
         };
         Ok(Arc::new(Self {
+            identity: control::apply_environment(config)?,
             name: config.name.clone(),
             privileged: config.privileged,
             inherit_memory: config.inherit_memory,
@@ -185,6 +187,8 @@ impl Orbit {
             booted.wait(None)?;
             PROVEN.store(true, Ordering::Relaxed);
         }
+        let id = orbit.shared.identity.id;
+        tracing::debug!(target: "orbit", orbit = orbit.name(), id, "created");
         Ok(orbit)
     }
 
@@ -219,8 +223,11 @@ impl Orbit {
             MAX_ARGUMENT,
         )?;
         within("the number of areas in the call", areas, MAX_AREAS)?;
+        let mut traced_from = None;
         if areas > 0 || request.globals {
-            self.shared.lock().admit(&request)?;
+            let mut state = self.shared.lock();
+            state.admit(&request)?;
+            traced_from = state.control.is_traced().then(control::now);
         }
         let mut snapshots = snapshots()?;
         snapshots.sort_unstable_by_key(Snapshot::area_id);
@@ -235,6 +242,9 @@ impl Orbit {
             .then(|| Image::capture(self.shared.inherit_memory).map(Box::new))
             .transpose()?;
         let ticket = Arc::new(Ticket::default());
+        let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
+        let id = self.shared.identity.id;
+        tracing::trace!(target: "orbit", orbit = self.name(), id, areas, "call");
 
         let mut state = self.shared.lock();
         state.admit(&request)?;
@@ -251,8 +261,13 @@ impl Orbit {
         if !state.asleep && state.running.is_none() && state.polling.allowance != 0 {
             state.polling.guest.succeeded();
         }
+        if state.control.is_traced() {
+            state.trace_queued(traced);
+        }
+        let number = state.stats.calls;
         state.queue.push_back(Call {
             purpose: Purpose::Task,
+            number,
             ticket: ticket.clone(),
             code: (request.entry, request.function),
             argument: request.argument,
@@ -362,6 +377,9 @@ impl Orbit {
         drop(state);
         if let Some(thread) = thread {
             thread.join(JOIN_LIMIT);
+            control::registry::leave(&self.shared);
+            let id = self.shared.identity.id;
+            tracing::debug!(target: "orbit", orbit = self.name(), id, "destroyed");
         }
         Ok(())
     }
@@ -421,12 +439,14 @@ impl Locked<'_> {
     pub(crate) fn read_stats(&self) -> Stats {
         let activity = match self.running.as_ref().map(|running| running.call.purpose) {
             _ if self.closed.is_some() => Activity::Dead,
+            _ if self.control.is_paused() => Activity::Paused,
             Some(Purpose::Task) => Activity::Running,
             None if self.stage != Stage::Reset => Activity::Idle,
             _ => Activity::Starting,
         };
         Stats {
             activity,
+            latency: self.control.stopwatch.read(),
             queued: self.queue.len(),
             borrowed_pages: self.borrowed.len(),
             cpu_time: self

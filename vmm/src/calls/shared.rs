@@ -13,6 +13,7 @@ use orbit_syscalls::{Grant, Inheritance};
 
 use super::patience::Patience;
 use super::{ClockRate, Ticket};
+use crate::control::{Hooks, Identity};
 use crate::machine::{Binding, System};
 use crate::os::{alarm::Alarm, fork::Generation, thread::Thread};
 use crate::program::Image;
@@ -22,6 +23,7 @@ use crate::{Entry, Error, Limits, Observer, Restart, Stats, lock};
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub(crate) name: String,
+    pub(crate) identity: Identity,
     pub(crate) privileged: bool,
     pub(crate) inherit_memory: bool,
     pub(crate) generation: Generation,
@@ -45,6 +47,8 @@ pub(crate) enum Purpose {
 #[derive(Debug)]
 pub(crate) struct Call {
     pub(crate) purpose: Purpose,
+    /// Counts the callers' calls from 1, for tools.
+    pub(crate) number: u64,
     pub(crate) ticket: Arc<Ticket>,
     pub(crate) code: (Entry, u64),
     pub(crate) argument: Vec<u8>,
@@ -142,6 +146,7 @@ pub(crate) struct State {
 
     pub(crate) stats: Stats,
     pub(crate) borrowed: Vec<u64>,
+    pub(crate) control: Hooks,
 }
 
 /// The state, locked. Wake-ups wait until it is unlocked.

@@ -34,6 +34,10 @@ impl Binding {
         Ok(())
     }
 
+    pub(super) fn stats(&self) -> orbit_snapshots::Stats {
+        lock(&self.view).stats()
+    }
+
     fn is_orphaned(&self) -> bool {
         lock(&self.view).is_orphaned()
     }
@@ -84,6 +88,14 @@ impl Opened {
             overlap(&(before.map_or(0, |run| run.end)..next), range),
             false,
         )
+    }
+
+    /// How much of `range` is open.
+    pub(super) fn bytes_in(&self, range: &Range<u64>) -> u64 {
+        self.runs
+            .range(range.clone())
+            .map(|(start, end)| end - start)
+            .sum()
     }
 
     /// The pages to open for a write at `address`. A fault costs several times more than copying a

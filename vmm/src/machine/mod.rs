@@ -4,6 +4,7 @@ mod access;
 mod areas;
 mod bare;
 mod frames;
+mod layout;
 mod locate;
 mod memory_calls;
 mod own;

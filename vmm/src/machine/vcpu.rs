@@ -1,5 +1,7 @@
 //! The guest's one processor: its set-up, and what its exits mean.
 
+mod debug;
+
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, atomic::Ordering};
 

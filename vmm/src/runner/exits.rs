@@ -8,7 +8,8 @@ use orbit_syscalls::{BadAddress, End, Outcome};
 use super::{Runner, Watch};
 use crate::calls::ClockRate;
 use crate::calls::shared::{Locked, Shared, Stop};
-use crate::machine::{Exit, Miss, Space, Trap};
+use crate::control::{self, Attendant, Place, protocol::EventKind};
+use crate::machine::{Exit, Machine, Miss, Trap};
 use crate::{Access, Backtrace, Cause, Error};
 
 /// The same page fault this many times in a row means that serving it does not help.
@@ -61,6 +62,9 @@ impl From<Error> for Ending {
 #[derive(Debug, Default)]
 pub(super) struct Memory {
     pub(super) went_idle: bool,
+    /// The alarm stopped the guest inside a stub.
+    pub(super) torn: bool,
+    traced: bool,
     /// The last panic to begin: its call's number, its message and where it was raised.
     pub(super) panic: Option<(u64, String, Backtrace)>,
     /// The call that made the last system call.
@@ -77,6 +81,7 @@ impl Memory {
     pub(super) fn report(&mut self, state: &mut Locked<'_>) {
         (state.stats.exits, state.stats.system_calls) = (self.exits, self.system_calls);
         state.clock = self.clock.flatten();
+        self.traced = state.control.is_traced();
         if let Some(number) = self.unsupported.take() {
             let name = orbit_syscalls::name(number).unwrap_or("unknown");
             *state
@@ -91,16 +96,19 @@ impl Memory {
 impl Runner<'_> {
     pub(super) fn enter(&mut self) -> Result<(), Ending> {
         self.watch.before_entry();
+        self.attendant.before_entry(&mut self.machine)?;
         let exit = self.machine.run()?;
         self.serving.exits += 1;
+        self.serving.torn = matches!(exit, Exit::Interrupted) && self.machine.vcpu.is_in_stub();
         match exit {
             Exit::SystemCall { number, arguments } => {
                 self.serving.last_fault = (0, 0);
                 let answer = match self.hypercall(number, arguments) {
                     Some(answer) => answer?,
-                    None => self.system_call(number, arguments)?,
+                    None => self.traced_system_call(number, arguments)?,
                 };
                 self.machine.vcpu.answer(answer);
+                self.attendant.after_system_call(self.shared);
                 Ok(())
             }
             Exit::Trap(trap) => self.trap(trap),
@@ -112,6 +120,10 @@ impl Runner<'_> {
     }
 
     fn trap(&mut self, trap: Trap) -> Result<(), Ending> {
+        if self.attendant.claim(self.shared, &mut self.machine, trap)? {
+            self.serving.last_fault = (0, 0);
+            return Ok(());
+        }
         let cause = match trap.vector {
             14 => return self.page_fault(trap),
             0 | 16 | 19 => Cause::Arithmetic,
@@ -141,10 +153,30 @@ impl Runner<'_> {
         if repeats > MAX_REPEATS && last == address {
             return Err(Ending::crash(Cause::Corruption, Some(address)));
         }
-        self.machine
-            .space
-            .fault(address, access)
-            .map_err(|miss| Ending::of_miss(miss, address, access))
+        let start = self.serving.traced.then(control::now);
+        let served = self.machine.space.fault(address, access);
+        if start.is_some() {
+            self.shared.lock().trace(start, || EventKind::Fault {
+                address,
+                access: format!("{access:?}").to_lowercase(),
+                served: served.is_ok(),
+            });
+        }
+        served.map_err(|miss| Ending::of_miss(miss, address, access))
+    }
+
+    fn traced_system_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<i64, Ending> {
+        let start = self.serving.traced.then(control::now);
+        let answer = self.system_call(number, arguments);
+        if start.is_some() {
+            self.shared.lock().trace(start, || EventKind::SystemCall {
+                name: orbit_syscalls::name(number)
+                    .map_or_else(|| format!("syscall_{number}"), String::from),
+                arguments,
+                result: answer.as_ref().ok().copied(),
+            });
+        }
+        answer
     }
 
     /// The number of the call that the guest is in.
@@ -180,7 +212,9 @@ impl Runner<'_> {
         self.process.set_muted(stage == repair::OUTPUT);
         let mut task = Task {
             shared: self.shared,
-            space,
+            machine: &mut self.machine,
+            attendant: &mut self.attendant,
+            number,
             watch: &mut self.watch,
             repairing: stage == repair::OUTPUT,
             fatal: None,
@@ -241,7 +275,9 @@ impl Runner<'_> {
 /// The stopped guest, as a system call sees it.
 struct Task<'a> {
     shared: &'a Shared,
-    space: &'a mut Space,
+    machine: &'a mut Machine,
+    attendant: &'a mut Attendant,
+    number: u64,
     watch: &'a mut Watch,
     repairing: bool,
     fatal: Option<Ending>,
@@ -263,12 +299,12 @@ impl Task<'_> {
 // address space does not lose any while the guest is stopped in a system call.
 unsafe impl orbit_syscalls::Guest for Task<'_> {
     fn read(&mut self, address: u64, into: &mut [u8]) -> Result<(), BadAddress> {
-        let result = self.space.read(address, into);
+        let result = self.machine.space.read(address, into);
         self.judge(result, address)
     }
 
     fn write(&mut self, address: u64, from: &[u8]) -> Result<(), BadAddress> {
-        let result = self.space.write(address, from);
+        let result = self.machine.space.write(address, from);
         self.judge(result, address)
     }
 
@@ -284,12 +320,22 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
         } else {
             Access::Read
         };
-        let result = self.space.translate(address, len, access, into);
+        let result = self.machine.space.translate(address, len, access, into);
         self.judge(result, address)
     }
 
     fn may_continue(&mut self) -> bool {
-        let state = self.watch.check(self.shared.lock(), self.space);
+        let state = loop {
+            let state = self
+                .watch
+                .check(self.shared.lock(), &mut self.machine.space);
+            if !state.needs_attention() {
+                break state;
+            }
+            drop(state);
+            self.attendant
+                .attend(self.shared, self.machine, Place::SystemCall(self.number));
+        };
         state
             .running
             .as_ref()
@@ -298,7 +344,7 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
 
     /// glibc holds its own locks briefly, so one that is held here was copied in that moment.
     fn break_lock(&mut self, address: u64) -> bool {
-        (self.repairing || self.space.image().program.is_libc_data(address))
-            && self.space.write(address, &[0; 4]).is_ok()
+        (self.repairing || self.machine.space.image().program.is_libc_data(address))
+            && self.machine.space.write(address, &[0; 4]).is_ok()
     }
 }

@@ -49,6 +49,7 @@ impl Runner<'_> {
                 0
             }),
             hypercall::PANIC_BEGINS => {
+                self.attendant.panic_begins(self.shared, &mut self.machine);
                 self.serving.panic = Some((
                     self.current_call(),
                     self.message(first, second),

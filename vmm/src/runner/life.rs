@@ -12,10 +12,11 @@ use zerocopy::IntoBytes;
 use super::{Runner, exits::Ending};
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
+use crate::control::{self, protocol::EventKind};
 use crate::guest::boot::{Settings, boot};
 use crate::os::alarm;
 use crate::program::Image;
-use crate::{Backtrace, Cause, Crash, Entry, Error, Event, Init, Restart, Result, crash};
+use crate::{Backtrace, Cause, Crash, Entry, Error, Event, Init, Observer, Restart, Result, crash};
 
 /// The wait after init's first crash in a row. It doubles with each, up to the second figure.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
@@ -67,6 +68,7 @@ impl Life {
         let call = |purpose, ticket, code: (Entry, u64), argument| {
             Next::Call(Call {
                 purpose,
+                number: 0,
                 ticket,
                 code,
                 argument,
@@ -193,27 +195,27 @@ impl Runner<'_> {
             return self.reset();
         }
         let (limits, policy, observer) = (state.limits, state.restart, state.observer.clone());
-        let destroyed = state.closed.is_some();
         drop(state);
 
         let error = self.explain(ending, starting, limits.memory);
-        let survives = !destroyed && self.life.survives(&error, starting, policy);
+        self.attendant
+            .failed(self.shared, &mut self.machine, &error);
         let mut state = self.shared.lock();
+        let destroyed = state.closed.is_some();
+        let forced = state.control.restart;
+        let survives = !destroyed && (self.life.survives(&error, starting, policy) || forced);
         state.stats.crashes += u64::from(matches!(error, Error::Crashed(_)));
         state.stats.timeouts += u64::from(matches!(error, Error::TimedOut { .. }));
         state.stats.restarts += u64::from(survives);
         drop(state);
-        if let Some(observer) = observer.filter(|_| !destroyed) {
-            for event in [
-                Event::Crashed(error.clone()),
-                if survives {
-                    Event::Restarted
-                } else {
-                    Event::Died
-                },
-            ] {
-                alarm::undisturbed(|| observer.0(&event));
-            }
+        if !destroyed {
+            let fate = if survives {
+                Event::Restarted
+            } else {
+                Event::Died
+            };
+            self.tell(observer.as_ref(), &Event::Crashed(error.clone()));
+            self.tell(observer.as_ref(), &fate);
         }
 
         let mut state = self.shared.lock();
@@ -226,14 +228,45 @@ impl Runner<'_> {
             state.conclude(call, Err(error.clone()));
         }
         state.finish(Err(error));
+        if survives {
+            state.trace(None, || EventKind::Restart);
+        }
         drop(state);
         if survives { self.reset() } else { Ok(()) }
     }
 
+    /// Tells the host of a turn in the orbit's life.
+    fn tell(&self, observer: Option<&Observer>, event: &Event) {
+        let (orbit, id) = (&self.shared.name, self.shared.identity.id);
+        control::log(|| match event {
+            // A subscriber may need the loader's lock, which the orbit's maker may hold until then.
+            _ if self.life.first_boot.is_some() => {}
+            Event::Restarted => tracing::info!(target: "orbit", orbit, id, "restarted"),
+            Event::Died => tracing::error!(target: "orbit", orbit, id, "died"),
+            Event::Crashed(_) => {}
+        });
+        if let Some(observer) = observer {
+            alarm::undisturbed(|| observer.0(event));
+        }
+    }
+
+    /// Starts an idle orbit afresh, because a tool asked.
+    pub(super) fn restart(&mut self) -> Result<()> {
+        let mut state = self.shared.lock();
+        state.stats.restarts += 1;
+        state.trace(None, || EventKind::Restart);
+        let observer = state.observer.clone();
+        drop(state);
+        self.tell(observer.as_ref(), &Event::Restarted);
+        self.reset()
+    }
+
     /// Makes the guest as it was when new. No call is running, and none can start.
     pub(super) fn reset(&mut self) -> Result<()> {
+        self.attendant.withdraw(&mut self.machine);
         let mut state = self.shared.lock();
         state.hide_areas();
+        state.control.restart = false;
         state.borrowed.clear();
         let process = state.new_process()?;
         drop(state);

@@ -9,11 +9,13 @@ mod watch;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use orbit_syscalls::Process;
 
 use crate::calls::Ticket;
 use crate::calls::shared::{Locked, Shared, Stage, Stop};
+use crate::control::{self, Attendant, Place};
 use crate::host::Device;
 use crate::machine::Machine;
 use crate::os::{self, alarm::Alarm, thread};
@@ -23,6 +25,9 @@ use crate::{Borrowing, Error, Init, Result};
 use exits::Ending;
 use life::Life;
 use watch::Watch;
+
+/// Time enough for the guest to leave a stub, so that a tool can be shown its registers.
+const STUB_TIME: Duration = Duration::from_micros(500);
 
 /// What the thread is started with.
 #[derive(Debug)]
@@ -42,6 +47,7 @@ struct Runner<'a> {
     process: Process,
     watch: Watch,
     life: Life,
+    attendant: Attendant,
     serving: exits::Memory,
     /// What an area's view calls when it needs looking at.
     notify: Arc<dyn Fn() + Send + Sync>,
@@ -55,6 +61,9 @@ enum Step {
     /// Show these snapshots of the running call, and then publish it.
     Show(Vec<orbit_snapshots::Snapshot>),
     Refresh(Box<Image>),
+    /// Do what tools ask, and wait out their pause.
+    Attend,
+    Restart,
     Quit,
 }
 
@@ -79,6 +88,7 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
             state.stats.cpu_time = os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
             (state.alarm, state.inheritance, state.spare) = (None, None, None);
             state.descriptor_changes.clear();
+            state.control.dismiss();
             let leftovers = (
                 state.shown.take(),
                 state.observer.take(),
@@ -95,6 +105,8 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
         errno: libc::EIO,
     };
     let mut closer = Closer(shared, parts.booted.clone(), bug);
+    // This comes before the cgroup, which the supervisor must not join.
+    control::registry::enter(shared);
     closer.2 = Runner::new(shared, parts)
         .and_then(|mut runner| runner.serve())
         .err()
@@ -155,6 +167,7 @@ impl<'a> Runner<'a> {
             process,
             watch: Watch::default(),
             life,
+            attendant: Attendant::default(),
             serving: Default::default(),
             notify,
         })
@@ -175,7 +188,13 @@ impl<'a> Runner<'a> {
                     self.machine.space.unbind_areas(&unbind)?;
                 }
                 Step::Show(snapshots) => self.show(snapshots),
+                Step::Attend => {
+                    let place = Place::BetweenInstructions;
+                    self.attendant.attend(self.shared, &mut self.machine, place);
+                }
+                Step::Restart => self.restart()?,
                 Step::Refresh(image) => {
+                    self.attendant.withdraw(&mut self.machine);
                     self.machine.space.replace_image(*image)?;
                     self.reset()?;
                 }
@@ -195,9 +214,19 @@ impl<'a> Runner<'a> {
             self.serving.report(&mut state);
             state.apply_descriptor_changes(&mut self.process);
             state = self.watch.check(state, &mut self.machine.space);
+            if state.needs_attention() {
+                if !self.serving.torn || state.running.is_none() {
+                    return Step::Attend;
+                }
+                state.set_alarm(Some(Instant::now() + STUB_TIME));
+            }
             match &state.running {
                 Some(running) => return running.stop.clone().map_or(Step::Enter, Step::End),
                 None if state.closed.is_some() => return Step::Quit,
+                None if state.control.restart => {
+                    state.stage = Stage::Reset;
+                    return Step::Restart;
+                }
                 None => {}
             }
             if std::mem::take(&mut state.untidy) {

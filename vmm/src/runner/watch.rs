@@ -28,6 +28,7 @@ impl Watch {
             state
                 .borrowed
                 .extend_from_slice(space.borrowed_pages().get(known..).unwrap_or_default());
+            state.control.stopwatch.slow = state.running.is_some();
             state.advance();
 
             let (now, deadline, limits) = (Instant::now(), state.deadline(), state.limits);
