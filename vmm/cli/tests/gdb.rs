@@ -3,6 +3,7 @@
 mod support;
 
 use std::io::{BufRead, BufReader, PipeReader, Read};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use support::{Host, Running, assert_has, eventually, line_of};
@@ -32,6 +33,8 @@ impl Gdb {
             "set auto-load off",
         ]);
         command.args(script.split("; ").flat_map(|line| ["-ex", line]));
+        // SAFETY: `alarm` is safe after a fork. It ends a gdb that waits for a stop which never comes.
+        unsafe { command.pre_exec(|| Ok(_ = libc::alarm(300))) };
         let (output, input) = std::io::pipe().unwrap();
         command
             .stdin(Stdio::piped())
@@ -84,10 +87,10 @@ fn gdb_breaks_steps_and_reads_and_changes_variables() {
     let mut host = Host::new();
     let gdb = Gdb::attach(
         &host,
-        "break weigh; continue; continue; bt; print *account; next; print weight; finish; step; step; \
+        "break weigh; continue; continue; bt; print *account; next; print weight; finish; step; step; step; \
          delete; print weigh(account, 0.5); set var account->balance = 1000; watch audits; continue; delete; detach",
     );
-    assert_eq!(host.call("total"), "2140");
+    let (sum, text) = (host.call("total"), gdb.finish());
     let first = line_of("first line");
     let parts = [
         "rate=2)",
@@ -103,7 +106,8 @@ fn gdb_breaks_steps_and_reads_and_changes_variables() {
         "New value = 1",
         "detached",
     ];
-    assert_has(&gdb.finish(), &parts);
+    assert_has(&text, &parts);
+    assert_eq!(sum, "2140");
     assert_eq!(
         (host.call("total"), host.ask("here", "total")),
         ("200".into(), "200".into())
@@ -115,7 +119,7 @@ fn a_step_crosses_a_system_call() {
     let mut host = Host::new();
     let gdb = Gdb::attach(
         &host,
-        "break *at_syscall; continue; stepi; print $pc; print $rax; stepi; print $pc; next; detach",
+        "set language c; break *&at_syscall; continue; stepi; print $pc; print $rax; stepi; print $pc; next; detach",
     );
     assert_eq!(host.call("ask_pid"), host.pid);
     assert_has(

@@ -12,6 +12,7 @@ use super::link::Link;
 use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
 use crate::calls::shared::{Locked, Shared, Stop};
 use crate::machine::{Machine, Trap};
+use crate::os::alarm;
 use crate::{Cause, Error, PAGE, Result, crash, page_of};
 
 /// The bytes below the stack pointer that a function may use.
@@ -103,7 +104,7 @@ impl Attendant {
                 state = shared.lock();
             } else if state.control.is_paused() {
                 state = state.sleep(None);
-                crate::os::alarm::claim_signal();
+                alarm::claim_signal();
             } else {
                 state.control.attention = false;
                 break;
@@ -297,7 +298,7 @@ impl Attendant {
         // The first orbit's maker waits for start-up, perhaps under the loader's lock, which a
         // subscriber's thread-locals would need.
         if !machine.space.booting {
-            super::log(|| {
+            alarm::undisturbed(|| {
                 let (orbit, id, call) = (&shared.name, shared.identity.id, record.call);
                 tracing::warn!(target: "orbit", orbit, id, call, "{}", record.report);
                 match &record.core {

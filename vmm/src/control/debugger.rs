@@ -6,6 +6,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use orbit_guest_runtime::abi;
+
 use super::protocol::Halt;
 use crate::machine::{Machine, Space, Trap};
 use crate::{Error, Result};
@@ -109,16 +111,28 @@ impl Debugger {
         machine: &mut Machine,
         trap: Trap,
     ) -> Result<Option<Option<Halt>>> {
+        if !self.has_stepped && self.planted.is_empty() && self.lifted.is_empty() {
+            return Ok(None);
+        }
         if trap.vector == 1 && self.has_stepped {
             adjust(machine, 0, false)?;
             return Ok(Some(
                 (std::mem::take(&mut self.step) != Step::None).then_some(Halt::Step),
             ));
         }
+        // A function that gdb calls returns to a breakpoint on the stack, which cannot be run.
+        let rip = machine.vcpu.task_registers().rip;
+        if trap.vector == 14
+            && trap.address == rip
+            && self.planted.contains_key(&rip)
+            && is_stack(rip)
+        {
+            return Ok(Some(Some(Halt::Breakpoint)));
+        }
         if trap.vector != 3 {
             return Ok(None);
         }
-        let address = machine.vcpu.task_registers().rip.wrapping_sub(1);
+        let address = rip.wrapping_sub(1);
         let halt = self
             .planted
             .contains_key(&address)
@@ -134,6 +148,10 @@ impl Debugger {
         adjust(machine, 1, self.step == Step::Flagged)?;
         Ok(Some(halt))
     }
+}
+
+fn is_stack(address: u64) -> bool {
+    (abi::OWN..abi::STACK_TOP).contains(&address)
 }
 
 /// Moves the task `back` bytes, and sets its trap flag.

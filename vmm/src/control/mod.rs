@@ -24,6 +24,7 @@ mod requests;
 mod socket;
 mod supervisor;
 
+pub use crate::crash::{backtrace_of, frames_in};
 pub(crate) use attend::{Attendant, Place};
 pub use dump::{Note, NoteArea};
 pub(crate) use hooks::{Hooks, snapshot_event};
@@ -36,9 +37,4 @@ pub use socket::peer_of;
 /// Nanoseconds on the monotonic clock, which all processes share.
 pub(crate) fn now() -> u64 {
     crate::os::read_clock(libc::CLOCK_MONOTONIC).as_nanos() as u64
-}
-
-/// Runs code that emits `tracing` events on a thread of ours. The subscriber is the host's code.
-pub(crate) fn log(emit: impl FnOnce()) {
-    drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(emit)));
 }

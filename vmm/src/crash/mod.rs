@@ -3,6 +3,7 @@
 mod symbols;
 mod unwind;
 
+pub use symbols::frames_in;
 pub(crate) use unwind::{Registers, unwind};
 
 use std::fmt;
@@ -181,6 +182,16 @@ impl Frame {
 pub struct Backtrace {
     addresses: Vec<usize>,
     frames: OnceLock<Vec<Frame>>,
+}
+
+/// A backtrace whose names were found elsewhere.
+pub fn backtrace_of(frames: Vec<Frame>) -> Backtrace {
+    let mut addresses: Vec<_> = frames.iter().map(|frame| frame.address).collect();
+    addresses.dedup();
+    Backtrace {
+        addresses,
+        frames: frames.into(),
+    }
 }
 
 impl Backtrace {

@@ -72,40 +72,48 @@ impl Source {
             ..Frame::default()
         };
         let in_file = (address as u64).wrapping_sub(self.bias);
-
-        let mut frames = Vec::new();
-        if let Some(mut found) = loader.and_then(|loader| loader.find_frames(in_file).ok()) {
-            while let Ok(Some(frame)) = found.next() {
-                let function = frame
-                    .function
-                    .and_then(|name| name.demangle().map(Cow::into_owned).ok());
-                let (file, line) = frame
-                    .location
-                    .map_or((None, None), |place| (place.file, place.line));
-                frames.push(Frame {
-                    function,
-                    file: file.map(str::to_owned),
-                    line,
-                    ..blank.clone()
-                });
-            }
-        }
-        if frames.is_empty() {
-            frames.push(blank);
-        }
-        // The symbol table has the full name of the outermost function, where line tables do not.
-        // A stripped file has only its exports, and the nearest of those is often another function.
-        let symbol = loader
-            .filter(|loader| loader.get_section_range(b".symtab").is_some())
-            .and_then(|loader| loader.find_symbol(in_file))
-            .map(Cow::from);
-        if let (Some(last), Some(symbol)) =
-            (frames.last_mut(), symbol.or_else(|| exported_name(address)))
-        {
-            last.function = Some(addr2line::demangle_auto(symbol, None).into_owned());
-        }
-        frames
+        frames_in(loader, in_file, blank, || exported_name(address))
     }
+}
+
+/// The functions at the address `in_file` of a file, innermost first, each a copy of `blank`. There
+/// is always one. `exported` names it if the file has no symbols.
+pub fn frames_in<'a>(
+    loader: Option<&'a Loader>,
+    in_file: u64,
+    blank: Frame,
+    exported: impl FnOnce() -> Option<Cow<'a, str>>,
+) -> Vec<Frame> {
+    let mut frames = Vec::new();
+    if let Some(mut found) = loader.and_then(|loader| loader.find_frames(in_file).ok()) {
+        while let Ok(Some(frame)) = found.next() {
+            let function = frame
+                .function
+                .and_then(|name| name.demangle().map(Cow::into_owned).ok());
+            let (file, line) = frame
+                .location
+                .map_or((None, None), |place| (place.file, place.line));
+            frames.push(Frame {
+                function,
+                file: file.map(str::to_owned),
+                line,
+                ..blank.clone()
+            });
+        }
+    }
+    if frames.is_empty() {
+        frames.push(blank);
+    }
+    // The symbol table has the full name of the outermost function, where line tables do not.
+    // A stripped file has only its exports, and the nearest of those is often another function.
+    let symbol = loader
+        .filter(|loader| loader.get_section_range(b".symtab").is_some())
+        .and_then(|loader| loader.find_symbol(in_file))
+        .map(Cow::from);
+    if let (Some(last), Some(symbol)) = (frames.last_mut(), symbol.or_else(exported)) {
+        last.function = Some(addr2line::demangle_auto(symbol, None).into_owned());
+    }
+    frames
 }
 
 fn exported_name(address: usize) -> Option<Cow<'static, str>> {

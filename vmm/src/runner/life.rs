@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 use super::{Runner, exits::Ending};
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
-use crate::control::{self, protocol::EventKind};
+use crate::control::protocol::EventKind;
 use crate::guest::boot::{Settings, boot};
 use crate::os::alarm;
 use crate::program::Image;
@@ -238,7 +238,7 @@ impl Runner<'_> {
     /// Tells the host of a turn in the orbit's life.
     fn tell(&self, observer: Option<&Observer>, event: &Event) {
         let (orbit, id) = (&self.shared.name, self.shared.identity.id);
-        control::log(|| match event {
+        alarm::undisturbed(|| match event {
             // A subscriber may need the loader's lock, which the orbit's maker may hold until then.
             _ if self.life.first_boot.is_some() => {}
             Event::Restarted => tracing::info!(target: "orbit", orbit, id, "restarted"),

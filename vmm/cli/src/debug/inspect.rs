@@ -11,7 +11,7 @@ use super::connection::contents;
 use super::list::{latency_cells, summary_json};
 use super::protocol::{CallInfo, Details, Job, Layout, Region, RegionKind};
 use super::steer::{limits_json, limits_text};
-use super::symbols::{self, Frame, Symbols};
+use super::symbols::{Symbols, frames_json};
 use super::target::{ONE, Selector};
 use super::text::{BOLD, escape, paint, print_json, row, size, table, time};
 
@@ -144,7 +144,7 @@ impl Report {
             "report": crash.report,
             "call": crash.call,
             "unix_seconds": crash.time.as_secs_f64(),
-            "frames": symbols.backtrace(&crash.backtrace).iter().map(Frame::json).collect::<Vec<_>>(),
+            "frames": frames_json(&symbols.backtrace(&crash.backtrace)),
             "core": crash.core.as_ref().and_then(|core| core.as_ref().ok()),
             "core_error": crash.core.as_ref().and_then(|core| core.as_ref().err()),
         })));
@@ -234,9 +234,9 @@ impl Report {
             Some(Err(why)) => format!("  no core: {}\n", escape(why)),
             None => String::new(),
         };
-        let frames = symbols::lines(&self.symbols.backtrace(&crash.backtrace));
+        let frames = self.symbols.backtrace(&crash.backtrace);
         Some(format!(
-            "  call {}, {} ago: {}\n{core}{frames}",
+            "  call {}, {} ago: {}\n{core}{frames}\n",
             crash.call,
             time(ago),
             escape(&crash.report)

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::connection::contents;
 use super::protocol::{Job, MAX_READ};
-use super::symbols::{self, Frame, Symbols};
+use super::symbols::{Symbols, frames_json};
 use super::target::{ONE, Selector};
 use super::text::{escape, print_json, time};
 
@@ -43,7 +43,7 @@ impl Bt {
                 "call": call,
                 "running_seconds": running.map(|time| time.as_secs_f64()),
                 "system_call": position.system_call,
-                "frames": frames.iter().map(Frame::json).collect::<Vec<_>>(),
+                "frames": frames_json(&frames),
             }));
         }
         let out = &mut io::stdout();
@@ -64,7 +64,7 @@ impl Bt {
             time(running),
             inside.unwrap_or_default()
         )?;
-        Ok(write!(out, "{}", symbols::lines(&frames))?)
+        Ok(writeln!(out, "{frames}")?)
     }
 }
 

@@ -5,60 +5,42 @@ use std::ffi::OsStr;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{borrow::Cow, fmt, fs};
+use std::{fs, ops::Range};
 
 use addr2line::Loader;
+use object::{Object, ObjectSymbol};
+use orbit::{Backtrace, Frame};
+use orbit_vmm_core::control::{backtrace_of, frames_in};
 use serde_json::{Value, json};
 
 use super::protocol::Module;
-use super::text::escape;
 
-/// One function at an address. Inlined functions have frames of their own.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Frame {
-    address: u64,
-    function: Option<String>,
-    line: Option<(String, u32)>,
-    module: Option<String>,
+/// A backtrace's frames as JSON.
+pub(super) fn frames_json(backtrace: &Backtrace) -> Value {
+    let object = |it: &Frame| json!({"address": it.address, "function": it.function, "file": it.file, "line": it.line, "module": it.module});
+    backtrace.frames().iter().map(object).collect()
 }
 
-impl Frame {
-    pub(super) fn json(&self) -> Value {
-        let (file, line) = self.line.clone().unzip();
-        json!({"address": self.address, "function": self.function, "file": file, "line": line, "module": self.module})
-    }
-}
-
-impl fmt::Display for Frame {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let place = match (&self.line, &self.module) {
-            (Some((file, line)), _) => format!(" at {file}:{line}"),
-            (None, Some(module)) => format!(" in {module}"),
-            (None, None) => String::new(),
-        };
-        let function = self.function.as_deref().unwrap_or("??");
-        write!(
-            f,
-            "{:#014x} {}{}",
-            self.address,
-            escape(function),
-            escape(&place)
-        )
-    }
-}
-
-/// A backtrace, a frame to a line.
-pub(super) fn lines(frames: &[Frame]) -> String {
-    frames
-        .iter()
-        .enumerate()
-        .map(|(number, frame)| format!("  #{number:<2} {frame}\n"))
-        .collect()
+struct Source {
+    module: Module,
+    loader: OnceCell<Option<Loader>>,
+    /// All the names that a stripped file has, and what each covers.
+    exports: OnceCell<Option<Vec<(Range<u64>, String)>>>,
 }
 
 pub(super) struct Symbols {
     pid: u32,
-    modules: Vec<(Module, OnceCell<Option<Loader>>)>,
+    sources: Vec<Source>,
+}
+
+fn read_exports(path: &Path) -> Option<Vec<(Range<u64>, String)>> {
+    let bytes = fs::read(path).ok()?;
+    let file = object::File::parse(&bytes[..]).ok()?;
+    let exports = file.dynamic_symbols().filter_map(|symbol| {
+        let range = symbol.address()..symbol.address().checked_add(symbol.size())?;
+        Some((range, symbol.name().ok()?.into()))
+    });
+    Some(exports.collect())
 }
 
 /// A module's name as its process knows it.
@@ -97,25 +79,27 @@ pub(super) fn locate(pid: u32, module: &Module) -> Option<PathBuf> {
 
 impl Symbols {
     pub(super) fn new(pid: u32, modules: Vec<Module>) -> Self {
+        let source = |module| Source {
+            module,
+            loader: OnceCell::new(),
+            exports: OnceCell::new(),
+        };
         Self {
             pid,
-            modules: modules
-                .into_iter()
-                .map(|module| (module, OnceCell::new()))
-                .collect(),
+            sources: modules.into_iter().map(source).collect(),
         }
     }
 
-    fn find(&self, address: u64) -> Option<&(Module, OnceCell<Option<Loader>>)> {
-        self.modules
+    fn find(&self, address: u64) -> Option<&Source> {
+        self.sources
             .iter()
-            .find(|(module, _)| module.range.contains(&address))
+            .find(|source| source.module.range.contains(&address))
     }
 
     /// The name of the module that holds `address`.
     pub(super) fn module_at(&self, address: u64) -> Option<String> {
         Some(
-            name_of(self.pid, &self.find(address)?.0)
+            name_of(self.pid, &self.find(address)?.module)
                 .to_string_lossy()
                 .into(),
         )
@@ -123,44 +107,39 @@ impl Symbols {
 
     /// The functions at `address`, innermost first. There is always one.
     pub(super) fn frames_at(&self, address: u64) -> Vec<Frame> {
-        let unknown = Frame {
-            address,
-            module: self.module_at(address),
-            ..Frame::default()
+        let mut blank = Frame::default();
+        (blank.address, blank.module) = (address as usize, self.module_at(address));
+        let Some(source) = self.find(address) else {
+            return vec![blank];
         };
-        let opened = self.find(address).and_then(|(module, loader)| {
-            let loader = loader.get_or_init(|| Loader::new(locate(self.pid, module)?).ok());
-            Some((loader.as_ref()?, address.wrapping_sub(module.bias)))
-        });
-        let Some((loader, offset)) = opened else {
-            return vec![unknown];
-        };
-        let mut inlined = loader.find_frames(offset).ok();
-        let mut frames: Vec<_> = std::iter::from_fn(|| inlined.as_mut()?.next().ok()?)
-            .map(|found| Frame {
-                function: found
-                    .function
-                    .and_then(|name| Some(name.demangle().ok()?.into())),
-                line: found
-                    .location
-                    .and_then(|place| Some((place.file?.into(), place.line?))),
-                ..unknown.clone()
-            })
-            .collect();
-        let mut outermost = frames.pop().unwrap_or(unknown);
-        let symbol = loader
-            .find_symbol(offset)
-            .map(|name| addr2line::demangle_auto(name.into(), None));
-        outermost.function = symbol.map(Cow::into_owned).or(outermost.function);
-        frames.push(outermost);
-        frames
+        let (path, in_file) = (
+            || locate(self.pid, &source.module),
+            address.wrapping_sub(source.module.bias),
+        );
+        let loader = source.loader.get_or_init(|| Loader::new(path()?).ok());
+        frames_in(loader.as_ref(), in_file, blank, || {
+            let exports = source
+                .exports
+                .get_or_init(|| read_exports(&path()?))
+                .as_ref()?;
+            Some(
+                exports
+                    .iter()
+                    .find(|(range, _)| range.contains(&in_file))?
+                    .1
+                    .as_str()
+                    .into(),
+            )
+        })
     }
 
-    pub(super) fn backtrace(&self, addresses: &[u64]) -> Vec<Frame> {
-        addresses
-            .iter()
-            .flat_map(|&address| self.frames_at(address))
-            .collect()
+    pub(super) fn backtrace(&self, addresses: &[u64]) -> Backtrace {
+        backtrace_of(
+            addresses
+                .iter()
+                .flat_map(|&address| self.frames_at(address))
+                .collect(),
+        )
     }
 
     /// The name of what a call runs: a C task's function, or else the entry.
