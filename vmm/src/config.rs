@@ -4,7 +4,6 @@ use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
 use orbit_snapshots::aside::{Aside, as_program};
 
-use crate::{Entry, Error, Limits};
 use crate::{CrashDumps, Entry, Error, Limits};
 
 /// What happens after a crash, a missed deadline or the cancellation of a running call.

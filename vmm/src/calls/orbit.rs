@@ -187,8 +187,7 @@ impl Orbit {
             booted.wait(None)?;
             PROVEN.store(true, Ordering::Relaxed);
         }
-        let id = orbit.shared.identity.id;
-        tracing::debug!(target: "orbit", orbit = orbit.name(), id, "created");
+        control::log!(DEBUG, orbit.shared, "created");
         Ok(orbit)
     }
 
@@ -243,8 +242,7 @@ impl Orbit {
             .transpose()?;
         let ticket = Arc::new(Ticket::default());
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
-        let id = self.shared.identity.id;
-        tracing::trace!(target: "orbit", orbit = self.name(), id, areas, "call");
+        control::log!(TRACE, self.shared, areas, "call");
 
         let mut state = self.shared.lock();
         state.admit(&request)?;
@@ -378,8 +376,7 @@ impl Orbit {
         if let Some(thread) = thread {
             thread.join(JOIN_LIMIT);
             control::registry::leave(&self.shared);
-            let id = self.shared.identity.id;
-            tracing::debug!(target: "orbit", orbit = self.name(), id, "destroyed");
+            control::log!(DEBUG, self.shared, "destroyed");
         }
         Ok(())
     }

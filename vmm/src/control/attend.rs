@@ -9,6 +9,7 @@ use super::debugger::{Debugger, Step};
 use super::dump::{Core, Note};
 use super::hooks::{Errand, headline};
 use super::link::Link;
+use super::log;
 use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
 use crate::calls::shared::{Locked, Shared, Stop};
 use crate::machine::{Machine, Trap};
@@ -299,15 +300,10 @@ impl Attendant {
         // subscriber's thread-locals would need.
         if !machine.space.booting {
             alarm::undisturbed(|| {
-                let (orbit, id, call) = (&shared.name, shared.identity.id, record.call);
-                tracing::warn!(target: "orbit", orbit, id, call, "{}", record.report);
+                log!(WARN, shared, call = record.call, "{}", record.report);
                 match &record.core {
-                    Some(Ok(path)) => {
-                        tracing::info!(target: "orbit", orbit, id, path, "core written")
-                    }
-                    Some(Err(why)) => {
-                        tracing::warn!(target: "orbit", orbit, id, why, "no core written")
-                    }
+                    Some(Ok(path)) => log!(INFO, shared, path, "core written"),
+                    Some(Err(why)) => log!(WARN, shared, why, "no core written"),
                     None => {}
                 }
             });

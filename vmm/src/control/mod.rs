@@ -38,3 +38,16 @@ pub use socket::peer_of;
 pub(crate) fn now() -> u64 {
     crate::os::read_clock(libc::CLOCK_MONOTONIC).as_nanos() as u64
 }
+
+/// Emits a `tracing` event about an orbit. A subscriber is the host's own code, and is run as that.
+macro_rules! log {
+    ($level:ident, $shared:expr, $($rest:tt)*) => {
+        if tracing::Level::$level <= tracing::level_filters::LevelFilter::current() {
+            let (orbit, id) = (&$shared.name, $shared.identity.id);
+            let emit = || tracing::event!(target: "orbit", tracing::Level::$level, orbit, id, $($rest)*);
+            let shielded = std::panic::AssertUnwindSafe(|| orbit_snapshots::aside::as_program(emit));
+            drop(std::panic::catch_unwind(shielded));
+        }
+    };
+}
+pub(crate) use log;

@@ -6,6 +6,8 @@
 use std::sync::atomic::{AtomicPtr, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use orbit_snapshots::aside::Aside;
+
 use super::link::Link;
 use super::protocol::{Event, EventKind};
 use super::supervisor::Supervisor;
@@ -58,6 +60,7 @@ fn registry() -> MutexGuard<'static, Registry> {
         {
             return lock(registry);
         }
+        let _aside = Aside::enter();
         let new = Box::into_raw(Box::new((Generation::current(), Mutex::default())));
         if CURRENT
             .compare_exchange(known, new, AcqRel, Acquire)

@@ -1,6 +1,5 @@
 //! The supervisor's answers. Each holds an orbit's lock only briefly.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use orbit_syscalls::TrackedFd;
@@ -42,10 +41,7 @@ pub(super) fn serve(
             let orbit = find(id)?;
             let answer = current(&orbit).obey(&order, link)?;
             if order != Order::Inspect {
-                let log =
-                    || tracing::info!(target: "orbit", orbit = orbit.name, id, ?order, "order");
-                // The subscriber is the host's code.
-                drop(catch_unwind(AssertUnwindSafe(log)));
+                super::log!(INFO, orbit, ?order, "order");
             }
             answer
         }

@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 use super::{Runner, exits::Ending};
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
-use crate::control::protocol::EventKind;
+use crate::control::{log, protocol::EventKind};
 use crate::guest::boot::{Settings, boot};
 use crate::os::alarm;
 use crate::program::Image;
@@ -237,12 +237,11 @@ impl Runner<'_> {
 
     /// Tells the host of a turn in the orbit's life.
     fn tell(&self, observer: Option<&Observer>, event: &Event) {
-        let (orbit, id) = (&self.shared.name, self.shared.identity.id);
         alarm::undisturbed(|| match event {
             // A subscriber may need the loader's lock, which the orbit's maker may hold until then.
             _ if self.life.first_boot.is_some() => {}
-            Event::Restarted => tracing::info!(target: "orbit", orbit, id, "restarted"),
-            Event::Died => tracing::error!(target: "orbit", orbit, id, "died"),
+            Event::Restarted => log!(INFO, self.shared, "restarted"),
+            Event::Died => log!(ERROR, self.shared, "died"),
             Event::Crashed(_) => {}
         });
         if let Some(observer) = observer {

@@ -21,11 +21,13 @@ pub(super) fn frames_json(backtrace: &Backtrace) -> Value {
     backtrace.frames().iter().map(object).collect()
 }
 
+/// All the names that a stripped file has, and what each covers.
+type Exports = Vec<(Range<u64>, String)>;
+
 struct Source {
     module: Module,
     loader: OnceCell<Option<Loader>>,
-    /// All the names that a stripped file has, and what each covers.
-    exports: OnceCell<Option<Vec<(Range<u64>, String)>>>,
+    exports: OnceCell<Option<Exports>>,
 }
 
 pub(super) struct Symbols {
@@ -33,7 +35,7 @@ pub(super) struct Symbols {
     sources: Vec<Source>,
 }
 
-fn read_exports(path: &Path) -> Option<Vec<(Range<u64>, String)>> {
+fn read_exports(path: &Path) -> Option<Exports> {
     let bytes = fs::read(path).ok()?;
     let file = object::File::parse(&bytes[..]).ok()?;
     let exports = file.dynamic_symbols().filter_map(|symbol| {
