@@ -105,7 +105,6 @@ impl Attendant {
                 state = shared.lock();
             } else if state.control.is_paused() {
                 state = state.sleep(None);
-                alarm::claim_signal();
             } else {
                 state.control.attention = false;
                 break;
