@@ -1,8 +1,8 @@
 /* The program's whole heap as an area.
  *
  * Link with -lorbit_malloc in the place of -lorbit, or preload liborbit_malloc.so. Everything from
- * malloc and new then lies in one area. Name it in a call with ORBIT_WITH_GLOBALS, and the task sees
- * the heap and the globals as a child of fork() would. Failures are as in orbit.h.
+ * malloc and new then lies in one area. Name it in a call with ORBIT_WITH_GLOBALS, and the task
+ * sees the heap and the globals as a child of fork() would. Failures are as in orbit.h.
  */
 #ifndef ORBIT_HEAP_H
 #define ORBIT_HEAP_H
