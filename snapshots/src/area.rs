@@ -232,8 +232,12 @@ impl Area {
     /// # Safety
     /// Nobody writes the area during this function. Such a write could be lost.
     pub unsafe fn try_thaw(&self) -> Result<bool> {
-        let mut state = self.shared().lock();
-        let Some(engine) = &mut state.engine else {
+        // A heap's owner has stopped all its threads for this, and must not wait for ours.
+        let mut state = match self.is_heap() {
+            true => self.shared().try_lock(),
+            false => Some(self.shared().lock()),
+        };
+        let Some(engine) = state.as_mut().and_then(|state| state.engine.as_mut()) else {
             return Ok(false);
         };
         engine.poll_pin();

@@ -11,6 +11,9 @@ use crate::aside::Aside;
 use crate::sys::{Epoch, Fd, file_offset, lock};
 use crate::{Error, MIB, PAGE, Result, register_fork_handlers};
 
+/// The bytes whose pages are dropped under one hold of the address-space lock.
+pub(crate) const GENTLE_STEP: usize = 4 * MIB;
+
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
 
@@ -217,9 +220,11 @@ impl Mapping {
 
     /// Unmaps in small steps, so that no other thread waits long for the address-space lock.
     pub(crate) fn drop_gently(self) {
-        const STEP: usize = 4 * MIB;
-        for start in (0..self.len).step_by(STEP) {
-            self.advise(start..self.len.min(start + STEP), libc::MADV_DONTNEED);
+        for start in (0..self.len).step_by(GENTLE_STEP) {
+            self.advise(
+                start..self.len.min(start + GENTLE_STEP),
+                libc::MADV_DONTNEED,
+            );
         }
     }
 }

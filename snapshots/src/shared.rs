@@ -99,6 +99,10 @@ impl Shared {
         self.locked(state)
     }
 
+    pub(crate) fn try_lock(&self) -> Option<Locked<'_>> {
+        try_lock(&self.state).map(|state| self.locked(state))
+    }
+
     /// Locks after those who already wait. The mutex is unfair, so work that takes it again and
     /// again would otherwise stall a caller from start to end.
     pub(crate) fn lock_last(&self) -> Locked<'_> {

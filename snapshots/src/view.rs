@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::engine::{Engine, TIDY_STEP};
-use crate::mapping::{Backing, Mapping};
+use crate::mapping::{Backing, GENTLE_STEP, Mapping};
 use crate::pages::{Page, bytes, runs};
 use crate::shared::{Locked, Notify, Shared};
 use crate::sys::{Epoch, Fd};
@@ -23,6 +23,8 @@ const EDGES: [usize; 7] = [0, 2 * MIB, 8 * MIB, 32 * MIB, 128 * MIB, 512 * MIB, 
 const KEEP_PAGES: usize = 16;
 /// ...until this many snapshots in a row have had no use for it.
 const KEEP_SHOWS: u32 = 32;
+/// A view of an area this long drops its pages in steps.
+const GENTLE_FROM: usize = 32 * MIB;
 /// The stamp of an overlay page that was copied from the file.
 const FROM_FILE: u64 = 0;
 
@@ -239,6 +241,13 @@ impl View {
 impl Drop for View {
     fn drop(&mut self) {
         self.shared.lock().views.remove(&self.key);
+        // Unmapping many pages at once would keep the host from its own address space meanwhile.
+        let len = self.shared.space.len();
+        if len >= GENTLE_FROM && self.epoch.is_current() {
+            for start in (0..len).step_by(GENTLE_STEP) {
+                let _ = self.pieces.drop_pages(start..start + GENTLE_STEP);
+            }
+        }
     }
 }
 
