@@ -5,7 +5,7 @@
 //! cargo run --release -p liborbit-heap --example speed
 //! ```
 //!
-//! Each timing is a process of its own, and the allocators take turns.
+//! Each timing is the processor time of a process of its own, and the allocators take turns.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::collections::{BTreeMap, HashMap};
@@ -13,7 +13,6 @@ use std::error::Error;
 use std::hint::black_box;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
 
 use orbit_heap::Heap;
 
@@ -56,7 +55,7 @@ fn churn(blocks: usize, most: usize, rounds: usize) {
 }
 
 fn maps() {
-    for _ in 0..5 {
+    for _ in 0..2 {
         let pairs = (0..100_000).map(|n| (format!("key {n}"), n.to_string().repeat(n % 9)));
         let map: HashMap<_, _> = pairs.collect();
         black_box(map.clone().into_iter().collect::<BTreeMap<_, _>>());
@@ -66,7 +65,7 @@ fn maps() {
 fn two_threads() {
     let (sender, batches) = std::sync::mpsc::sync_channel::<Vec<Vec<u8>>>(16);
     let consumer = std::thread::spawn(|| batches.into_iter().for_each(drop));
-    for _ in 0..5000 {
+    for _ in 0..3000 {
         let _ = sender.send((0..1000).map(|n| vec![1; 8 + n % 200]).collect());
     }
     drop(sender);
@@ -74,16 +73,26 @@ fn two_threads() {
 }
 
 fn growth() {
-    std::mem::forget(black_box(vec![vec![1_u8; 200]; 2_000_000]));
+    std::mem::forget(black_box(vec![vec![1_u8; 200]; 1_000_000]));
 }
 
 const WORKLOADS: [(&str, fn()); 5] = [
-    ("small blocks", || churn(10_000, 256, 10_000_000)),
-    ("large blocks", || churn(200, 256 << 10, 40_000)),
+    ("small blocks", || churn(10_000, 256, 4_000_000)),
+    ("large blocks", || churn(200, 256 << 10, 20_000)),
     ("maps of strings", maps),
     ("freed by another thread", two_threads),
     ("growth into new memory", growth),
 ];
+
+fn processor_seconds() -> f64 {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is a place for the answer.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
 
 fn main() -> Result<(), Box<dyn Error>> {
     if let [_, allocator, index] = &std::env::args().collect::<Vec<_>>()[..] {
@@ -92,9 +101,9 @@ fn main() -> Result<(), Box<dyn Error>> {
             .get(index.parse::<usize>()?)
             .ok_or("no such work")?;
         black_box(Box::new(0));
-        let start = Instant::now();
+        let start = processor_seconds();
         work();
-        print!("{}", start.elapsed().as_secs_f64());
+        print!("{}", processor_seconds() - start);
         return Ok(());
     }
     let program = std::env::current_exe()?;
@@ -107,7 +116,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     );
     for (index, (name, _)) in WORKLOADS.iter().enumerate() {
         let mut times = [const { Vec::<f64>::new() }; 3];
-        for turn in 0..3 * 7 {
+        for turn in 0..3 * 5 {
             let mut command = Command::new(&program);
             command.args([["malloc", "heap", "malloc"][turn % 3], &index.to_string()]);
             command.envs((turn % 3 == 2).then_some(("LD_PRELOAD", &library)));

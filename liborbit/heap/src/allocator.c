@@ -159,10 +159,21 @@ ENTRY void orbit_heap_free(void *block) {
 /* The size of a block in the area, or 0 for any other. */
 ENTRY size_t orbit_heap_size(void *block) { return in_area(block) ? mi_usable_size(block) : 0; }
 
+/* mimalloc leaves a block as it is if half is still used. Programs shrink blocks to save memory. */
+static inline void *resize(void *block, size_t size) {
+    size_t room = mi_usable_size(block);
+    if (size >= room || mi_good_size(size) > room - room / 8) return mi_realloc(block, size);
+    void *smaller = mi_malloc(size);
+    if (smaller == NULL) return block;
+    memcpy(smaller, block, size);
+    mi_free(block);
+    return smaller;
+}
+
 /* size is not 0. known is how much of the block is in use, or 0 if the caller cannot tell. */
 ENTRY void *orbit_heap_realloc(void *block, size_t size, size_t known) {
     if mi_unlikely (!in_area(block)) return __libc_realloc(block, size);
-    if mi_likely (aside == 0) return checked(mi_realloc(block, size));
+    if mi_likely (aside == 0) return checked(resize(block, size));
     void *moved = __libc_malloc(size);
     if (moved == NULL) return NULL;
     if (known == 0) known = mi_usable_size(block);

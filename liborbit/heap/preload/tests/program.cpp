@@ -101,6 +101,7 @@ static void conventions() {
         CHECK(uintptr_t(block) % align == 0 && malloc_usable_size(block) > 0);
         CHECK(realloc(block, 0) == nullptr);
     }
+    CHECK(malloc_usable_size(realloc(malloc(512), 262)) <= 320);
     volatile size_t huge = heap.reserved;
     CHECK(malloc(huge) == nullptr && errno == ENOMEM && calloc(huge, huge) == nullptr);
     CHECK(malloc_usable_size(nullptr) == 0);
