@@ -1,0 +1,20 @@
+-- Fills a database with every type, in each of its encodings.
+local long = string.rep('long value ', 20)
+for i = 1, 2000 do
+    redis.call('set', 'string:' .. i, i % 3 == 0 and i or i % 3 == 1 and 'short' or long .. i)
+    redis.call('set', 'expiring:' .. i, i, 'ex', 100000 + i)
+    redis.call('rpush', 'list:large', long .. i)
+    redis.call('hset', 'hash:large', 'field' .. i, long)
+    redis.call('sadd', 'set:large', 'member' .. i)
+    redis.call('zadd', 'zset:large', i / 7, 'member' .. i)
+    redis.call('xadd', 'stream', i .. '-1', 'field', i)
+    redis.call('pfadd', 'hyperloglog', i)
+    redis.call('setbit', 'bitmap', i * 4001, 1)
+    redis.call('geoadd', 'places', i % 170, i % 80, 'place' .. i)
+end
+redis.call('rpush', 'list:small', 1, 'two')
+redis.call('hset', 'hash:small', 'field', 1)
+redis.call('sadd', 'set:integers', 1, 2, 3)
+redis.call('zadd', 'zset:small', 1.5, 'member')
+redis.call('xgroup', 'create', 'stream', 'group', 0)
+redis.call('xreadgroup', 'group', 'group', 'reader', 'count', 10, 'streams', 'stream', '>')
