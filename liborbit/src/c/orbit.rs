@@ -214,6 +214,8 @@ unsafe fn create(name: *const c_char, entry: usize, init: usize, flags: c_uint) 
         saved_state_size: 0,
         on_event: 0,
         event_context: 0,
+        dump_directory: null(),
+        dump_limit: 0,
     };
     // SAFETY: the caller passes what the header asks for.
     host(Handle::NULL, || Ok(unsafe { options.spawn() }?))
