@@ -2,6 +2,7 @@
 #include "fixtures.h"
 
 #include <fcntl.h>
+#include <glob.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
@@ -140,4 +141,29 @@ CASE(counters_follow_the_calls) {
     CHECK(stats.updates == 2 && stats.unsupported_system_calls == 2 && stats.system_calls >= 4);
     CHECK(stats.queued == 0 && stats.timeouts == 0 && stats.cancelled == 0 && stats.exits > 0);
     CHECK(stats.memory_bytes > 0 && stats.cpu_time_ns > 0 && stats.activity == ORBIT_IDLE);
+}
+
+CASE(latency_and_metrics_follow_the_calls) {
+    orbit *ob = new_orbit(ORBIT_NO_SOCKET);
+    CHECK(stats_of(ob).latency_max_ns == 0 && run(ob, seven) == 7);
+    const orbit_stats stats = stats_of(ob);
+    CHECK(stats.latency_p50_ns > 0 && stats.latency_p50_ns == stats.latency_max_ns);
+    char text[8192], cut[7];
+    CHECK(orbit_metrics(text, sizeof text) == (long)strlen(text));
+    CHECK(strstr(text, "\norbit_calls_total{pid="));
+    CHECK(orbit_metrics(cut, sizeof cut) > 6 && strcmp(cut, "# HELP") == 0);
+    CHECK(orbit_metrics(NULL, 0) > 6);
+    FAILS(orbit_metrics(NULL, 1), EINVAL);
+}
+
+CASE(a_crash_leaves_a_core_if_that_fits) {
+    char directory[] = "/tmp/orbit-cores-XXXXXX", pattern[64];
+    CHECK(mkdtemp(directory) && sprintf(pattern, "%s/*.core", directory) > 0);
+    glob_t found;
+    orbit *tight = create((orbit_options){.dump_directory = directory, .dump_limit = 1});
+    FAILS(run(tight, write_to_null), EOWNERDEAD);
+    CHECK(glob(pattern, 0, NULL, &found) == GLOB_NOMATCH);
+    FAILS(run(create((orbit_options){.dump_directory = directory}), write_to_null), EOWNERDEAD);
+    CHECK(glob(pattern, 0, NULL, &found) == 0 && found.gl_pathc == 1);
+    CHECK(unlink(found.gl_pathv[0]) == 0 && rmdir(directory) == 0);
 }

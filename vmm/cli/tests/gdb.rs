@@ -234,3 +234,21 @@ fn a_core_opens_at_the_faulting_line_with_its_areas() {
     let text = Gdb::on_core(&host.directory.path().join("stuck"), "print accounts[0]");
     assert_has(&text, &[&line_of("endless line"), "{id = 1, balance = 10}"]);
 }
+
+#[test]
+fn only_a_call_that_gdb_has_stopped_is_spared_its_deadline() {
+    let mut host = Host::new();
+    host.hang("spin", "tasks.c");
+    let gdb = Gdb::attach(&host, "continue; bt; detach");
+    eventually(|| host.state() == "running");
+    host.run(&["limit", "checker", "--timeout", "1us"]);
+    assert_has(&host.run(&["bt", "checker"]), &["spin"]);
+    host.run(&["limit", "checker", "--timeout", "none"]);
+    host.run(&["restart", "checker"]);
+    assert_has(&host.ask("wait", ""), &["cancelled"]);
+
+    host.hang("spin", "tasks.c");
+    host.run(&["limit", "checker", "--timeout", "1us"]);
+    assert_has(&host.ask("wait", ""), &["past its deadline"]);
+    assert_has(&gdb.finish(), &["SIGXCPU", "#0", "spin"]);
+}

@@ -69,8 +69,10 @@ impl Attendant {
     pub(crate) fn attend(&mut self, shared: &Shared, machine: &mut Machine, place: Place) {
         self.debugger.withdraw(machine);
         let mut state = shared.lock();
-        state.freeze_deadline();
+        // A call that the debugger has stopped has no deadline until the debugger leaves.
+        let mut debugged = state.freeze_deadline();
         loop {
+            debugged |= (self.owner.iter()).any(|owner| state.control.is_held_by(owner));
             if self
                 .owner
                 .take_if(|owner| !state.control.is_debugged_by(owner))
@@ -110,7 +112,7 @@ impl Attendant {
                 break;
             }
         }
-        if self.owner.is_none() {
+        if self.owner.is_none() || !debugged {
             state.thaw_deadline();
         }
     }
@@ -342,12 +344,16 @@ fn read_some(machine: &Machine, address: u64, size: u64) -> Vec<u8> {
 }
 
 impl Locked<'_> {
-    fn freeze_deadline(&mut self) {
-        let published = self.running.as_ref().and_then(|running| running.published);
-        if let Some((number, _)) = published.filter(|(number, _)| !self.control.is_frozen(*number))
-        {
+    /// Returns whether it stood still already.
+    fn freeze_deadline(&mut self) -> bool {
+        let Some((number, _)) = self.running.as_ref().and_then(|running| running.published) else {
+            return false;
+        };
+        let already = self.control.is_frozen(number);
+        if !already {
             self.control.frozen = Some((number, Instant::now()));
         }
+        already
     }
 
     fn thaw_deadline(&mut self) {

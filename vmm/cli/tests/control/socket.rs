@@ -284,3 +284,25 @@ fn clients_past_the_limit_are_told_so() {
     clients.clear();
     eventually(|| host.run(&["ps"]).contains("checker"));
 }
+
+#[test]
+fn the_stub_answers_once_a_first_packet_that_gdb_repeated() {
+    let host = Host::new();
+    let script = host.directory.path().join("packets");
+    fs::write(
+        &script,
+        "+$qSupported:swbreak+#8b$qSupported:swbreak+#8b+$D#44+",
+    )
+    .unwrap();
+    let mut stub = host.command(&["gdb", "--stdio", "checker"]);
+    let output = stub
+        .stdin(fs::File::open(script).unwrap())
+        .output()
+        .unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    assert!(
+        text.matches("PacketSize").count() == 1 && text.contains("$OK"),
+        "{text}"
+    );
+    eventually(|| host.state() == "idle");
+}

@@ -55,6 +55,7 @@ impl Options {
         );
         let mut gdb = Command::new(&self.gdb);
         gdb.args(["-q", "-iex", "set can-use-hw-watchpoints 0"]);
+        gdb.args(["-iex", "set remotetimeout 60"]);
         let mounts = |process: &str| fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
         let apart = mounts(&pid.to_string()).is_some_and(|theirs| Some(theirs) != mounts("self"));
         let root = if apart {

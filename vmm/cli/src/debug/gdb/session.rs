@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use anyhow::{Error, Result, anyhow};
 use gdbstub::common::Signal;
@@ -69,6 +69,18 @@ fn stop_for(halt: Halt) -> Stop {
     }
 }
 
+/// Waits until one of `fds` is readable or closed, and says which are.
+fn readable<const N: usize>(fds: [RawFd; N]) -> [bool; N] {
+    let mut fds = fds.map(|fd| libc::pollfd {
+        fd,
+        events: libc::POLLIN,
+        revents: 0,
+    });
+    // SAFETY: the array has this many entries.
+    unsafe { libc::poll(fds.as_mut_ptr(), N as libc::nfds_t, -1) };
+    fds.map(|fd| fd.revents != 0)
+}
+
 enum Session {}
 
 impl BlockingEventLoop for Session {
@@ -83,18 +95,13 @@ impl BlockingEventLoop for Session {
         let connection = &mut stub.target.connection;
         Connection::flush(pipe).map_err(WaitForStopReasonError::Connection)?;
         loop {
-            let mut fds =
-                [connection.as_raw_fd(), pipe.input.get_ref().as_raw_fd()].map(|fd| libc::pollfd {
-                    fd,
-                    events: libc::POLLIN,
-                    revents: 0,
-                });
-            let typed = !pipe.input.buffer().is_empty();
-            if !typed && !connection.has_buffered() {
-                // SAFETY: the array has two entries.
-                unsafe { libc::poll(fds.as_mut_ptr(), 2, -1) };
-            }
-            if fds[0].revents != 0 || connection.has_buffered() {
+            let [news, typed] = match [connection.has_buffered(), !pipe.input.buffer().is_empty()] {
+                [false, false] => {
+                    readable([connection.as_raw_fd(), pipe.input.get_ref().as_raw_fd()])
+                }
+                buffered => buffered,
+            };
+            if news {
                 match connection.listen(PATIENCE) {
                     Ok(Some(Message::Stopped(halt))) => {
                         return Ok(Event::TargetStopped(stop_for(halt)));
@@ -105,7 +112,7 @@ impl BlockingEventLoop for Session {
                     Err(error) => return Err(WaitForStopReasonError::Target(error)),
                     Ok(_) => {}
                 }
-            } else if typed || fds[1].revents != 0 {
+            } else if typed {
                 return ConnectionExt::read(pipe)
                     .map(Event::IncomingData)
                     .map_err(WaitForStopReasonError::Connection);
@@ -128,12 +135,22 @@ pub(super) fn serve(target: Target) -> Result<()> {
     };
     let mut stub = Stub::new(target)?;
     // The orbit is left alone until a debugger speaks.
-    if pipe.input.fill_buf()?.is_empty() {
-        return Ok(());
-    }
+    readable([pipe.input.get_ref().as_raw_fd()]);
     stub.target.job(Job::Attach)?;
     // gdb asks for the first stop, and must not hear of it again.
     stub.target.connection.listen(PATIENCE)?;
+    // If that took long, gdb has repeated its first packet, and expects one answer.
+    let waiting = pipe.input.fill_buf()?;
+    let mut packets = waiting.split(|&byte| byte == b'$');
+    let (before, first) = (
+        packets.next().unwrap_or_default(),
+        packets.next().unwrap_or_default(),
+    );
+    let repeats = packets
+        .take_while(|packet| packet.starts_with(first))
+        .count();
+    let stale = before.len() + repeats * (1 + first.len());
+    pipe.input.consume(stale);
     match GdbStub::new(pipe).run_blocking::<Session>(&mut stub) {
         Ok(DisconnectReason::Kill) => stub.target.order(Order::Restart).map(drop),
         Err(error) if !error.is_connection_error() => Err(anyhow!("{error:#}")),
