@@ -14,6 +14,8 @@ use orbit_tests_containment::{Canaries, FAULTS, Fate, Fault, Usage, allow_many_d
 const SHORT_DEADLINE: Duration = Duration::from_millis(100);
 /// So long without any call ending is a hang.
 const HANG: Duration = Duration::from_secs(120);
+/// What an orbit may still gain in page tables and scratch, if the warm-up gave it few calls.
+const FIRST_USE_KIB: usize = 256;
 const WORDS: usize = 2048;
 
 /// Runs orbits through random faults, and checks that the host is unharmed.
@@ -216,7 +218,9 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
     let warm = Usage::now();
     println!("after {warm_up} calls: {warm}");
     soak.round(&mut areas, options.calls - warm_up, !options.seed)?;
-    println!("after {} calls: {}", options.calls, warm.regained()?);
+    let memory = warm.memory + FIRST_USE_KIB * soak.orbits.len();
+    let last = Usage { memory, ..warm }.regained()?;
+    println!("after {} calls: {last}", options.calls);
     if !canaries.are_intact() {
         return Err("the host's memory changed".into());
     }
