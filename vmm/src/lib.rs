@@ -12,6 +12,7 @@
 //! Memory that a guest can write is never reached through a Rust reference, atomics aside. It is
 //! copied out first, and checked afterwards.
 
+pub mod audit;
 mod calls;
 mod config;
 pub mod control;

@@ -1,5 +1,6 @@
 //! The `orbit-vmm` command.
 
+mod audit;
 mod debug;
 mod demo;
 mod doctor;
@@ -56,6 +57,7 @@ enum Command {
     Gdb(gdb::Options),
     Dump(dump::Options),
     Metrics(list::Metrics),
+    Audit(audit::Options),
     Demo(demo::Options),
     Doctor(doctor::Options),
     Completions(manual::Completions),
@@ -78,6 +80,7 @@ fn main() -> ExitCode {
         Command::Gdb(options) => options.run(),
         Command::Dump(options) => options.run(),
         Command::Metrics(options) => options.run(),
+        Command::Audit(options) => return options.run(),
         Command::Demo(options) => demo::run(&options),
         Command::Doctor(options) => doctor::run(&options),
         Command::Completions(options) => options.run(),

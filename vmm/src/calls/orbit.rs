@@ -240,6 +240,7 @@ impl Orbit {
             .globals
             .then(|| Image::capture(self.shared.inherit_memory).map(Box::new))
             .transpose()?;
+        let moment = crate::audit::Moment::now().map(Box::new);
         let ticket = Arc::new(Ticket::default());
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         control::log!(TRACE, self.shared, areas, "call");
@@ -272,6 +273,7 @@ impl Orbit {
             snapshots,
             image,
             unbind: request.unbind,
+            moment,
         });
         state.advance();
         Ok(Future {

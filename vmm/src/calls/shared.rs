@@ -58,6 +58,8 @@ pub(crate) struct Call {
     pub(crate) image: Option<Box<Image>>,
     /// Whether to drop the views of its areas afterwards.
     pub(crate) unbind: bool,
+    /// Under an audit, the heap as it was when the call was made.
+    pub(crate) moment: Option<Box<crate::audit::Moment>>,
 }
 
 /// Why the running call must not go on.

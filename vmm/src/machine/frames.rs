@@ -62,13 +62,18 @@ impl Frames {
 
     /// Copies the host's `page`, unless the host cannot read it or there is no room.
     pub(super) fn copy_in(&mut self, page: u64, rights: Rights) -> Option<Frame> {
+        self.copy_from(page, page, rights)
+    }
+
+    /// The same, with the contents of the host's page `from`.
+    pub(super) fn copy_from(&mut self, from: u64, page: u64, rights: Rights) -> Option<Frame> {
         let frame = Frame {
             offset: self.bytes(),
             rights,
         };
         let to = self.memory.start() + frame.offset;
         // SAFETY: the target is an unused page of our mapping.
-        if frame.offset == self.memory.size() || !unsafe { copy_fragile(page, to, PAGE as usize) } {
+        if frame.offset == self.memory.size() || !unsafe { copy_fragile(from, to, PAGE as usize) } {
             return None;
         }
         self.by_page.insert(page, frame);

@@ -107,6 +107,7 @@ impl Space {
             Some(run) => run,
             None => self.borrow(address)?,
         };
+        self.audit_use(address, access);
         if run.allows(access) {
             return Ok(run);
         }
@@ -211,7 +212,7 @@ impl Space {
             }
         }
         let image = &self.image;
-        if let Some(part) = image.part_at(address) {
+        if let Some(part) = image.part_at(address).filter(|_| !self.is_audited(address)) {
             return Some(Run::in_mapping(
                 &image.memory,
                 part.offset,
@@ -260,7 +261,9 @@ impl Space {
         if orbit_snapshots::area_at(address as usize).is_some() {
             return Err(Miss::AreaNotNamed);
         }
-        if self.borrowing == Borrowing::Refuse && !self.booting {
+        let page = page_of(address);
+        let inherited = self.inherited_copy(page);
+        if self.borrowing == Borrowing::Refuse && !self.booting && inherited.is_none() {
             return Err(if self.peek(address, &mut [0]) {
                 Miss::BorrowRefused
             } else {
@@ -268,11 +271,13 @@ impl Space {
             });
         }
         self.charge(PAGE)?;
-        let page = page_of(address);
         let frame = self
             .borrowed
-            .copy_in(page, Rights::DATA)
+            .copy_from(inherited.unwrap_or(page), page, Rights::DATA)
             .ok_or(Miss::Denied)?;
+        if let Some(auditor) = self.auditor.as_mut().filter(|auditor| auditor.covers(page)) {
+            auditor.borrowed(page, self.borrowed.memory().start() + frame.offset);
+        }
         self.mend_streams(page);
         Ok(Run::of_frame(&self.borrowed, frame, address))
     }

@@ -2,6 +2,7 @@
 
 mod access;
 mod areas;
+mod audited;
 mod bare;
 mod frames;
 mod layout;

@@ -26,6 +26,7 @@ use super::own::{self, Regions};
 use super::slots::Slots;
 use super::tables::{Owner, Tables};
 use super::{Miss, System, system};
+use crate::audit::Auditor;
 use crate::os::Mapping;
 use crate::program::Image;
 use crate::ranges::{block_of, overlap};
@@ -55,6 +56,7 @@ pub(crate) struct Space {
     pub(crate) memory_limit: u64,
     /// Whether our own start-up code is running, which may always borrow.
     pub(crate) booting: bool,
+    pub(crate) auditor: Option<Auditor>,
 }
 
 impl Space {
@@ -81,6 +83,7 @@ impl Space {
             opened: Opened::default(),
             memory_limit: u64::MAX,
             booting: true,
+            auditor: None,
         };
         space.patch_program()?;
         space.rebuild_tables()?;
@@ -99,7 +102,9 @@ impl Space {
 
     /// The bytes that count toward the limit.
     pub(crate) fn memory(&self) -> u64 {
-        self.regions.charged() + self.borrowed.bytes() + self.opened.bytes
+        // An audit gives each object a page, which the task must not pay for.
+        let audited = self.auditor.as_ref().map_or(0, Auditor::pages) * PAGE;
+        self.regions.charged() + self.borrowed.bytes() - audited + self.opened.bytes
     }
 
     /// The pages borrowed in this life, oldest first.
@@ -220,13 +225,18 @@ impl Space {
         Ok(())
     }
 
+    fn return_borrowed(&mut self) {
+        self.borrowed.clear();
+        self.auditor.iter_mut().for_each(Auditor::forget);
+    }
+
     /// Makes the memory what it was when the orbit was new.
     pub(crate) fn reset(&mut self) -> Result<()> {
         self.revert_areas()?;
         for &page in self.borrowed.pages() {
             self.tables.change(Owner::Everyone, page..page + PAGE, None);
         }
-        self.borrowed.clear();
+        self.return_borrowed();
 
         let mapped = own::MAPPABLE.start..self.regions.reached();
         self.tables.change(Owner::Everyone, mapped.clone(), None);
@@ -256,7 +266,7 @@ impl Space {
         self.tables.clear();
         self.image = image;
         self.patched.clear();
-        self.borrowed.clear();
+        self.return_borrowed();
         self.patch_program()?;
         self.rebuild_tables()
     }

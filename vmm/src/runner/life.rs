@@ -75,6 +75,7 @@ impl Life {
                 snapshots: Vec::new(),
                 image: None,
                 unbind: false,
+                moment: None,
             })
         };
         match (state.stage, &self.init) {

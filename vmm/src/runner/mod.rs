@@ -1,5 +1,6 @@
 //! The orbit's thread. It makes the guest, runs it, serves its exits, and restarts it.
 
+mod audit;
 mod exits;
 mod hypercalls;
 mod life;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use orbit_syscalls::Process;
 
+use crate::audit::Auditor;
 use crate::calls::Ticket;
 use crate::calls::shared::{Locked, Shared, Stage, Stop};
 use crate::control::{self, Attendant, Place};
@@ -137,6 +139,7 @@ impl<'a> Runner<'a> {
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
         let mut machine =
             Machine::new(&parts.device, system, scratch, parts.image, parts.borrowing)?;
+        machine.space.auditor = Auditor::new(&shared.name)?;
         machine.start()?;
         shared
             .system
@@ -177,7 +180,9 @@ impl<'a> Runner<'a> {
         loop {
             match self.next_step() {
                 Step::Enter => {
-                    if let Err(ending) = self.enter() {
+                    let entered = self.enter();
+                    self.audit_exit();
+                    if let Err(ending) = entered {
                         self.end_life(ending)?;
                     }
                 }
@@ -262,9 +267,10 @@ impl<'a> Runner<'a> {
 
     /// Does the slow part of starting a call, without the lock.
     fn show(&mut self, snapshots: Vec<orbit_snapshots::Snapshot>) {
+        let ready = self.audit_call();
         let space = &mut self.machine.space;
-        let shown = space
-            .trim_tables()
+        let shown = ready
+            .and_then(|()| space.trim_tables())
             .and_then(|()| space.show(&snapshots, &self.notify));
         let mut state = self.shared.lock();
         let Some(running) = &mut state.running else {
@@ -275,7 +281,8 @@ impl<'a> Runner<'a> {
             // The guest has not seen the call, so it needs no restart.
             (Some(Stop::Error(error)), _) | (_, Err(error)) => state.finish(Err(error)),
             (_, Ok(shown)) => {
-                state.shown = Some(shown);
+                // An audit needs every call to start on this thread.
+                state.shown = (!self.is_audited()).then_some(shown);
                 state.publish();
             }
         }

@@ -13,7 +13,7 @@ mod perfetto;
 pub(crate) mod steer;
 mod symbols;
 mod target;
-mod text;
+pub(crate) mod text;
 pub(crate) mod trace;
 
 use orbit_vmm_core::control::protocol;

@@ -12,7 +12,7 @@ fn is_active(c: char) -> bool {
 }
 
 /// Puts a process's text on one line that shows as it is.
-pub(super) fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let shown = |c: char| {
         if is_active(c) {
             c.escape_default().to_string()
@@ -24,7 +24,7 @@ pub(super) fn escape(text: &str) -> String {
 }
 
 /// Writes one line of JSON, which is as safe on a terminal.
-pub(super) fn write_json(out: &mut impl Write, value: &serde_json::Value) -> io::Result<()> {
+pub(crate) fn write_json(out: &mut impl Write, value: &serde_json::Value) -> io::Result<()> {
     let mut line = String::new();
     for c in value.to_string().chars() {
         match is_active(c) {

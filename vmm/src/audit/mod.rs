@@ -1,0 +1,143 @@
+//! The part of `orbit-vmm audit` that runs in the audited program.
+//!
+//! The command preloads a `malloc` that gives each object pages of its own (`heap.rs`), so a borrowed
+//! page is an object. Before each call the guest loses its mappings of those pages, so the call's
+//! first touch of each one stops it. `ledger.rs` judges that touch, and `recorder.rs` writes it, with
+//! the task's stack, to a log that the command reads when the program has ended.
+//!
+//! Without the preloaded library nothing here runs.
+
+mod heap;
+mod ledger;
+pub mod log;
+mod moment;
+mod recorder;
+
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::os::fork::{self, Generation};
+use crate::{Result, lock};
+use heap::Heap;
+use ledger::{Ledger, Touch};
+pub(crate) use moment::Moment;
+use recorder::Recorder;
+
+#[derive(Debug)]
+struct Books {
+    ledger: Ledger,
+    recorder: Recorder,
+}
+
+impl Books {
+    fn look_for_changes(&mut self) {
+        for serial in self.ledger.newly_changed() {
+            self.recorder.changed(serial);
+        }
+    }
+}
+
+/// The books of orbits that may still be there when the process exits.
+static OPEN: Mutex<Vec<(Generation, Weak<Mutex<Books>>)>> = Mutex::new(Vec::new());
+
+extern "C" fn at_exit() {
+    let open = fork::without_forks(|| lock(&OPEN).clone());
+    // A forked child has copies of its parent's books, and perhaps of their locks.
+    let ours = open.iter().filter(|(owner, _)| owner.is_current());
+    for books in ours.filter_map(|(_, books)| books.upgrade()) {
+        lock(&books).look_for_changes();
+    }
+}
+
+/// The audit of one orbit.
+#[derive(Debug)]
+pub(crate) struct Auditor {
+    heap: &'static Heap,
+    books: Arc<Mutex<Books>>,
+    /// What the present exit has touched.
+    touches: Vec<Touch>,
+    pages: u64,
+}
+
+impl Auditor {
+    /// `None` unless the program is being audited.
+    pub(crate) fn new(orbit: &str) -> Result<Option<Self>> {
+        let Some(heap) = Heap::get() else {
+            return Ok(None);
+        };
+        let books = Arc::new(Mutex::new(Books {
+            ledger: Ledger::new(heap)?,
+            recorder: Recorder::new(heap, orbit),
+        }));
+        let entry = (Generation::current(), Arc::downgrade(&books));
+        let first = fork::without_forks(|| {
+            let mut open = lock(&OPEN);
+            let first = open.is_empty();
+            open.retain(|(_, books)| books.strong_count() > 0);
+            open.push(entry);
+            first
+        });
+        if first {
+            // SAFETY: the library that holds the handler is never unloaded.
+            unsafe { libc::atexit(at_exit) };
+        }
+        Ok(Some(Self {
+            heap,
+            books,
+            touches: Vec::new(),
+            pages: 0,
+        }))
+    }
+
+    /// Whether `address` is on the audited heap.
+    pub(crate) fn covers(&self, address: u64) -> bool {
+        self.heap.addresses().contains(&address)
+    }
+
+    /// How many of the borrowed pages are the heap's.
+    pub(crate) fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    /// Notes that `page` was just borrowed, into the VMM's page at `copy`.
+    pub(crate) fn borrowed(&mut self, page: u64, copy: u64) {
+        self.pages += u64::from(lock(&self.books).ledger.add(page, copy));
+    }
+
+    /// Notes that the task uses a borrowed page.
+    pub(crate) fn touched(&mut self, page: u64, write: bool) {
+        self.touches
+            .extend(lock(&self.books).ledger.touch(page, write));
+    }
+
+    /// Begins a call, which was made at `moment`. Returns the pages that the last call touched.
+    pub(crate) fn begin_call(&mut self, moment: Option<Moment>) -> Vec<u64> {
+        let mut books = lock(&self.books);
+        books.look_for_changes();
+        books.ledger.begin_call(moment)
+    }
+
+    pub(crate) fn has_touches(&self) -> bool {
+        !self.touches.is_empty()
+    }
+
+    /// Logs the touches of the present exit, where the task's stack holds `calls`.
+    pub(crate) fn record(&mut self, calls: &[usize]) {
+        let mut books = lock(&self.books);
+        for touch in self.touches.drain(..) {
+            books.recorder.touch(&touch, calls);
+        }
+    }
+
+    /// Notes that the guest has dropped all that it borrowed.
+    pub(crate) fn forget(&mut self) {
+        lock(&self.books).ledger.clear();
+        self.touches.clear();
+        self.pages = 0;
+    }
+}
+
+impl Drop for Auditor {
+    fn drop(&mut self) {
+        lock(&self.books).look_for_changes();
+    }
+}

@@ -1,0 +1,48 @@
+//! What an audit asks of the address space: to hear of each call's first use of each heap page.
+
+use super::Space;
+use super::tables::Owner;
+use crate::audit::Moment;
+use crate::{Access, PAGE, Result, page_of};
+
+impl Space {
+    pub(super) fn is_audited(&self, address: u64) -> bool {
+        (self.auditor.as_ref()).is_some_and(|auditor| auditor.covers(address))
+    }
+
+    /// Where to borrow `page` from, if not from the host. An audited heap that was inherited is still
+    /// taken a page at a time, so that each is seen.
+    pub(super) fn inherited_copy(&self, page: u64) -> Option<u64> {
+        let part = self.image.part_at(page)?;
+        Some(self.image.memory.start() + part.offset + (page - part.range.start))
+    }
+
+    pub(super) fn audit_use(&mut self, address: u64, access: Access) {
+        if let Some(auditor) = &mut self.auditor
+            && auditor.covers(address)
+            && !self.booting
+        {
+            auditor.touched(page_of(address), access == Access::Write);
+        }
+    }
+
+    /// Unmaps the heap pages that the last call used, and keeps their frames.
+    pub(crate) fn audit_call(&mut self, moment: Option<Moment>) -> Result<()> {
+        let Some(auditor) = &mut self.auditor else {
+            return Ok(());
+        };
+        let mut pages = auditor.begin_call(moment);
+        if self.booting {
+            pages = self.borrowed.pages().to_vec();
+        }
+        if pages.is_empty() {
+            return Ok(());
+        }
+        for page in pages {
+            self.tables.change(Owner::Everyone, page..page + PAGE, None);
+        }
+        let (frames, used) = (self.borrowed.memory(), 0..self.borrowed.bytes());
+        frames.protect(used.clone(), libc::PROT_NONE)?;
+        frames.protect(used, libc::PROT_READ | libc::PROT_WRITE)
+    }
+}
