@@ -131,6 +131,11 @@ fn areas_are_told_apart_and_the_copied_argument_is_left_out() {
 }
 
 #[test]
+fn orbits_own_wrappers_are_listed_at_the_programs_own_lines() {
+    check(&["wrapped.cc"], "-O0", &[]);
+}
+
+#[test]
 fn containers_are_listed_at_the_programs_own_lines() {
     check(&["containers.cc"], "-O0", &[]);
 }

@@ -57,7 +57,7 @@ impl<'m> Unit<'m, '_> {
         let path = tidy(&Path::new(&directory).join(&name));
         let library = path.starts_with("/usr/include/")
             || path.contains("/include/c++/")
-            || path.ends_with("/orbit.hpp");
+            || path.contains("/include/orbit/");
         let name = if self.directories.contains(&directory) {
             tidy(Path::new(&name))
         } else {
