@@ -14,6 +14,7 @@ mod moment;
 mod recorder;
 
 use std::sync::{Arc, Mutex, Weak};
+use std::time::Instant;
 
 use crate::os::fork::{self, Generation};
 use crate::{Result, lock};
@@ -56,6 +57,8 @@ pub(crate) struct Auditor {
     /// What the present exit has touched.
     touches: Vec<Touch>,
     pages: u64,
+    /// When it is worth looking for changes again.
+    next_look: Instant,
 }
 
 impl Auditor {
@@ -85,6 +88,7 @@ impl Auditor {
             books,
             touches: Vec::new(),
             pages: 0,
+            next_look: Instant::now(),
         }))
     }
 
@@ -112,7 +116,13 @@ impl Auditor {
     /// Begins a call, which was made at `moment`. Returns the pages that the last call touched.
     pub(crate) fn begin_call(&mut self, moment: Option<Moment>) -> Vec<u64> {
         let mut books = lock(&self.books);
-        books.look_for_changes();
+        // The last look is at the end. These are for a process that is killed, or a change that is
+        // undone, and get a tenth of the time.
+        let began = Instant::now();
+        if began >= self.next_look {
+            books.look_for_changes();
+            self.next_look = began + 10 * began.elapsed();
+        }
         books.ledger.begin_call(moment)
     }
 
