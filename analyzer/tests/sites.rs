@@ -136,6 +136,11 @@ fn orbits_own_wrappers_are_listed_at_the_programs_own_lines() {
 }
 
 #[test]
+fn calls_with_options_lead_to_the_task() {
+    check(&["options.c"], "-O0", &[]);
+}
+
+#[test]
 fn containers_are_listed_at_the_programs_own_lines() {
     check(&["containers.cc"], "-O0", &[]);
 }

@@ -268,14 +268,20 @@ impl<'p> Builder<'p> {
     fn orbit(&mut self, site: &Site<'p>, name: &str) -> Option<()> {
         match name {
             // The handle holds the entry and init, which differ in their number of parameters.
-            "create" | "create_with" => {
+            "create" | "create_with" | "create_from" => {
                 let handle = self.object(Origin::Model, Shape::Unknown, site.side);
-                let functions =
-                    self.union([1, 2].into_iter().filter_map(|index| site.argument(index)));
+                // They are the second and third arguments, or the second and third options.
+                let functions = [1_u8, 2].map(|index| match name {
+                    "create_from" => {
+                        Some(self.loaded(site, site.argument(0)?, i64::from(index) * POINTER_SIZE))
+                    }
+                    _ => site.argument(index.into()),
+                });
+                let functions = self.union(functions.into_iter().flatten());
                 self.stored(site, handle, 0, functions);
                 self.returns(site, handle)?;
             }
-            "call" | "call_async" => {
+            "call" | "call_with" | "call_async" => {
                 let once = if name == "call" { 3 } else { 4 };
                 let functions = site.argument(0).map(|handle| self.loaded(site, handle, 0));
                 let is_certain = site
