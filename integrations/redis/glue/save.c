@@ -6,7 +6,8 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
-/* Linux gives no process an id above 2^22. Adding our own id keeps servers' temporary files apart. */
+/* Linux gives no process an id above 2^22. Adding our own id keeps servers' temporary files apart.
+ */
 #define SAVER_PID ((1 << 30) + real_pid())
 /* How long a kill waits for the task to stop. It takes longer only inside fsync and the like, after
  * which it runs no further. */
@@ -86,8 +87,9 @@ static uint64_t setting(const char *name, long long fallback, long long least, l
     const char *text = getenv(name);
     long long value = fallback;
     if (text && (!string2ll(text, strlen(text), &value) || value < least || value > most))
-        refuse_to_start(sdscatfmt(sdsempty(), "%s is \"%s\": it must be a whole number from %I to %I",
-                                  name, text, least, most));
+        refuse_to_start(sdscatfmt(sdsempty(),
+                                  "%s is \"%s\": it must be a whole number from %I to %I", name,
+                                  text, least, most));
     return value;
 }
 
@@ -120,7 +122,8 @@ static pid_t begin_save(void) {
     progress_pipe = server.child_info_pipe[1];
     killed_by = 0;
     if (progress_pipe < 0 || orbit_grant_fd(saver, progress_pipe) == 0)
-        save = orbit_call_async(saver, CALL_FLAGS, 1, &heap, NULL, directory, strlen(directory) + 1);
+        save =
+            orbit_call_async(saver, CALL_FLAGS, 1, &heap, NULL, directory, strlen(directory) + 1);
     if (save) return SAVER_PID;
     int cause = errno;
     serverLog(LL_WARNING, "Cannot start the save in its orbit: %s", orbit_last_error());
@@ -136,7 +139,8 @@ INTERPOSED pid_t fork(void) {
                    (uintptr_t)frames[2] - (uintptr_t)rdbSaveBackground < starter_size;
     memory_frozen();
     if (is_save && moduleCount() == 0) return begin_save();
-    if (is_save) serverLog(LL_NOTICE, "A module is loaded, so this save uses fork and not an orbit");
+    if (is_save)
+        serverLog(LL_NOTICE, "A module is loaded, so this save uses fork and not an orbit");
     return __fork();
 }
 
@@ -149,10 +153,13 @@ static int fatal_signal(void) {
     case ORBIT_CAUSE_BAD_READ:
     case ORBIT_CAUSE_BAD_WRITE:
     case ORBIT_CAUSE_BAD_JUMP:
-    case ORBIT_CAUSE_STACK_OVERFLOW: return SIGSEGV;
+    case ORBIT_CAUSE_STACK_OVERFLOW:
+        return SIGSEGV;
     case ORBIT_CAUSE_MEMORY_LIMIT:
-    case ORBIT_CAUSE_TIMEOUT: return SIGKILL;
-    default: return SIGABRT;
+    case ORBIT_CAUSE_TIMEOUT:
+        return SIGKILL;
+    default:
+        return SIGABRT;
     }
 }
 

@@ -42,10 +42,12 @@ static long read_entries(void *argument, void *store) {
     add_entries(argument, store);
     size_t count = 0, wanted = ((request *)argument)->wanted;
     sds reply = sdsempty();
-    for (listNode *node = listFirst((list *)store); node && count < wanted; node = node->next, count++)
+    for (listNode *node = listFirst((list *)store); node && count < wanted;
+         node = node->next, count++)
         reply = sdscatsds(reply, node->value);
     orbit_update *update = orbit_update_create();
-    if (!orbit_update_add_data(update, reply, sdslen(reply)) || orbit_push(update, NULL) != 0) abort();
+    if (!orbit_update_add_data(update, reply, sdslen(reply)) || orbit_push(update, NULL) != 0)
+        abort();
     sdsfree(reply);
     return count;
 }
@@ -86,7 +88,8 @@ static bool send_entries(void) {
     sds argument = sdsnewlen(&header, sizeof header);
     size_t count = 0;
     for (listNode *node = listLast(server.slowlog);
-         node && sdslen(argument) < ORBIT_MAX_ARGUMENT - 2 * LONGEST_NAME; node = node->prev, count++) {
+         node && sdslen(argument) < ORBIT_MAX_ARGUMENT - 2 * LONGEST_NAME;
+         node = node->prev, count++) {
         sds entry = encode(node->value);
         size_t size = sdslen(entry);
         argument = sdscatsds(sdscatlen(argument, &size, sizeof size), entry);
@@ -136,8 +139,8 @@ static void get_command(client *c) {
     long count = 10;
     /* Redis words the refusal of bad arguments. */
     long long given;
-    if (c->argc > 3 ||
-        (c->argc == 3 && (getLongLongFromObject(c->argv[2], &given) != C_OK || (count = given) < -1))) {
+    if (c->argc > 3 || (c->argc == 3 && (getLongLongFromObject(c->argv[2], &given) != C_OK ||
+                                         (count = given) < -1))) {
         slowlogCommand(c);
         return;
     }

@@ -1,7 +1,7 @@
 /* For `test` to preload: spoils a task when a file in its directory asks for that.
  *
- * A save goes wrong partway through its file if there is a file named crash, memory or cpu. The slow
- * log's orbit crashes on an entry that holds the words "spoil the slow log".
+ * A save goes wrong partway through its file if there is a file named crash, memory or cpu. The
+ * slow log's orbit crashes on an entry that holds the words "spoil the slow log".
  */
 #define _GNU_SOURCE
 #include <stdbool.h>

@@ -1,8 +1,8 @@
 /* probe SOCKET SECONDS: times one client's requests through a background save.
  *
  * It sends a request half a millisecond after each reply, and BGSAVE after one second. It ends
- * SECONDS after the save does. Each line of output is a time in seconds from BGSAVE, the longest wait
- * in milliseconds since the line before, and 1 if the save was running.
+ * SECONDS after the save does. Each line of output is a time in seconds from BGSAVE, the longest
+ * wait in milliseconds since the line before, and 1 if the save was running.
  */
 #include <err.h>
 #include <stdbool.h>
@@ -36,7 +36,8 @@ static const char *ask(int server, const char *request) {
 
 int main(int argc, char **argv) {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
-    if (argc != 3 || strlen(argv[1]) >= sizeof address.sun_path) errx(2, "usage: probe SOCKET SECONDS");
+    if (argc != 3 || strlen(argv[1]) >= sizeof address.sun_path)
+        errx(2, "usage: probe SOCKET SECONDS");
     strcpy(address.sun_path, argv[1]);
     int server = socket(AF_UNIX, SOCK_STREAM, 0);
     if (connect(server, (struct sockaddr *)&address, sizeof address) != 0) err(1, "%s", argv[1]);

@@ -15,6 +15,8 @@
 #define MI_DEFAULT_ARENA_EAGER_COMMIT 0
 /* In KiB. Some work on an area is in proportion to its length, so it starts short. */
 #define MI_DEFAULT_ARENA_RESERVE (64L * 1024L)
+/* Blocks of a few hundred KiB then share their free memory, and so touch fewer new pages. */
+#define MI_ENABLE_LARGE_PAGES 0
 
 #include <mimalloc.h>
 #include <mimalloc/internal.h>
@@ -34,12 +36,13 @@ static int area_map(size_t size, size_t align, bool *large, bool *zeroed, void *
     return *start ? 0 : ENOMEM;
 }
 
-#define _mi_prim_alloc(hint, size, align, commit, allow_large, large, zeroed, start) \
+#define _mi_prim_alloc(hint, size, align, commit, allow_large, large, zeroed, start)               \
     area_map(size, align, large, zeroed, start)
 #define _mi_prim_alloc_huge_os_pages(...) ENOMEM
 #define _mi_prim_free(start, size) (orbit_heap_unmap(start, size), 0)
 #define _mi_prim_commit(start, size, zeroed) (orbit_heap_use(start, size), 0)
-#define _mi_prim_decommit(start, size, recommit) (orbit_heap_idle(start, size), *(recommit) = true, 0)
+#define _mi_prim_decommit(start, size, recommit)                                                   \
+    (orbit_heap_idle(start, size), *(recommit) = true, 0)
 #define _mi_prim_reset(start, size) 0
 #include <os.c>
 #undef _mi_prim_alloc

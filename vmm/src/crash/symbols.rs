@@ -142,12 +142,13 @@ pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
         }
         let loader = loaders.entry(source.bias).or_insert_with(|| source.open());
         let frames = source.frames(loader.as_ref(), address);
+        let _aside = orbit_snapshots::aside::Aside::enter();
         fork::without_forks(|| {
             let mut remembered = lock(&REMEMBERED);
             if remembered.len() >= MAX_REMEMBERED {
                 remembered.clear();
             }
-            remembered.insert(key, frames.clone());
+            remembered.insert(key.clone(), frames.clone());
         });
         frames
     };

@@ -17,12 +17,12 @@
 
 #include <orbit_heap.h>
 
-#define CHECK(condition)                                                                  \
-    do {                                                                                  \
-        if (!(condition)) {                                                               \
-            fprintf(stderr, "line %d: %s: %s\n", __LINE__, #condition, orbit_last_error()); \
-            exit(1);                                                                      \
-        }                                                                                 \
+#define CHECK(condition)                                                                           \
+    do {                                                                                           \
+        if (!(condition)) {                                                                        \
+            fprintf(stderr, "line %d: %s: %s\n", __LINE__, #condition, orbit_last_error());        \
+            exit(1);                                                                               \
+        }                                                                                          \
     } while (0)
 
 static std::map<int, std::string> table;
@@ -91,11 +91,17 @@ static void conventions() {
     CHECK(orbit_area_get_stats(orbit_heap(), &heap, sizeof heap) == 0);
     void *aligned = nullptr;
     CHECK(posix_memalign(&aligned, 24, 1) == EINVAL && posix_memalign(&aligned, 1 << 16, 1) == 0);
-    std::pair<void *, size_t> blocks[] = {
-        {malloc(0), 1},          {malloc(24), 16},       {calloc(3, 8), 16},
-        {realloc(nullptr, 9), 8}, {aligned, 1 << 16},     {memalign(512, 1), 512},
-        {valloc(1), 4096},       {pvalloc(1), 4096},     {aligned_alloc(64, 64), 64},
-        {strdup("libc's"), 1},   {reallocarray(nullptr, 5, 8), 16}};
+    std::pair<void *, size_t> blocks[] = {{malloc(0), 1},
+                                          {malloc(24), 16},
+                                          {calloc(3, 8), 16},
+                                          {realloc(nullptr, 9), 8},
+                                          {aligned, 1 << 16},
+                                          {memalign(512, 1), 512},
+                                          {valloc(1), 4096},
+                                          {pvalloc(1), 4096},
+                                          {aligned_alloc(64, 64), 64},
+                                          {strdup("libc's"), 1},
+                                          {reallocarray(nullptr, 5, 8), 16}};
     for (auto [block, align] : blocks) {
         CHECK(uintptr_t(block) - uintptr_t(heap.base) < heap.reserved);
         CHECK(uintptr_t(block) % align == 0 && malloc_usable_size(block) > 0);
