@@ -22,7 +22,7 @@ has() {
 launch() {
     mkdir -p "$work/$1"
     start "$1" "$2" --port 0 --bind 127.0.0.1 --unixsocket "$work/$1.sock" --dir "$work/$1" \
-        --save '' --enable-debug-command yes --enable-protected-configs yes --loglevel verbose "${@:3}"
+        --save '' --enable-debug-command yes --enable-protected-configs yes "${@:3}"
     wait_for "$1 has started" has "$1" loading 0
 }
 
