@@ -35,14 +35,18 @@ impl Space {
         if self.booting {
             pages = self.borrowed.pages().to_vec();
         }
-        if pages.is_empty() {
-            return Ok(());
-        }
+        let mut frames = Vec::new();
         for page in pages {
             self.tables.change(Owner::Everyone, page..page + PAGE, None);
+            frames.extend(self.borrowed.get(page).map(|frame| frame.offset));
         }
-        let (frames, used) = (self.borrowed.memory(), 0..self.borrowed.bytes());
-        frames.protect(used.clone(), libc::PROT_NONE)?;
-        frames.protect(used, libc::PROT_READ | libc::PROT_WRITE)
+        frames.sort_unstable();
+        let memory = self.borrowed.memory();
+        for run in frames.chunk_by(|frame, next| frame + PAGE == *next) {
+            let offsets = run[0]..run[run.len() - 1] + PAGE;
+            memory.protect(offsets.clone(), libc::PROT_NONE)?;
+            memory.protect(offsets, libc::PROT_READ | libc::PROT_WRITE)?;
+        }
+        Ok(())
     }
 }
