@@ -164,6 +164,8 @@ pub struct Reply {
     pub result_size: AtomicU64,
     /// The bytes used in `outbox`.
     pub outbox_size: AtomicU64,
+    /// A checksum of them, since the task runs on while they wait for the host.
+    pub outbox_sum: AtomicU64,
     /// A short result.
     pub result: [AtomicU64; INLINE_RESULT / 8],
     /// A call's first update, if that fits the spare page: its table, then its data.

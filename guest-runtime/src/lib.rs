@@ -39,6 +39,8 @@ pub struct Words {
     pub store: AtomicU64,
     /// The ticket of the last call that took its spare page of scratch.
     pub spare_taken: AtomicU64,
+    /// A second copy of [`abi::Reply::posted`].
+    pub posted: AtomicU64,
 }
 
 /// The words that last from one call to the next.

@@ -418,5 +418,7 @@ fn free_host_memory(targets: Targets) {
 }
 
 fn overwrite_the_reply(_: Targets) {
+    // This exit lets the host collect an update that is still in the reply.
+    std::thread::yield_now();
     unsafe { (abi::REPLY as *mut u8).write_bytes(0xff, (abi::REQUEST - abi::REPLY) as usize) };
 }

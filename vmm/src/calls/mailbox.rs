@@ -40,6 +40,23 @@ fn load_bytes(words: &[AtomicU64], size: &AtomicU64) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
+/// Tells damage from a wild write. It is no defence against a task that means it.
+fn checksum(bytes: &[u8]) -> u64 {
+    let (whole, rest) = bytes.as_chunks::<8>();
+    let words = whole.iter().map(|chunk| u64::from_ne_bytes(*chunk));
+    let words = words.chain(rest.iter().map(|&byte| byte.into()));
+    words.fold(!0, |sum, word| {
+        (sum ^ word).rotate_left(23).wrapping_add(sum >> 7)
+    })
+}
+
+/// The guest's side of [`System::read_outbox`].
+pub(crate) fn fill_outbox(reply: &abi::Reply, message: &[u8]) {
+    store_bytes(&reply.outbox, message);
+    reply.outbox_size.store(message.len() as u64, Relaxed);
+    reply.outbox_sum.store(checksum(message), Relaxed);
+}
+
 impl System {
     /// Announces a call. The argument is within its limit, and no task is running.
     pub(super) fn publish(
@@ -80,7 +97,9 @@ impl System {
     }
 
     pub(super) fn read_outbox(&self) -> Result<Vec<u8>, Flaw> {
-        load_bytes(&self.reply().outbox, &self.reply().outbox_size)
-            .ok_or("an update's size is impossible")
+        let reply = self.reply();
+        load_bytes(&reply.outbox, &reply.outbox_size)
+            .filter(|message| checksum(message) == reply.outbox_sum.load(Relaxed))
+            .ok_or("an update was overwritten on its way to the host")
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use orbit_guest_runtime::abi;
 
-use crate::calls::mailbox::store_bytes;
+use crate::calls::mailbox::{fill_outbox, store_bytes};
 use crate::calls::shared::{Shared, Stage, Stop};
 use crate::updates::wire::{RawRecord, Span, encode};
 use crate::{Admission, Config, Error, Future, Orbit, PAGE, Request};
@@ -156,8 +156,7 @@ impl World {
         };
         let mut message = encode(&[Span { address, size }], &[record]);
         message.resize(message.len() + size as usize, 7);
-        store_bytes(&reply.outbox, &message);
-        reply.outbox_size.store(message.len() as u64, Relaxed);
+        fill_outbox(reply, &message);
     }
 
     fn scribble(&mut self, place: u8, script: &mut Script<'_>) {

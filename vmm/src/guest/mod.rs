@@ -109,6 +109,9 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(value) => {
             stdio::flush();
+            // A task that overwrote the reply must not lose its update unnoticed.
+            let posted = inside.words().posted.load(Relaxed);
+            inside.reply().posted.store(posted, Relaxed);
             value
         }
         Err(payload) => inside.send(hypercall::PANICKED, panic_text(&*payload).as_bytes()),

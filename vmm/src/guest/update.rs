@@ -7,7 +7,7 @@ use orbit_guest_runtime::abi::{self, hypercall};
 use zerocopy::IntoBytes;
 
 use super::Inside;
-use crate::calls::mailbox::store_bytes;
+use crate::calls::mailbox::fill_outbox;
 use crate::limits::{MAX_RECORDS, MAX_UPDATE, within};
 use crate::updates::wire::{ALIGN, RawRecord, Span, encode};
 use crate::updates::{LARGE_EXTENT, RecordKind};
@@ -152,10 +152,11 @@ impl UpdateBuilder {
         // SAFETY: this is the used part of the spare page.
         message
             .extend_from_slice(unsafe { std::slice::from_raw_parts(address as _, size as usize) });
-        store_bytes(&reply.outbox, message);
-        reply
-            .outbox_size
-            .store(message.len() as u64, Ordering::Relaxed);
+        fill_outbox(reply, message);
+        self.inside
+            .words()
+            .posted
+            .store(self.ticket, Ordering::Relaxed);
         reply.posted.store(self.ticket, Ordering::Release);
         // A host that stops watching clears `patience` and then looks once more.
         fence(Ordering::SeqCst);

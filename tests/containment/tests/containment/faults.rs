@@ -294,3 +294,29 @@ fn a_deeply_nested_result_does_not_overflow_the_hosts_stack() {
             .contains("nests so deeply")
     );
 }
+
+#[test]
+fn update_that_its_task_overwrites_in_the_mailbox_arrives_whole_or_fails_the_call() {
+    use orbit_guest_runtime::abi;
+    // A guest that polls leaves its first update in the mailbox, and nobody collects it early.
+    let patient = Orbit::builder("patient").polling(std::time::Duration::from_millis(100));
+    let orbit = patient.spawn().unwrap();
+    for start in [0, std::mem::offset_of!(abi::Reply, outbox) + 72] {
+        assert_works(&orbit);
+        let call = orbit.prepare(()).start(move |(), task| {
+            task.push(&[7_u8; 32]).unwrap();
+            let length = if start == 0 {
+                size_of::<abi::Reply>()
+            } else {
+                8
+            };
+            unsafe { (abi::REPLY as *mut u8).add(start).write_bytes(0, length) };
+        });
+        let call = call.unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        match call.pull() {
+            Ok(update) => assert_eq!(update.unwrap().decode::<[u8; 32]>().unwrap(), [7; 32]),
+            Err(error) => assert_eq!(error.crash().unwrap().cause, Cause::Corruption),
+        }
+    }
+}
