@@ -61,6 +61,12 @@ pub(crate) struct Auditor {
     next_look: Instant,
 }
 
+/// Finds out whether the program is being audited. That takes the loader's lock, which an orbit's
+/// thread must never wait for: its creator holds it in a constructor under `dlopen`.
+pub(crate) fn detect() {
+    Heap::get();
+}
+
 impl Auditor {
     /// `None` unless the program is being audited.
     pub(crate) fn new(orbit: &str) -> Result<Option<Self>> {

@@ -142,6 +142,7 @@ impl Orbit {
         static PROVEN: AtomicBool = AtomicBool::new(false);
         check_side()?;
         let _aside = Aside::enter();
+        crate::audit::detect();
         config.limits.check()?;
         within("the name's size in bytes", config.name.len(), MAX_NAME)?;
         within(
