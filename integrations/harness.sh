@@ -57,33 +57,8 @@ trap 'exit 143' TERM
 
 # ---- Packages and builds ----
 
-# need_packages NAME...: installs those that are missing. Their services are neither started nor
-# enabled: for this one run, the packages' scripts find commands that do nothing in place of the
-# service managers.
-need_packages() {
-    local missing=() name
-    for name in "$@"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$name" 2>/dev/null) == installed ]] ||
-            missing+=("$name")
-    done
-    ((${#missing[@]})) || return 0
-    local as_root=()
-    ((EUID == 0)) || as_root=(sudo)
-    mkdir -p "$work/no-services"
-    for name in invoke-rc.d update-rc.d deb-systemd-invoke deb-systemd-helper; do
-        ln -sf /bin/true "$work/no-services/$name"
-    done
-    local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qy
-        -o DPkg::Lock::Timeout=600 -o "DPkg::Path=$work/no-services:/usr/sbin:/usr/bin:/sbin:/bin")
-    local install=("${apt[@]}" install --no-install-recommends "${missing[@]}")
-    echo "installing ${missing[*]}"
-    if ! "${install[@]}" >"$work/apt.log" 2>&1; then
-        # The package lists may be missing or stale.
-        "${apt[@]}" update >>"$work/apt.log" 2>&1 || true
-        "${install[@]}" >>"$work/apt.log" 2>&1 || die "cannot install ${missing[*]}"
-    fi
-    rm "$work/apt.log"
-}
+# shellcheck source=../scripts/packages.sh
+source "$root/scripts/packages.sh"
 
 # Builds liborbit, which cargo does once for all integrations. Sets $orbit_lib_dir, and the arrays
 # $orbit_cflags and $orbit_libs for the compiler and the linker.

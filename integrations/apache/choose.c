@@ -45,6 +45,7 @@ static void choose(struct members members, int32_t *credits, int16_t *choices, i
             if (richest == NOBODY || credits[i] > credits[richest]) richest = i;
         }
         if (richest != NOBODY) credits[richest] -= total;
+        // cppcheck-suppress uninitvar
         choices[n] = richest == NOBODY ? NOBODY : server[richest];
     }
 }

@@ -45,9 +45,9 @@ void search(Node &start, std::vector<Cycle> &cycles) {
                 return std::pair(a->transaction.weight, b->transaction.id) <
                        std::pair(b->transaction.weight, a->transaction.id);
             });
-            Cycle &cycle = cycles.emplace_back(1, victim->transaction.query);
+            cycles.emplace_back(1, victim->transaction.query);
             for (; first != path.end(); ++first)
-                if (*first != victim) cycle.push_back((*first)->transaction.query);
+                if (*first != victim) cycles.back().push_back((*first)->transaction.query);
             victim->settled = true;
             for (; path.back() != victim; path.pop_back()) path.back()->on_path = false;
         }
