@@ -52,8 +52,7 @@ int memory_thaw(int timeout) {
         latencyAddSampleIfNeeded("orbit-thaw", (mstime_t)took / 1000);
     }
     if (frozen) return timeout >= 0 && timeout < THAW_PAUSE_MS ? timeout : THAW_PAUSE_MS;
-    serverLog(LL_NOTICE, "The heap has thawed; the longest step took %" PRIu64 " us",
-              longest_step);
+    serverLog(LL_NOTICE, "The heap has thawed; the longest step took %" PRIu64 " us", longest_step);
     longest_step = 0;
     trim_in_background();
     return timeout;
