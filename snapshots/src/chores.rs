@@ -7,9 +7,10 @@
 use std::time::{Duration, Instant};
 
 use crate::engine::{Engine, TIDY_STEP};
+use crate::pace::Pace;
 use crate::pages::Bits;
 use crate::worker::Due;
-use crate::{MIB, PAGE};
+use crate::{MIB, PAGE, Take};
 
 /// The pages that one step of a sweep or a thaw handles.
 pub(crate) const CHUNK: usize = 4 * MIB / PAGE;
@@ -63,11 +64,16 @@ pub(crate) struct Chores {
     seen: Bits,
     thaw: Preparation,
     trim: Option<Instant>,
+    pace: Pace,
 }
 
 impl Chores {
     pub(crate) fn prepares_thaw(&self) -> bool {
         self.thaw == Preparation::Running
+    }
+
+    pub(crate) fn in_rush(&self) -> bool {
+        self.pace.rush_ends().is_some()
     }
 }
 
@@ -88,6 +94,16 @@ impl Engine {
         self.chores.sweep = self.next_pause().map(Sweep::after);
     }
 
+    /// Counts a snapshot toward a rush. Scanning a large area is too slow to be done in one.
+    pub(crate) fn note_pace(&mut self, take: Take, changed: usize) {
+        let light = !self.compares_all() && self.host.frozen < AHEAD_FROM;
+        if light && !take.still && !take.full && self.tracking.is_available() {
+            self.chores.pace.observe(Instant::now(), changed);
+        } else {
+            self.chores.pace = Pace::default();
+        }
+    }
+
     /// Has the file brought up to date once, so that later thaw steps find little to copy.
     pub(crate) fn prepare_thaw(&mut self) {
         if self.chores.thaw == Preparation::NotStarted && self.start_tracking() {
@@ -98,6 +114,7 @@ impl Engine {
 
     pub(crate) fn stop_sweeps(&mut self) {
         (self.chores.sweep, self.chores.ahead) = (None, None);
+        self.chores.pace = Pace::default();
         self.chores.thaw = Preparation::Done;
     }
 
@@ -126,12 +143,16 @@ impl Engine {
         sweep
             .into_iter()
             .chain(self.chores.trim)
+            .chain(self.chores.pace.rush_ends())
             .min()
             .map_or(Due::Never, Due::At)
     }
 
     pub(crate) fn do_chore(&mut self) -> Option<Revocation> {
         let now = Instant::now();
+        if self.chores.pace.rush_ends().is_some_and(|ends| ends <= now) {
+            self.chores.pace = Pace::default();
+        }
         if self.versions.has_backlog() {
             self.tidy(4 * TIDY_STEP);
         } else if self.chores.trim.is_some_and(|due| due <= now) {

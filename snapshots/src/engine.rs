@@ -116,6 +116,7 @@ impl Engine {
         }
         let version = self.versions.hold_latest();
         self.plan_sweeps();
+        self.note_pace(take, self.written_pages);
         Ok(version)
     }
 

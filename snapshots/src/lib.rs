@@ -35,6 +35,7 @@ mod host;
 mod hot;
 mod mapping;
 mod options;
+mod pace;
 mod pagemap;
 mod pages;
 mod pool;

@@ -26,6 +26,7 @@ impl Engine {
             && self.space.len() / PAGE > self.copy_limit
             && self.can_thaw()
             && !self.chores.prepares_thaw()
+            && !self.chores.in_rush()
     }
 
     /// Thaws for about `budget`, or to the end. Says whether nothing is frozen now.

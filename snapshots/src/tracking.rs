@@ -38,6 +38,10 @@ impl Tracking {
         }
     }
 
+    pub(crate) fn is_available(&self) -> bool {
+        self.wanted == Tracker::PagemapScan && self.pagemap.tracker() == Tracker::PagemapScan
+    }
+
     pub(crate) fn is_on(&self) -> bool {
         self.on
     }

@@ -314,6 +314,18 @@ fn bounded_steps_thaw_an_area_once_its_snapshots_are_gone() {
 }
 
 #[test]
+fn an_area_thaws_by_itself_after_a_rush_of_snapshots() {
+    let area = area(100);
+    for round in 0..50 {
+        set(&area, [3], round);
+        drop(snap(&area));
+    }
+    // SAFETY: only this thread writes.
+    eventually(|| area.wants_thaw() && unsafe { area.try_thaw() }.unwrap());
+    assert_eq!((area.stats().state, words(&area)[3]), (State::Live, 49));
+}
+
+#[test]
 fn readers_see_no_change_while_an_area_thaws() {
     let area = area(1024);
     for round in 1..=scaled(30) as u64 {
