@@ -29,7 +29,8 @@ orbit_area *orbit_heap(void);
  * orbit_area_settle does it all at once.
  *
  * The caller promises that meanwhile no other thread of the program and no signal handler writes
- * the heap, allocates or frees. Such a write could be lost. Orbit holds off its own threads. */
+ * the heap, allocates or frees. Such a write could be lost. Orbit holds off its own threads.
+ * Called on a stack that came from malloc, it makes no progress. */
 int orbit_heap_thaw(void);
 
 #ifdef __cplusplus

@@ -135,6 +135,8 @@ impl Area {
     /// Resizes what [`malloc`](Self::malloc) returned, or allocates if `pointer` is null.
     /// Any other pointer is an error.
     pub fn realloc(&self, pointer: *mut u8, size: usize) -> Result<NonNull<u8>> {
+        // Its books grow under its lock, which `fork` takes after the global allocator's.
+        let _aside = crate::aside::Aside::enter();
         self.heap()?.realloc(pointer, size)
     }
 

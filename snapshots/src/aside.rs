@@ -138,3 +138,30 @@ impl Drop for NoPasses {
 pub(crate) fn after_fork_in_child() {
     PASSES.store(0, Release);
 }
+
+/// Holds off thaws until this thread has run its destructors. If it has run the program's code, the
+/// heap's allocator has one among them, which writes the area.
+pub fn pass_until_exit() {
+    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
+    unsafe extern "C" fn end(round: *mut libc::c_void) {
+        match KEY.get() {
+            // SAFETY: the key is ours. Setting it asks for another round, after the other keys.
+            Some(&Some(key)) if round.addr() < 3 => unsafe {
+                libc::pthread_setspecific(key, round.wrapping_byte_add(1));
+            },
+            _ => drop(Pass(true)),
+        }
+    }
+    let make = || {
+        let mut key = 0;
+        // SAFETY: `key` is a place for the answer.
+        (unsafe { libc::pthread_key_create(&mut key, Some(end)) } == 0).then_some(key)
+    };
+    let Some(key) = is_installed().then(|| *KEY.get_or_init(make)).flatten() else {
+        return;
+    };
+    // SAFETY: the key is ours, and its value is only a count.
+    if unsafe { libc::pthread_setspecific(key, std::ptr::without_provenance(1)) } == 0 {
+        std::mem::forget(Pass::take());
+    }
+}

@@ -71,6 +71,7 @@ pub fn tracker() -> Tracker {
 /// Opens what write tracking needs, and keeps it open. Call it before dropping privileges, which
 /// makes `/proc/self/pagemap` unreadable. A forked child must call it for itself.
 pub fn prepare() {
+    let _aside = crate::aside::Aside::enter();
     let pagemap = Pagemap::get();
     lock(&OPENED).prepared = Some(pagemap);
 }

@@ -31,7 +31,10 @@ impl Engine {
 
     /// Thaws for about `budget`, or to the end. Says whether nothing is frozen now.
     pub(crate) fn thaw(&mut self, budget: Option<Duration>) -> Result<bool> {
-        if self.host.frozen > 0 && self.can_thaw() && !self.holds_our_heap() {
+        // A coroutine's stack may lie in the area, and this very function writes that.
+        let local = 0u8;
+        let on_our_stack = self.holds(std::hint::black_box(&raw const local));
+        if self.host.frozen > 0 && self.can_thaw() && !on_our_stack && !self.holds_our_heap() {
             let no_passes = self.heap.then(NoPasses::try_take);
             if matches!(no_passes, Some(None)) {
                 return Ok(false);
@@ -76,12 +79,15 @@ impl Engine {
         Ok(())
     }
 
+    fn holds(&self, place: *const u8) -> bool {
+        place.addr().wrapping_sub(self.space.base()) < self.space.reserved()
+    }
+
     /// If the global allocator serves us from this area even aside, then our own threads write it,
     /// and no caller can promise otherwise.
     fn holds_our_heap(&mut self) -> bool {
         let probe = std::hint::black_box(Box::new(0u8));
-        let offset = (&raw const *probe as usize).wrapping_sub(self.space.base());
-        self.never_thaw = offset < self.space.reserved();
+        self.never_thaw = self.holds(&raw const *probe);
         self.never_thaw
     }
 }

@@ -326,6 +326,30 @@ fn an_area_thaws_by_itself_after_a_rush_of_snapshots() {
 }
 
 #[test]
+fn an_area_does_not_thaw_under_a_stack_that_lies_in_it() {
+    extern "C" fn settles(area: *mut libc::c_void) -> *mut libc::c_void {
+        // SAFETY: the area outlives this thread.
+        settle(unsafe { &*area.cast() });
+        std::ptr::null_mut()
+    }
+    let area = area(512);
+    drop(snap(&area));
+    // SAFETY: the stack is the area's memory, and the thread is joined before anything else uses it.
+    unsafe {
+        let (mut options, mut thread) = (std::mem::zeroed(), 0);
+        libc::pthread_attr_init(&mut options);
+        libc::pthread_attr_setstack(&mut options, area.base() as _, 512 * PAGE);
+        assert_eq!(
+            libc::pthread_create(&mut thread, &options, settles, &raw const area as _),
+            0
+        );
+        libc::pthread_join(thread, std::ptr::null_mut());
+    }
+    assert_eq!(area.stats().state, State::Frozen);
+    assert_exact(&area);
+}
+
+#[test]
 fn readers_see_no_change_while_an_area_thaws() {
     let area = area(1024);
     for round in 1..=scaled(30) as u64 {
