@@ -345,7 +345,8 @@ const orbit_record *orbit_update_next(const orbit_update *update, const orbit_re
 /* What a record would modify or run, or NULL for data. Only orbit_apply checks it. */
 void *orbit_record_target(const orbit_update *update, const orbit_record *record);
 /* Applies every modification and operation in order, or none of them: EPERM if a target is outside
- * the call's living areas and the allowed ranges, or an operation is not the host's code. */
+ * the call's living areas and the allowed ranges, or an operation is not the host's code. If
+ * a range is forbidden in the meantime, the update stops there with EPERM. */
 int orbit_apply(orbit_update *update);
 /* Either side. update may be NULL, empty or released. */
 void orbit_update_release(orbit_update *update);

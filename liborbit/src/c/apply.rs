@@ -85,8 +85,25 @@ pub(super) unsafe fn apply(update: &Update, reach: &Reach) -> Result<()> {
     let living: Vec<_> = reach.living_areas().collect();
     for change in check(update, reach, &living)? {
         match change {
-            // SAFETY: the target is within reach.
-            Change::Write { target, value } => unsafe { write(target, value) },
+            Change::Write { target, value } => {
+                let range = target..target + value.len();
+                let in_area = (living.iter())
+                    .any(|area| area.base() <= target && range.end <= area.base() + area.len());
+                // An operation, or another thread, may have forbidden the range and freed it.
+                let allowed = (!in_area)
+                    .then(|| reach.allowed.lock().unwrap_or_else(PoisonError::into_inner));
+                if allowed
+                    .as_ref()
+                    .is_some_and(|allowed| !allowed.covers(&range))
+                {
+                    return Err(Error::NotPermitted(format!(
+                        "{target:#x} was forbidden while the update was being applied: its earlier \
+                         records stand"
+                    )));
+                }
+                // SAFETY: the target is within reach, and `living` or the lock keeps it so.
+                unsafe { write(target, value) }
+            }
             Change::Run { function, argument } => {
                 // SAFETY: it is the program's code, and as the caller promises.
                 unsafe { call_program(argument, 0, function) };

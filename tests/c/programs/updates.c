@@ -103,6 +103,24 @@ CASE(ranges_can_be_allowed_and_forbidden_again) {
     FAILS(orbit_apply(&update), EPERM);
 }
 
+static void forbid(void *ob) { CHECK(orbit_forbid_modify(ob, &outside, sizeof outside) == 0); }
+
+TASK(forbid_and_then_modify) {
+    const long one = 1;
+    orbit_update *update = orbit_update_create();
+    CHECK(orbit_update_add_operation(update, forbid, *(orbit **)arg, 0) == 0);
+    CHECK(orbit_update_add_modify(update, &outside, &one, sizeof one) == 0);
+    return orbit_push(update, NULL);
+}
+
+CASE(a_range_that_an_operation_forbids_is_not_written) {
+    orbit *ob = new_orbit(0);
+    orbit_update update = first_update(ob, NULL, forbid_and_then_modify, &ob, sizeof ob);
+    CHECK(orbit_allow_modify(ob, &outside, sizeof outside) == 0);
+    FAILS(orbit_apply(&update), EPERM);
+    CHECK(outside == 0);
+}
+
 CASE(a_destroyed_area_takes_no_modification) {
     orbit *ob = new_orbit(0);
     orbit_area *area = orbit_area_create(0, ob);
