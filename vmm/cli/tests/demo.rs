@@ -59,6 +59,7 @@ fn demo_writes_the_original_counts_sorted_bytewise() {
     for expected in [
         "segmentation fault on a read at address 0x0",
         "dereference_null at ",
+        "byte-order mark",
         "next call succeeded",
         "fork()",
     ] {

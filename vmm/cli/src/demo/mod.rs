@@ -40,6 +40,16 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             .with_context(|| format!("cannot read {path:?}"))?,
         None => words::count(TEXT.as_bytes())?,
     };
+    let marks: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
+    if plain
+        .keys()
+        .any(|word| marks.iter().any(|mark| word.starts_with(mark)))
+    {
+        writeln!(
+            say,
+            "Note: the file has a byte-order mark. Its bytes are counted as they are, undecoded."
+        )?;
+    }
     let total: u64 = plain.values().sum();
     // Before any area exists, so that `fork` has only the same data to deal with.
     let (fork, large_fork) = (pause::of_fork()?, pause::of_large_fork()?);
