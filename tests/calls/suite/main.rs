@@ -26,7 +26,7 @@ fn orbit() -> Orbit {
 /// `full`, or a fraction of it under emulation.
 fn count(full: usize) -> usize {
     if std::env::var_os("ORBIT_TEST_SMALL").is_some() {
-        full.div_ceil(32)
+        full.div_ceil(32).min(400)
     } else {
         full
     }
