@@ -135,7 +135,8 @@ impl<T: AreaSafe> Area<T> {
             || self.handle().covers(address) && walk::accepts(&self.root, address, bytes)
     }
 
-    /// Calls `thaw`, which says whether it succeeded, if a short walk proves that nobody can write.
+    /// Calls `thaw`, if a short walk proves that nobody can write. It says whether its step
+    /// succeeded, though more may be left to do.
     #[cold]
     pub(super) fn thaw_if_quick(&mut self, thaw: impl FnOnce(&orbit_snapshots::Area) -> bool) {
         if let Some(rest) = self.backoff.borrows_to_skip.checked_sub(1) {
@@ -174,7 +175,7 @@ impl<T: AreaSafe> DerefMut for Area<T> {
         if !is_inside() && self.memory().area().wants_thaw() {
             // A failure leaves the area frozen and intact, and `settle` reports its cause.
             // SAFETY: this runs only while the root owns every block and allocations wait.
-            self.thaw_if_quick(|area| unsafe { area.try_thaw() }.unwrap_or(false));
+            self.thaw_if_quick(|area| unsafe { area.try_thaw() }.is_ok());
         }
         &mut self.root
     }

@@ -139,6 +139,24 @@ fn failed_attempts_grow_rare_but_never_stop() {
 }
 
 #[test]
+fn every_borrow_takes_a_step_of_a_long_thaw() {
+    let mut area = Area::new(|alloc| alloc.vec(&vec![0u8; 48 << 20])).unwrap();
+    let snapshot = area.memory().area().snapshot(Default::default()).unwrap();
+    area.fill(1);
+    drop(snapshot);
+    let mut borrows = 0;
+    while area.stats().state != crate::AreaState::Live {
+        if area.memory().area().wants_thaw() {
+            area[0] = 2;
+            borrows += 1;
+        }
+        std::thread::yield_now();
+    }
+    // A step covers at least 4 MiB.
+    assert!(borrows <= 16, "{borrows} borrows");
+}
+
+#[test]
 fn long_chain_does_not_overflow_the_stack() {
     #[derive(AreaSafe)]
     struct Link(Option<Box<Link>>);
