@@ -1,11 +1,13 @@
 //! Whether polling is worth a try.
 
-const MOST_SKIPPED: u32 = 256;
+/// With this much doubt, one chance in 256 is taken.
+const MOST_DOUBT: u32 = 8;
 
-/// Learns from failure: after each poll in vain, more chances to poll are passed over.
+/// Learns from polls in vain. Each doubles the chances that are passed over after the next, and each
+/// success halves them, so polling goes on only where it succeeds more often than not.
 #[derive(Debug, Default)]
 pub(crate) struct Patience {
-    failures: u32,
+    doubt: u32,
     to_skip: u32,
 }
 
@@ -18,13 +20,13 @@ impl Patience {
     }
 
     pub(super) fn succeeded(&mut self) {
-        *self = Self::default();
+        (self.doubt, self.to_skip) = (self.doubt.saturating_sub(1), 0);
     }
 
     /// One failure is forgiven, since a hot orbit is preempted now and then.
     pub(super) fn failed(&mut self) {
-        self.to_skip = ((1 << self.failures.min(16)) - 1).min(MOST_SKIPPED);
-        self.failures = self.failures.saturating_add(1);
+        self.to_skip = (1 << self.doubt) - 1;
+        self.doubt = (self.doubt + 1).min(MOST_DOUBT);
     }
 }
 
@@ -32,19 +34,33 @@ impl Patience {
 mod tests {
     use super::*;
 
-    #[test]
-    fn vain_polling_becomes_rare_and_one_success_restores_it() {
-        let mut patience = Patience::default();
-        let polls = (0..10_000)
-            .filter(|_| {
-                patience.take() && {
-                    patience.failed();
-                    true
+    /// How many of 10,000 chances are taken, if polls succeed with this probability.
+    fn polls(patience: &mut Patience, success: f64) -> usize {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut count = 0;
+        for _ in 0..10_000 {
+            if patience.take() {
+                count += 1;
+                match random.f64() < success {
+                    true => patience.succeeded(),
+                    false => patience.failed(),
                 }
-            })
-            .count();
-        assert!((39..50).contains(&polls), "{polls}");
-        patience.succeeded();
-        assert!(patience.take() && patience.take());
+            }
+        }
+        count
+    }
+
+    #[test]
+    fn polling_is_rare_unless_it_mostly_succeeds() {
+        let mut patience = Patience::default();
+        for (success, expected) in [
+            (0.0, 39..50),
+            (0.25, 40..120),
+            (1.0, 9744..10_001),
+            (0.99, 9950..10_001),
+        ] {
+            let polls = polls(&mut patience, success);
+            assert!(expected.contains(&polls), "{polls} at {success}");
+        }
     }
 }
