@@ -23,8 +23,8 @@ use crate::tracking::Tracking;
 use crate::versions::{Retired, Versions};
 use crate::{Error, Mode, Options, PAGE, Result, State, Stats, Take};
 
-/// Up to this size, comparing an area is about as quick as asking the kernel about it.
-const DEFAULT_COPY_LIMIT: usize = 16 * PAGE;
+/// Up to this many pages, comparing an area is about as quick as asking the kernel about it.
+const COPY_LIMIT: usize = 16;
 /// Past this many pages a copy no longer fits in the cache.
 const STREAM_FROM: usize = 1024;
 /// The deltas that one hold of the lock may tidy.
@@ -67,7 +67,7 @@ impl Engine {
     /// Gives `space` a file. What is mapped already, as in a forked child, stays private.
     pub(crate) fn new(space: Arc<Space>, options: &Options, pagemap: Arc<Pagemap>) -> Result<Self> {
         let copy_limit = match options.mode {
-            Mode::Auto => options.copy_limit.unwrap_or(DEFAULT_COPY_LIMIT) / PAGE,
+            Mode::Auto => COPY_LIMIT,
             Mode::Cow => 0,
             Mode::Copy => usize::MAX,
         };

@@ -7,10 +7,13 @@ use crate::pages::Bits;
 
 /// The score of a page that changes before every snapshot.
 const ALWAYS: u32 = 1000;
-/// Pages that change before 30% of snapshots are hot.
-const HOT: u32 = ALWAYS * 3 / 10;
+/// Pages that change before 10% of snapshots are hot. A fault costs far more than ten comparisons,
+/// because protecting the page again interrupts every processor that runs the host.
+const HOT: u32 = ALWAYS / 10;
 /// The weight of the last snapshot in a score is one part in this many.
-const MEMORY: u32 = 8;
+const MEMORY: u32 = 16;
+/// This bounds what comparing adds to a pause.
+const MOST_HOT: usize = 64;
 
 #[derive(Debug, Default)]
 pub(crate) struct HotPages {
@@ -25,8 +28,8 @@ impl HotPages {
         &self.hot
     }
 
-    /// Learns from the pages that one snapshot found changed, and picks at most `limit`.
-    pub(crate) fn observe(&mut self, changed: &Bits, limit: usize) {
+    /// Learns from the pages that one snapshot found changed.
+    pub(crate) fn observe(&mut self, changed: &Bits) {
         self.scores.retain_mut(|(page, score)| {
             *score -= *score / MEMORY;
             *score += if changed.contains(*page) {
@@ -39,7 +42,7 @@ impl HotPages {
         self.scores.sort_unstable();
         let known = self.scores.len();
         for page in changed.iter(0..usize::MAX) {
-            if self.scores.len() >= limit.saturating_mul(4) {
+            if self.scores.len() >= 2 * MOST_HOT {
                 break;
             }
             if self.scores[..known]
@@ -55,7 +58,7 @@ impl HotPages {
         let best = self
             .scores
             .iter()
-            .take(limit)
+            .take(MOST_HOT)
             .filter(|entry| entry.1 >= HOT);
         self.hot.extend(best.map(|entry| entry.0));
         self.hot.sort_unstable();
@@ -69,18 +72,20 @@ mod tests {
     #[test]
     fn the_most_written_pages_are_hot_until_they_cool() {
         let mut hot = HotPages::default();
-        let mut run = |periods: &[usize], limit| {
-            for round in 0..60 {
+        let mut run = |periods: &[usize]| {
+            for round in 0..120 {
                 let mut changed = Bits::default();
                 for page in (0..periods.len()).filter(|&page| round % periods[page] == 0) {
                     changed.insert(page);
                 }
-                hot.observe(&changed, limit);
+                hot.observe(&changed);
             }
             hot.pages().to_vec()
         };
-        assert_eq!(run(&[10, 2, 1, 1], 8), [1, 2, 3]);
-        assert_eq!(run(&[10, 2, 1, 1], 2), [2, 3]);
-        assert_eq!(run(&[1, 99, 99, 99], 2), [0]);
+        assert_eq!(run(&[30, 5, 1, 1]), [1, 2, 3]);
+        let mut periods = [1; MOST_HOT + 1];
+        periods[0] = 5;
+        assert_eq!(run(&periods), Vec::from_iter(1..=MOST_HOT));
+        assert_eq!(run(&[1, 999, 999, 999]), [0]);
     }
 }

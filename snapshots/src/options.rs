@@ -53,8 +53,6 @@ pub struct Options {
     pub heap: bool,
     /// The most memory that held snapshots may cost. The default is no limit.
     pub snapshot_limit: Option<usize>,
-    /// In [`Mode::Auto`], the most bytes that a snapshot compares and copies without tracking.
-    pub copy_limit: Option<usize>,
     /// The tracker to use if the kernel has it. The default is [`tracker`](crate::tracker).
     pub tracker: Option<Tracker>,
 }
@@ -68,7 +66,6 @@ impl Default for Options {
             exclusive: false,
             heap: false,
             snapshot_limit: None,
-            copy_limit: None,
             tracker: None,
         }
     }

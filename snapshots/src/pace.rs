@@ -6,9 +6,9 @@
 use std::time::{Duration, Instant};
 
 /// Snapshots closer together than this are in a rush.
-const GAP: Duration = Duration::from_millis(20);
+const GAP: Duration = Duration::from_millis(50);
 /// It takes this many in a row.
-const STREAK: u32 = 8;
+const STREAK: u32 = 4;
 /// With more changed pages than this, thawing is cheaper however often it happens.
 const MOST_PAGES: usize = 128;
 

@@ -82,7 +82,7 @@ impl Engine {
         }
         self.find(all);
         if self.tracking.on && self.copy_limit > 0 {
-            self.tracking.hot.observe(&self.changed, self.copy_limit);
+            self.tracking.hot.observe(&self.changed);
         }
     }
 
