@@ -12,6 +12,7 @@ use std::{fs::File, thread};
 
 use orbit::{AreaState, Error, Orbit};
 use orbit_heap::Heap;
+use orbit_test_support::{alone, count};
 
 #[global_allocator]
 static HEAP: Heap = Heap;
@@ -23,25 +24,7 @@ fn orbit() -> Orbit {
 }
 
 fn rounds(full: usize) -> usize {
-    match std::env::var_os("ORBIT_TEST_SMALL") {
-        Some(_) => full / 10,
-        None => full,
-    }
-}
-
-/// Runs the calling test again in a new process, and `body` there.
-fn alone(body: fn()) {
-    if std::env::var_os("ORBIT_TEST_ALONE").is_some() {
-        return body();
-    }
-    let output = std::process::Command::new(std::env::current_exe().unwrap())
-        .args(["--exact", "--nocapture", "--test-threads=1"])
-        .arg(thread::current().name().unwrap())
-        .env("ORBIT_TEST_ALONE", "1")
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(text.contains("1 passed"), "{}: {text}", output.status);
+    count(full, full / 10)
 }
 
 fn wait_for_byte(fd: i32) {

@@ -1,13 +1,13 @@
-//! What the tests share: areas of every kind, access to their words, and fresh processes.
+//! What the tests share: areas of every kind, access to their words, and forked children.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 use orbit_snapshots::{Area, Mode, Options, PAGE, Snapshot, Take, Tracker, View};
+pub(crate) use orbit_test_support::alone;
 
 pub(crate) const MIB: usize = 1 << 20;
 pub(crate) const TRACKERS: [Tracker; 2] = [Tracker::PagemapScan, Tracker::Compare];
@@ -18,11 +18,7 @@ pub(crate) const STILL: Take = Take {
 
 /// A loop count, cut down for emulated machines.
 pub(crate) fn scaled(count: usize) -> usize {
-    if env::var_os("ORBIT_TEST_SMALL").is_some() {
-        count.div_ceil(16)
-    } else {
-        count
-    }
+    orbit_test_support::count(count, count.div_ceil(16))
 }
 
 pub(crate) fn options(pages: usize, mode: Mode, tracker: Tracker) -> Options {
@@ -133,27 +129,6 @@ pub(crate) fn eventually(mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "the condition never came true");
         thread::sleep(Duration::from_millis(2));
     }
-}
-
-/// Runs the calling test's `body` in a process where no other test runs.
-pub(crate) fn alone(body: impl FnOnce()) {
-    const MARK: &str = "ORBIT_TEST_ALONE";
-    if env::var_os(MARK).is_some() {
-        return body();
-    }
-    let name = thread::current().name().unwrap().to_owned();
-    let mut command = Command::new(env::current_exe().unwrap());
-    let output = command
-        .args(["--exact", &name, "--nocapture"])
-        .env(MARK, "1")
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(
-        output.status.success() && text.contains("1 passed"),
-        "{}\n{text}",
-        output.status
-    );
 }
 
 /// A forked child that waits for [`Child::finish`] before it runs its body.

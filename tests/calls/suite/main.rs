@@ -10,9 +10,9 @@ mod updates;
 
 use std::io::{self, PipeReader, PipeWriter, Write};
 use std::os::fd::RawFd;
-use std::process::{Command, Output};
 
 use orbit::{Area, AreaMode, Future, Orbit, collections};
+use orbit_test_support::rerun;
 
 const WORDS_PER_PAGE: usize = 512;
 const MODES: [AreaMode; 3] = [AreaMode::Auto, AreaMode::Cow, AreaMode::Copy];
@@ -25,11 +25,7 @@ fn orbit() -> Orbit {
 
 /// `full`, or a fraction of it under emulation.
 fn count(full: usize) -> usize {
-    if std::env::var_os("ORBIT_TEST_SMALL").is_some() {
-        full.div_ceil(32).min(400)
-    } else {
-        full
-    }
+    orbit_test_support::count(full, full.div_ceil(32).min(400))
 }
 
 /// An area with this many pages of zeros.
@@ -80,29 +76,4 @@ impl Latch {
         let read = unsafe { libc::read(self.0, [0_u8].as_mut_ptr().cast(), 1) };
         assert_eq!(read, 1);
     }
-}
-
-/// Runs the calling test again in a process of its own, and returns what that printed. In that
-/// process it returns `None`.
-fn rerun(variables: &[(&str, &str)]) -> Option<Output> {
-    if std::env::var_os("ORBIT_TEST_RERUN").is_some() {
-        return None;
-    }
-    let output = Command::new(std::env::current_exe().unwrap())
-        .args([
-            "--exact",
-            "--nocapture",
-            std::thread::current().name().unwrap(),
-        ])
-        .env("ORBIT_TEST_RERUN", "1")
-        .envs(variables.iter().copied())
-        .output()
-        .unwrap();
-    let [out, errors] =
-        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    assert!(
-        output.status.success() && out.contains("1 passed"),
-        "{out}{errors}"
-    );
-    Some(output)
 }

@@ -16,11 +16,7 @@ thread_local! {
 }
 
 fn rounds(full: usize) -> usize {
-    if std::env::var_os("ORBIT_TEST_SMALL").is_some() {
-        full / 10
-    } else {
-        full
-    }
+    orbit_test_support::count(full, full / 10)
 }
 
 fn address_of<T: ?Sized>(value: &T) -> usize {

@@ -6,6 +6,7 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use orbit::{Cause, Future, Orbit};
+pub(crate) use orbit_test_support::count;
 use orbit_tests_containment::{Fault, Targets};
 
 /// Far longer than anything should take on a loaded machine, and far shorter than [`FOR_EVER`].
@@ -15,14 +16,6 @@ pub(crate) const MIB: usize = 1 << 20;
 
 const CHILD: &str = "ORBIT_TEST_CHILD";
 const REACHED_THE_END: &str = "the child reached its end";
-
-/// `full`, or `small` on a slow machine.
-pub(crate) fn count(full: usize, small: usize) -> usize {
-    match std::env::var_os("ORBIT_TEST_SMALL") {
-        Some(value) if value == "1" => small,
-        _ => full,
-    }
-}
 
 /// As [`count`], for a loop that takes minutes on a busy machine and runs in `full` only on request.
 pub(crate) fn costly(full: usize, usual: usize, small: usize) -> usize {

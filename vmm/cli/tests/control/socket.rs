@@ -256,8 +256,7 @@ fn clients_that_do_not_read_stall_nothing() {
         size: 1 << 20,
     };
     (0..100).for_each(|_| send(&mut reader, &Request::Job(1, stack.clone())));
-    let small = std::env::var_os("ORBIT_TEST_SMALL").is_some();
-    let calls = if small { 200 } else { 30_000 };
+    let calls = orbit_test_support::count(30_000, 200) as u64;
     assert_eq!(host.ask("many", &calls.to_string()), calls.to_string());
     assert_eq!(host.state(), "idle");
     // Each event is either delivered or counted: the name, and three for each call.

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 
 use libc::*;
 
-use super::{CREATE, Task, count_descriptors, in_fresh_process};
+use super::{CREATE, Task, alone, count_descriptors};
 use crate::{Inheritance, MAX_DESCRIPTORS, Process, kernel, track};
 
 #[test]
@@ -47,7 +47,7 @@ fn close_on_exec_is_recorded_but_always_set_in_the_host() {
 
 #[test]
 fn grant_survives_restarts_and_revoking_it_closes_the_socket() {
-    in_fresh_process(|| {
+    alone(|| {
         let (mut task, (mut peer, socket)) = (Task::new(), UnixStream::pair().unwrap());
         let fd = task.grant(&socket);
         drop(socket);
@@ -86,7 +86,7 @@ fn grant_never_lands_on_a_file_of_the_task() {
 
 #[test]
 fn all_descriptors_means_all_but_orbits_own() {
-    in_fresh_process(|| {
+    alone(|| {
         let (plain, marked) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
         // SAFETY: the name is a C string, and the descriptor is new.
         let area = unsafe { File::from_raw_fd(memfd_create(c"orbit-area".as_ptr(), 0)) };
@@ -136,7 +136,7 @@ fn shared_descriptions_cannot_be_altered() {
 
 #[test]
 fn leaking_task_is_stopped_before_it_starves_the_host() {
-    in_fresh_process(|| {
+    alone(|| {
         let mut task = Task::new();
         let before = count_descriptors();
         let leak = |task: &mut Task| {

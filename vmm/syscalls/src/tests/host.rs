@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 use libc::*;
 
-use super::{CREATE, Task, count_descriptors, in_fresh_process};
+use super::{CREATE, Task, alone, count_descriptors};
 use crate::fuzzing::fake::Ticker;
 use crate::kernel::{self, Lock};
 use crate::{Inheritance, Process, TrackedFd, track};
@@ -33,7 +33,7 @@ fn close_standard_input() {
 
 #[test]
 fn posix_lock_of_the_host_survives_every_close_in_an_orbit() {
-    in_fresh_process(|| {
+    alone(|| {
         let mut task = Task::new();
         let file = File::create_new(task.path("LOCK")).unwrap();
         set_posix_lock(&file, F_WRLCK);
@@ -79,7 +79,7 @@ fn locks_of_a_task_end_with_it() {
 
 #[test]
 fn closed_standard_stream_of_the_host_stays_closed() {
-    in_fresh_process(|| {
+    alone(|| {
         let mut task = Task::new();
         close_standard_input();
         ok!(task, creat, "file", 0o600);
@@ -92,7 +92,7 @@ fn closed_standard_stream_of_the_host_stays_closed() {
 
 #[test]
 fn closed_pipe_gives_epipe_and_no_signal() {
-    in_fresh_process(|| {
+    alone(|| {
         let _ticker = Ticker::start();
         // SAFETY: no handler is involved.
         unsafe { signal(SIGPIPE, SIG_DFL) };
@@ -105,7 +105,7 @@ fn closed_pipe_gives_epipe_and_no_signal() {
 
 #[test]
 fn forked_child_has_no_descriptor_of_an_orbit_and_loses_none_of_its_own() {
-    in_fresh_process(|| {
+    alone(|| {
         let (marked, released) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
         let before = count_descriptors();
         let mark = track(marked.as_raw_fd());
@@ -145,10 +145,9 @@ fn forked_child_has_no_descriptor_of_an_orbit_and_loses_none_of_its_own() {
 
 #[test]
 fn random_calls_leave_no_trace_in_the_host() {
-    in_fresh_process(|| {
-        let small = std::env::var_os("ORBIT_TEST_SMALL").is_some();
+    alone(|| {
         let mut succeeded = BTreeSet::new();
-        for seed in 0..if small { 15 } else { 60 } {
+        for seed in 0..orbit_test_support::count(60, 15) as u64 {
             let mut input = vec![0; 4096];
             fastrand::Rng::with_seed(seed).fill(&mut input);
             println!("seed {seed}");

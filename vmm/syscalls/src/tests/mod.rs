@@ -28,8 +28,8 @@ mod waits;
 
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
-use std::process::Command;
 
+use orbit_test_support::alone;
 use syscalls::Sysno;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -163,25 +163,6 @@ fn returned(outcome: Outcome) -> Result<u64, i32> {
         Outcome::Return(value) => u64::try_from(value).map_err(|_| -value as i32),
         other => panic!("the call did not return: {other:?}"),
     }
-}
-
-/// Runs the body of the current test in a process of its own.
-fn in_fresh_process(body: impl FnOnce()) {
-    const MARK: &str = "ORBIT_TEST_IN_FRESH_PROCESS";
-    if std::env::var_os(MARK).is_some() {
-        return body();
-    }
-    let output = Command::new(std::env::current_exe().unwrap())
-        .args(["--exact", std::thread::current().name().unwrap()])
-        .env(MARK, "1")
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(
-        output.status.success() && text.contains("1 passed"),
-        "{}: {text}",
-        output.status
-    );
 }
 
 fn count_descriptors() -> usize {

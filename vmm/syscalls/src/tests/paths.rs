@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 
 use libc::*;
 
-use super::{CREATE, Task, in_fresh_process};
+use super::{CREATE, Task, alone};
 
 /// Makes `openat2` fail on this thread, as a container's seccomp profile may.
 fn refuse_openat2(errno: u32) {
@@ -45,7 +45,7 @@ fn refuse_openat2(errno: u32) {
 }
 
 fn with_and_without_openat2(check: fn()) {
-    in_fresh_process(|| {
+    alone(|| {
         check();
         for errno in [EPERM, ENOSYS] {
             refuse_openat2(errno.cast_unsigned());

@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixDatagram, UnixStream};
 
 use libc::*;
 
-use super::{CREATE, Task, in_fresh_process};
+use super::{CREATE, Task, alone};
 use crate::Outcome;
 use crate::fuzzing::fake::{READ_ONLY, Ticker};
 
@@ -81,7 +81,7 @@ fn large_transfers_are_whole_and_can_be_stopped() {
 
 #[test]
 fn signals_do_not_shorten_a_blocking_transfer() {
-    in_fresh_process(|| {
+    alone(|| {
         let (mut peer, socket) = UnixStream::pair().unwrap();
         let (mut task, data) = (Task::with(&[socket.as_raw_fd()]), noise(LARGE));
         let echo = std::thread::spawn(move || {
@@ -128,7 +128,7 @@ fn scattered_datagram_stays_one_datagram() {
 
 #[test]
 fn descriptors_do_not_travel_over_sockets() {
-    in_fresh_process(|| {
+    alone(|| {
         let pair = UnixStream::pair().unwrap();
         let mut task = Task::with(&[pair.0.as_raw_fd()]);
         let rights = |fd: i32| {

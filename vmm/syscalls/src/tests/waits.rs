@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use libc::*;
 
-use super::{CREATE, Task, in_fresh_process, number};
+use super::{CREATE, Task, alone, number};
 use crate::fuzzing::fake::Ticker;
 use crate::{End, Outcome};
 
@@ -25,7 +25,7 @@ fn set_of(fds: &[u64]) -> [u64; 64] {
 
 #[test]
 fn every_wait_can_be_stopped() {
-    in_fresh_process(|| {
+    alone(|| {
         let mut task = Task::new();
         let ([reader, _], [_, writer], data) = (task.pipe(), task.pipe(), task.room(1 << 20));
         let [holder, waiter] = [(); 2].map(|()| ok!(task, open, "lock", CREATE, 0o600));
@@ -53,7 +53,7 @@ fn every_wait_can_be_stopped() {
 
 #[test]
 fn interrupted_waits_keep_their_time_outs() {
-    in_fresh_process(|| {
+    alone(|| {
         let (limit, pair) = (Duration::from_millis(20), UnixStream::pair().unwrap());
         pair.0.set_read_timeout(Some(limit)).unwrap();
         let mut task = Task::with(&[pair.0.as_raw_fd()]);
