@@ -21,7 +21,7 @@ pub(crate) struct Stat {
     _owner: [u32; 3],
     pub(crate) special_device: u64,
     _size: u64,
-    pub(crate) block_size: u64,
+    _block_size: u64,
     _rest: [u64; 10],
 }
 

@@ -2,32 +2,21 @@
 
 use libc::{AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use syscalls::{Errno, Sysno, syscall};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+use zerocopy::FromZeros;
 
 use super::Call;
-use crate::kernel::{self, Stat};
+use crate::kernel;
 use crate::outcome::Result;
 
-/// glibc sizes a stream's buffer by the block size, up to this. Every call saved is an exit saved.
-const STDIO_BUFFER: u32 = 8192;
 const LISTING_BUFFER: u32 = 64 << 10;
 
-/// `struct statx`.
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Statx {
-    _mask: u32,
-    block_size: u32,
-    _attributes_and_owner: [u32; 5],
-    mode: u16,
-    _rest: [u16; 113],
-}
-
-const _: () = assert!(size_of::<Statx>() == size_of::<libc::statx>());
+/// `struct statx`, in words.
+type Statx = [u64; size_of::<libc::statx>() / 8];
 
 impl Call<'_> {
     pub(super) fn stat_descriptor(&mut self, fd: i32, into: u64) -> Result {
-        self.put_stat(into, kernel::stat(self.host_fd(fd)?)?)
+        let stat = kernel::stat(self.host_fd(fd)?)?;
+        self.guest.put(into, &stat)
     }
 
     pub(super) fn stat(&mut self, at: i32, path: u64, into: u64, flags: i32) -> Result {
@@ -35,13 +24,6 @@ impl Call<'_> {
         let stat = self
             .guest
             .retry(|| kernel::stat_at(place.directory(), &place.name, flags))?;
-        self.put_stat(into, stat)
-    }
-
-    fn put_stat(&mut self, into: u64, mut stat: Stat) -> Result {
-        if stat.format() == libc::S_IFREG {
-            stat.block_size = stat.block_size.max(STDIO_BUFFER.into());
-        }
         self.guest.put(into, &stat)
     }
 
@@ -52,9 +34,6 @@ impl Call<'_> {
         self.guest.retry(|| unsafe {
             syscall!(Sysno::statx, directory, name, flags, mask, &raw mut stat)
         })?;
-        if u32::from(stat.mode) & libc::S_IFMT == libc::S_IFREG {
-            stat.block_size = stat.block_size.max(STDIO_BUFFER);
-        }
         self.guest.put(into, &stat)
     }
 

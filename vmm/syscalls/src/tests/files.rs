@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use libc::*;
 
-use super::{CREATE, Task, in_fresh_process};
+use super::{CREATE, Task, alone};
 
 #[test]
 fn checkpoint_is_written_synced_and_renamed() {
@@ -90,8 +90,7 @@ fn attributes_are_changed_and_reported() {
         (77, S_IFREG | 0o640, 1, 1234)
     );
 
-    // The block size is raised to glibc's largest stream buffer.
-    let expected = (real.ino(), 77, real.blksize().max(8192));
+    let expected = (real.ino(), 77, real.blksize());
     ok!(task, newfstatat, fd, "", into, AT_EMPTY_PATH);
     let stat: [u64; 18] = task.get(into);
     assert_eq!((stat[1], stat[6], stat[7]), expected);
@@ -123,7 +122,7 @@ fn chdir_moves_only_the_orbit_and_a_restart_undoes_it() {
 
 #[test]
 fn umask_is_the_orbits_own() {
-    in_fresh_process(|| {
+    alone(|| {
         // SAFETY: no pointers.
         let set_host_mask = |mask| unsafe { umask(mask) };
         set_host_mask(0o027);
