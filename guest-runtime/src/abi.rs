@@ -133,7 +133,7 @@ pub struct Request {
     pub privileged: AtomicU64,
     /// Changes last, to announce a call. It is never zero, and hard to write by accident.
     pub ticket: AtomicU64,
-    /// For how many ticks the guest polls before it exits. Zero also asks to hear of a push.
+    /// For how many ticks the guest polls before it exits.
     pub patience: AtomicU64,
     /// An [`Entry`].
     pub entry: AtomicU64,
@@ -143,6 +143,8 @@ pub struct Request {
     pub argument_size: AtomicU64,
     /// A page of scratch that the call may use without asking, or zero.
     pub spare: AtomicU64,
+    /// Not zero if someone sleeps until an update comes, so that a push must exit to tell of it.
+    pub listening: AtomicU64,
 }
 
 /// The most bytes of a result that travel in the reply.

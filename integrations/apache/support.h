@@ -106,14 +106,14 @@ static inline int run_task(struct task *task, orbit_area *area, void *argument, 
 #endif
     orbit_future *future = orbit_call_async(task->orbit, 0, 1, &area, NULL, argument, size);
     if (!future) return -1;
+    /* The result comes first, which spares the orbit an exit to announce its update. */
+    long result = -1;
+    orbit_future_get(future, &result);
     orbit_update update;
-    long more, result = -1;
-    while ((more = pull_orbit(future, &update)) == 1) {
-        int applied = orbit_apply(&update);
+    while (result == 0 && pull_orbit(future, &update) == 1) {
+        result = orbit_apply(&update);
         orbit_update_release(&update);
-        if (applied != 0) break;
     }
-    if (more == 0) orbit_future_get(future, &result);
     orbit_future_free(future);
     return result == 0 ? 0 : -1;
 }

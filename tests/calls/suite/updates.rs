@@ -1,6 +1,7 @@
 //! What a task pushes, and what the host lets it change.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use orbit::{Area, AreaMode, Error, Orbit, Record, Update, collections};
 
@@ -48,6 +49,25 @@ fn first_update_reaches_a_sleeping_host_though_the_task_never_exits() {
         assert_eq!(call.pull().unwrap().unwrap().decode::<i32>().unwrap(), 5);
         assert!(call.cancel());
     }
+}
+
+#[test]
+fn first_update_takes_no_exit_if_the_caller_waits_for_the_end() {
+    let never_polls = Orbit::builder("parks").polling(Duration::ZERO);
+    let orbit = never_polls.spawn().unwrap();
+    let exits = (0..20).map(|number| {
+        let before = orbit.stats().unwrap().exits;
+        let call = orbit.prepare(());
+        let call = call.start(move |(), task| task.push(&number).unwrap());
+        let call = call.unwrap();
+        while call.wait_timeout(Duration::from_secs(1)).is_none() {}
+        let update = call.pull().unwrap().unwrap();
+        assert_eq!(update.decode::<i32>().unwrap(), number);
+        orbit.stats().unwrap().exits - before
+    });
+    let exits: Vec<u64> = exits.collect();
+    // Each call has the exit that parks the guest. A second would make these 20.
+    assert!(exits[10..].iter().sum::<u64>() < 15, "{exits:?}");
 }
 
 #[test]

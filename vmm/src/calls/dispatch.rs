@@ -29,10 +29,10 @@ impl Locked<'_> {
             if self.running.is_none() && (self.untidy || !self.queue.is_empty()) {
                 self.summon();
             }
-            if !self.set_allowance() {
+            // Both run. The guest may have sent something just before it could see either change.
+            if !(self.set_allowance() | self.set_listening()) {
                 return;
             }
-            // The guest may have posted an update just before it could see that nobody is looking.
             fence(Ordering::SeqCst);
         }
     }
@@ -303,6 +303,18 @@ impl Locked<'_> {
             .patience
             .store(allowance, Ordering::Relaxed);
         allowance == 0
+    }
+
+    /// Tells the guest whether a push needs an exit. Returns whether it was just told so.
+    fn set_listening(&mut self) -> bool {
+        let wanted = |running: &Running| running.call.ticket.is_listened_to();
+        let listening = self.polling.pollers == 0 && self.running.as_ref().is_some_and(wanted);
+        let changed = std::mem::replace(&mut self.polling.listening, listening) != listening;
+        if changed {
+            let flag = &self.shared.system.request().listening;
+            flag.store(listening.into(), Ordering::Relaxed);
+        }
+        changed && listening
     }
 
     /// Notes that the guest left its call loop.

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use super::shared::{Locked, Running, Shared, Stop};
+use super::shared::{Locked, Running, Shared, Stage, Stop};
+use super::ticket::Interest;
 use super::{Reply, Ticket};
-use crate::os::thread::current_cpu;
+use crate::os::thread::{Thread, current_cpu};
 use crate::{Error, Result, Update};
 
 /// A call that was made. Dropping it lets the call go on, and drops what the call sends.
@@ -18,14 +19,10 @@ pub struct Future {
     pub(super) ticket: Arc<Ticket>,
 }
 
-fn is_finished(ticket: &Ticket) -> bool {
-    ticket.outcome().is_some()
-}
-
 impl Future {
     /// Waits for the call to end, for at most `limit`. `None` means that it goes on.
     pub fn wait(&self, limit: Option<Duration>) -> Result<Option<&Reply>> {
-        self.wait_for(limit, is_finished)?;
+        self.wait_for(limit, Interest::End)?;
         self.ticket
             .outcome()
             .map(|outcome| outcome.as_ref().map_err(Error::clone))
@@ -36,7 +33,7 @@ impl Future {
     /// [`Self::is_drained`], that the call has returned. If it failed, the error follows its updates.
     pub fn pull(&self, limit: Option<Duration>) -> Result<Option<Update>> {
         loop {
-            self.wait_for(limit, Ticket::has_news)?;
+            self.wait_for(limit, Interest::News)?;
             // Updates are delivered before the outcome, so look for that first.
             let outcome = self.ticket.outcome();
             match (self.ticket.pull(), outcome) {
@@ -55,7 +52,7 @@ impl Future {
 
     /// Whether the call has ended and all its updates are pulled.
     pub fn is_drained(&self) -> bool {
-        is_finished(&self.ticket) && !self.ticket.has_updates()
+        self.ticket.has(Interest::End) && !self.ticket.has_updates()
     }
 
     /// Has `waker` woken at the next update or the call's end. Look again afterwards.
@@ -78,7 +75,7 @@ impl Future {
 
     fn watch(&self) {
         let mut state = self.shared.lock();
-        self.ticket.watch();
+        self.ticket.watch(Interest::News);
         state.advance();
     }
 
@@ -108,9 +105,9 @@ impl Future {
         }
     }
 
-    fn wait_for(&self, limit: Option<Duration>, ready: fn(&Ticket) -> bool) -> Result<()> {
+    fn wait_for(&self, limit: Option<Duration>, interest: Interest) -> Result<()> {
         self.shared.check_caller()?;
-        if ready(&self.ticket) {
+        if self.ticket.has(interest) {
             return Ok(());
         }
         let until = limit.and_then(|limit| Instant::now().checked_add(limit));
@@ -119,27 +116,24 @@ impl Future {
             state.advance();
             return Ok(());
         }
-        if state.caller_may_poll() {
-            state = self.poll(state, until, ready);
+        let is_own_thread = state.thread.as_ref().is_some_and(Thread::is_current);
+        if !is_own_thread && state.caller_may_poll() {
+            state = self.poll(state, until, interest);
         }
-        if ready(&self.ticket) {
+        if self.ticket.has(interest) {
             state.advance();
             return Ok(());
         }
-        if state
-            .thread
-            .as_ref()
-            .is_some_and(|thread| thread.is_current())
-        {
+        if is_own_thread {
             return Err(Error::Invalid(
                 "an observer or a waker cannot wait for its own orbit".into(),
             ));
         }
-        self.ticket.watch();
+        self.ticket.watch(interest);
         state.polling.sleepers += 1;
         state.advance();
         drop(state);
-        self.ticket.sleep(until, ready);
+        self.ticket.sleep(until, interest);
         self.shared.lock().polling.sleepers -= 1;
         Ok(())
     }
@@ -149,13 +143,13 @@ impl Future {
         &'a self,
         mut state: Locked<'a>,
         until: Option<Instant>,
-        ready: fn(&Ticket) -> bool,
+        interest: Interest,
     ) -> Locked<'a> {
         let system = &self.shared.system;
         state.polling.pollers += 1;
         state.advance();
         let mut moving = true;
-        while moving && !ready(&self.ticket) {
+        while moving && !self.ticket.has(interest) {
             let (number, limit) = (state.last_number, state.limits.polling);
             let live = state
                 .running
@@ -171,14 +165,14 @@ impl Future {
                 wants_reply && system.is_done(number)
                     || wants_update && system.has_posted(number)
                     || system.request().ticket.load(Relaxed) != announced
-                    || ready(&self.ticket)
+                    || self.ticket.has(interest)
             });
             state = self.shared.lock();
             state.advance();
             moving &= until.is_none_or(|until| Instant::now() < until);
         }
         state.polling.pollers -= 1;
-        if ready(&self.ticket) {
+        if self.ticket.has(interest) {
             state.polling.callers.succeeded();
         } else {
             state.polling.callers.failed();
@@ -206,6 +200,10 @@ fn spin(limit: Duration, until: Option<Instant>, happened: impl Fn() -> bool) ->
 
 impl Locked<'_> {
     fn caller_may_poll(&mut self) -> bool {
+        // Starting a guest takes longer than a poll lasts.
+        if self.stage == Stage::Reset {
+            return false;
+        }
         let polling = &mut self.polling;
         polling.caller_cpu = current_cpu();
         // On one processor, polling only keeps the guest from running.

@@ -101,6 +101,8 @@ pub(crate) struct Polling {
     pub(crate) guest_may: bool,
     /// The guest's present allowance, in ticks.
     pub(crate) allowance: u64,
+    /// Whether the guest has been told to exit for a push.
+    pub(crate) listening: bool,
     pub(crate) ticks_per_milli: u64,
     pub(crate) pollers: usize,
     pub(crate) sleepers: usize,

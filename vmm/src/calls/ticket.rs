@@ -19,6 +19,14 @@ pub struct Reply {
     pub bytes: Vec<u8>,
 }
 
+/// What a caller waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Interest {
+    End,
+    /// An update, or the end.
+    News,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Ticket {
     outcome: OnceLock<Result<Reply>>,
@@ -26,6 +34,8 @@ pub(crate) struct Ticket {
     pending: AtomicUsize,
     /// Someone may be asleep, or have a waker or the descriptor.
     watched: AtomicBool,
+    /// One of them may wait for an update.
+    listened_to: AtomicBool,
     inbox: Mutex<Inbox>,
     changed: Condvar,
 }
@@ -47,8 +57,12 @@ impl Ticket {
         self.pending.load(Acquire) != 0
     }
 
-    pub(super) fn has_news(&self) -> bool {
-        self.has_updates() || self.outcome().is_some()
+    pub(super) fn has(&self, interest: Interest) -> bool {
+        self.outcome().is_some() || interest == Interest::News && self.has_updates()
+    }
+
+    pub(super) fn is_listened_to(&self) -> bool {
+        self.listened_to.load(Relaxed)
     }
 
     pub(super) fn is_watched(&self) -> bool {
@@ -56,7 +70,9 @@ impl Ticket {
     }
 
     /// Must be called under the orbit's lock, before waiting in any way but by polling.
-    pub(super) fn watch(&self) {
+    pub(super) fn watch(&self, interest: Interest) {
+        self.listened_to
+            .fetch_or(interest == Interest::News, Relaxed);
         self.watched.store(true, Relaxed);
     }
 
@@ -87,7 +103,7 @@ impl Ticket {
     fn set_event(&self, inbox: &Inbox) {
         // It never blocks, and fails only if it is as we want it already.
         let _ = inbox.event.as_ref().map(|event| {
-            if self.has_news() {
+            if self.has(Interest::News) {
                 event.write(1)
             } else {
                 event.read().map(drop)
@@ -136,17 +152,17 @@ impl Ticket {
         }
     }
 
-    pub(super) fn sleep(&self, until: Option<Instant>, ready: impl Fn(&Self) -> bool) {
+    pub(super) fn sleep(&self, until: Option<Instant>, interest: Interest) {
         let inbox = lock(&self.inbox);
         match until.map(|until| until.saturating_duration_since(Instant::now())) {
             Some(left) => drop(
                 self.changed
-                    .wait_timeout_while(inbox, left, |_| !ready(self))
+                    .wait_timeout_while(inbox, left, |_| !self.has(interest))
                     .unwrap_or_else(PoisonError::into_inner),
             ),
             None => drop(
                 self.changed
-                    .wait_while(inbox, |_| !ready(self))
+                    .wait_while(inbox, |_| !self.has(interest))
                     .unwrap_or_else(PoisonError::into_inner),
             ),
         }

@@ -158,9 +158,9 @@ impl UpdateBuilder {
             .posted
             .store(self.ticket, Ordering::Relaxed);
         reply.posted.store(self.ticket, Ordering::Release);
-        // A host that stops watching clears `patience` and then looks once more.
+        // A host that goes to sleep sets `listening`, and then looks once more.
         fence(Ordering::SeqCst);
-        if request.patience.load(Ordering::Relaxed) == 0 {
+        if request.listening.load(Ordering::Relaxed) != 0 {
             self.inside.hypercall(hypercall::NOTIFY, 0, 0);
         }
         true
