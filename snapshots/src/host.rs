@@ -23,6 +23,8 @@ pub(crate) struct HostMapping {
     /// In a copied area, the pages that the window covers.
     pub(crate) frozen: usize,
     window: Option<Mapping>,
+    /// The bytes of the window that map the file. The rest is inaccessible.
+    covered: usize,
     /// The pages at which one private mapping may end and another start, ascending.
     pub(crate) seams: Vec<usize>,
 }
@@ -35,6 +37,7 @@ impl HostMapping {
             file,
             frozen: 0,
             window: None,
+            covered: 0,
             seams: Vec::new(),
         })
     }
@@ -64,19 +67,27 @@ impl HostMapping {
 
     /// Makes the window cover `pages` pages.
     pub(crate) fn widen(&mut self, pages: usize) -> Result<()> {
-        if self.window.as_ref().map_or(0, Mapping::len) >= pages * PAGE {
+        let needed = pages * PAGE;
+        if needed <= self.covered {
             return Ok(());
         }
-        let len = (pages * PAGE).next_multiple_of(GIB);
-        let window = Mapping::reserve(len, GIB)?;
-        let moved = self
-            .window
-            .as_ref()
-            .filter(|old| old.move_tables(0..old.len(), &window, 0));
-        let start = moved.map_or(0, Mapping::len);
-        window.fill(start..len, Backing::Shared(&self.file, start))?;
-        window.advise(0..len, libc::MADV_DONTDUMP);
-        self.window = Some(window);
+        let extend = |window: &Mapping, from: usize| {
+            let to = needed.max(self.covered + self.covered / 8);
+            let to = to.next_multiple_of(16 * PAGE).min(window.len());
+            window.fill(from..to, Backing::Shared(&self.file, from))?;
+            window.advise(0..to, libc::MADV_DONTDUMP);
+            Ok(to)
+        };
+        match &self.window {
+            Some(window) if window.len() >= needed => self.covered = extend(window, self.covered)?,
+            old => {
+                let window = Mapping::reserve(needed.next_multiple_of(GIB), GIB)?;
+                let moves = |old: &Mapping| old.move_tables(0..self.covered, &window, 0);
+                let moved = old.as_ref().is_some_and(moves);
+                self.covered = extend(&window, if moved { self.covered } else { 0 })?;
+                self.window = Some(window);
+            }
+        }
         Ok(())
     }
 

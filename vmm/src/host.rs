@@ -1,12 +1,14 @@
 //! What orbits need of the machine and the process, and whether they have it.
 
 use std::os::fd::{AsRawFd, IntoRawFd};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::{io, mem::ManuallyDrop, os::fd::FromRawFd, path::Path};
 
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES};
 use kvm_ioctls::{Cap, Kvm};
 use orbit_guest_runtime::abi;
+use orbit_snapshots::aside::Aside;
 
 use crate::os::{Mapping, alarm, fork};
 use crate::{Error, Result};
@@ -49,7 +51,18 @@ impl Device {
     }
 
     /// What a guest's processor can offer, and the vector state to turn on in it.
-    pub(crate) fn processor(&self) -> Result<(CpuId, u64)> {
+    pub(crate) fn processor(&self) -> Result<&'static (CpuId, u64)> {
+        // Asking takes a tenth of the time that a new guest does.
+        static KNOWN: OnceLock<(CpuId, u64)> = OnceLock::new();
+        if let Some(known) = KNOWN.get() {
+            return Ok(known);
+        }
+        let _aside = Aside::enter();
+        let answer = self.ask_about_processor()?;
+        Ok(fork::without_forks(|| KNOWN.get_or_init(|| answer)))
+    }
+
+    fn ask_about_processor(&self) -> Result<(CpuId, u64)> {
         for (capability, name) in [
             (Cap::SyncRegs, "SYNC_REGS"),
             (Cap::ReadonlyMem, "READONLY_MEM"),
@@ -216,7 +229,7 @@ pub struct HostReport {
 
 /// Checks that this process could make an orbit, without making one.
 pub fn check_host() -> Result<HostReport> {
-    let (_, state) = Device::open()?.processor()?;
+    let &(_, state) = Device::open()?.processor()?;
     check_process()?;
     let loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
     let extensions = [(0x4, "AVX"), (0xe0, "AVX-512")].into_iter();

@@ -86,7 +86,7 @@ impl Ledger {
         };
         let share = object.share(page);
         let original = self.used..self.used + size(&share);
-        if original.end > CAPACITY {
+        if original.end > CAPACITY || self.originals.open(original.clone()).is_err() {
             return false;
         }
         let (from, to) = (

@@ -15,7 +15,6 @@ use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, within}
 use crate::machine::System;
 use crate::os::{fork::Generation, thread::Thread};
 use crate::program::Image;
-use crate::updates::Scratch;
 use crate::{
     Activity, Config, Entry, Error, Limits, Observer, Restart, Result, Stats, control, host, runner,
 };
@@ -118,14 +117,15 @@ impl Shared {
             borrowed: Vec::new(),
             control: Default::default(),
         };
+        let (system, scratch) = System::with_scratch()?;
         Ok(Arc::new(Self {
             identity: control::apply_environment(config)?,
             name: config.name.clone(),
             privileged: config.privileged,
             inherit_memory: config.inherit_memory,
             generation: Generation::current(),
-            system: Arc::new(System::new()?),
-            scratch: Scratch::new()?,
+            system,
+            scratch,
             descriptors_changed: AtomicBool::new(false),
             state: Mutex::new(state),
             wake: Condvar::new(),

@@ -1,13 +1,11 @@
 //! The baseline that a call's cost is measured against.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_guest_runtime::abi;
 
 use super::{Exit, Machine, System};
 use crate::program::Image;
-use crate::updates::Scratch;
 use crate::{Borrowing, Error, Result, host};
 
 /// A guest that does nothing but leave, on the caller's own thread. One entry and exit is the least
@@ -19,11 +17,11 @@ impl BareGuest {
     /// Makes one, and runs it up to its first exit.
     pub fn new() -> Result<Self> {
         host::reserve_private_addresses()?;
-        let (device, system) = (host::Device::open()?, Arc::new(System::new()?));
+        let (device, (system, scratch)) = (host::Device::open()?, System::with_scratch()?);
         let mut machine = Machine::new(
             &device,
             system.clone(),
-            Scratch::new()?,
+            scratch,
             Image::capture(false)?,
             Borrowing::Refuse,
         )?;

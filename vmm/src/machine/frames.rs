@@ -71,6 +71,7 @@ impl Frames {
             offset: self.bytes(),
             rights,
         };
+        self.memory.open(frame.offset..frame.offset + PAGE).ok()?;
         let to = self.memory.start() + frame.offset;
         // SAFETY: the target is an unused page of our mapping.
         if frame.offset == self.memory.size() || !unsafe { copy_fragile(from, to, PAGE as usize) } {

@@ -150,6 +150,8 @@ impl Space {
             range
         };
         self.charge(if kind.charged { size(&range) } else { 0 })?;
+        self.own
+            .open(offsets(&(self.regions.reached()..range.end)))?;
         match file {
             Some(file) => {
                 let sharing = if private {
@@ -180,7 +182,10 @@ impl Space {
         {
             self.check_region_count()?;
         }
-        self.own.renew(offsets(range))?;
+        let used = range.start..range.end.min(self.regions.reached());
+        if !used.is_empty() {
+            self.own.renew(offsets(&used))?;
+        }
         self.tables.change(Owner::Everyone, range.clone(), None);
         self.regions.remove(range);
         Ok(0)

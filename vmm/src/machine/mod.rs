@@ -55,8 +55,8 @@ impl Machine {
             }
         };
         system.load()?;
-        let vcpu = Vcpu::new(&vm, &cpuid, vector_state, system.clone())?;
-        let slots = slots::Slots::new(vm, &cpuid);
+        let vcpu = Vcpu::new(&vm, cpuid, *vector_state, system.clone())?;
+        let slots = slots::Slots::new(vm, cpuid);
         let space = Space::new(slots, system, scratch, image, borrowing)?;
         Ok(Self { vcpu, space })
     }

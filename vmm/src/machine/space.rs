@@ -85,6 +85,9 @@ impl Space {
             booting: true,
             auditor: None,
         };
+        space
+            .own
+            .open(offsets(&(own::STACK.start..own::FIRST_HEAP.end)))?;
         space.patch_program()?;
         space.rebuild_tables()?;
         Ok(space)

@@ -2,6 +2,7 @@
 
 use std::io::Cursor;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use linux_loader::loader::{Elf, KernelLoader};
@@ -10,7 +11,8 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegio
 
 use super::tables::Rights;
 use crate::os::Mapping;
-use crate::{Error, PAGE, Result};
+use crate::updates::Scratch;
+use crate::{Error, HUGE_PAGE, PAGE, Result};
 
 pub(super) const KERNEL_CODE: u16 = 0x10;
 pub(super) const KERNEL_STACK: u16 = 0x18;
@@ -40,11 +42,19 @@ pub(crate) struct System {
 }
 
 impl System {
-    pub(crate) fn new() -> Result<Self> {
-        Ok(Self {
-            memory: Mapping::sparse(abi::SYSTEM_END - abi::BASE)?,
-            entry: AtomicU64::new(0),
-        })
+    const SIZE: u64 = abi::SYSTEM_END - abi::BASE;
+
+    /// Makes an orbit's scratch too. One mapping serves both, since the creator waits for this.
+    pub(crate) fn with_scratch() -> Result<(Arc<Self>, Arc<Scratch>)> {
+        let all = Mapping::sparse_inherited(Self::SIZE + 2 * Scratch::SIZE)?;
+        let (private, host_side) = all.split(Self::SIZE + Scratch::SIZE);
+        let (memory, guest_side) = private.not_inherited().split(Self::SIZE);
+        memory.open(0..Self::SIZE)?;
+        let entry = AtomicU64::new(0);
+        Ok((
+            Arc::new(Self { memory, entry }),
+            Scratch::new(host_side, guest_side),
+        ))
     }
 
     pub(super) fn memory(&self) -> &Mapping {
@@ -145,5 +155,6 @@ impl System {
     }
 }
 
+const _: () = assert!(System::SIZE.is_multiple_of(HUGE_PAGE));
 const _: () = assert!(TSS.end + 8 <= abi::TABLES + PAGE);
 const _: () = assert!(abi::ARGUMENT + 2 * crate::limits::MAX_ARGUMENT as u64 <= abi::SYSTEM_END);

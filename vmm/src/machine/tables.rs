@@ -140,6 +140,7 @@ impl Tables {
                 limit: CAPACITY,
             });
         }
+        self.memory.open(self.used..self.used + PAGE)?;
         self.used += PAGE;
         Ok(self.used - PAGE)
     }

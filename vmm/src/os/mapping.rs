@@ -25,28 +25,49 @@ pub(crate) struct Mapping {
 }
 
 impl Mapping {
-    /// Zeroed memory, aligned to a huge page, that costs nothing until it is touched.
+    /// Addresses for zeroed memory, aligned to a huge page and closed until [`Self::open`].
+    ///
+    /// Some hosts touch all their writable mappings, with `mlockall` or to test memory after a
+    /// crash. They must not find gigabytes of ours.
     pub(crate) fn sparse(size: u64) -> Result<Self> {
         Ok(Self::sparse_inherited(size)?.not_inherited())
     }
 
     /// As [`Self::sparse`], and a forked child gets a copy.
     pub(crate) fn sparse_inherited(size: u64) -> Result<Self> {
-        let padded = size + HUGE_PAGE;
-        let found =
-            Self::seed(0, READ_WRITE, SPARSE, -1, 0)?.grow(padded, libc::MREMAP_MAYMOVE, 0)?;
-        let start = found.next_multiple_of(HUGE_PAGE);
-        for (from, to) in [(found, start), (start + size, found + padded)] {
-            // SAFETY: this is padding of the mapping just made. An empty range is refused.
-            unsafe { libc::munmap(from as _, (to - from) as usize) };
+        // Linux aligns large mappings by itself since 6.7, and trimming one is slow.
+        let mut mapping = Self::anywhere(size, libc::PROT_NONE, SPARSE, -1)?;
+        if !mapping.start.is_multiple_of(HUGE_PAGE) {
+            mapping = Self::anywhere(size + HUGE_PAGE, libc::PROT_NONE, SPARSE, -1)?;
+            let start = mapping.start.next_multiple_of(HUGE_PAGE);
+            let end = mapping.start + mapping.size;
+            for (from, to) in [(mapping.start, start), (start + size, end)] {
+                // SAFETY: this is padding of the mapping just made. An empty range is refused.
+                unsafe { libc::munmap(from as _, (to - from) as usize) };
+            }
+            (mapping.start, mapping.size) = (start, size);
         }
-        let mapping = Self {
-            start,
-            size,
-            only_in: None,
-        };
         mapping.set_attributes(0..size);
         Ok(mapping)
+    }
+
+    /// Opens sparse memory whose used part grows from `used.start` to `used.end`, in whole huge pages.
+    pub(crate) fn open(&self, used: Range<u64>) -> Result<()> {
+        let [from, to] = [used.start, used.end].map(|end| end.next_multiple_of(HUGE_PAGE));
+        if from >= to {
+            return Ok(());
+        }
+        self.protect(from..to.min(self.size), READ_WRITE)
+    }
+
+    /// A mapping at an unused address.
+    fn anywhere(size: u64, protection: i32, flags: i32, fd: i32) -> Result<Self> {
+        let seed = Self::seed(0, protection, flags, fd, 0)?;
+        Ok(Self {
+            start: seed.grow(size, libc::MREMAP_MAYMOVE, 0)?,
+            size,
+            only_in: None,
+        })
     }
 
     /// One page, at an unused address, from which a mapping is grown.
@@ -72,7 +93,10 @@ impl Mapping {
         };
         // SAFETY: the page is ours.
         unsafe { libc::munlock(start, PAGE as usize) };
-        seed.protect(0..PAGE, protection).map(|()| seed)
+        if protection != libc::PROT_NONE {
+            seed.protect(0..PAGE, protection)?;
+        }
+        Ok(seed)
     }
 
     /// Grows a seed, and leaves it mapped for the caller. `target` is zero, or a range of ours.
@@ -96,13 +120,7 @@ impl Mapping {
     /// A private mapping of the start of `file`.
     pub(crate) fn private(file: BorrowedFd<'_>, size: u64) -> Result<Self> {
         let flags = libc::MAP_PRIVATE | libc::MAP_NORESERVE;
-        let seed = Self::seed(0, READ_WRITE, flags, file.as_raw_fd(), 0)?;
-        let start = seed.grow(size, libc::MREMAP_MAYMOVE, 0)?;
-        let mapping = Self {
-            start,
-            size,
-            only_in: None,
-        };
+        let mapping = Self::anywhere(size, READ_WRITE, flags, file.as_raw_fd())?;
         mapping.set_attributes(0..size);
         Ok(mapping.not_inherited())
     }
@@ -123,7 +141,20 @@ impl Mapping {
         .not_inherited())
     }
 
-    fn not_inherited(mut self) -> Self {
+    /// The first `size` bytes, and the rest.
+    pub(crate) fn split(mut self, size: u64) -> (Self, Self) {
+        let size = size.min(self.size);
+        let rest = Self {
+            start: self.start + size,
+            size: self.size - size,
+            only_in: self.only_in,
+        };
+        self.size = size;
+        (self, rest)
+    }
+
+    /// Keeps it from forked children.
+    pub(crate) fn not_inherited(mut self) -> Self {
         self.only_in = Some(Generation::current());
         self.advise(0..self.size, libc::MADV_DONTFORK);
         self

@@ -39,11 +39,13 @@ struct Ledger {
 }
 
 impl Scratch {
-    pub(crate) fn new() -> Result<Arc<Self>> {
-        let guest = Mapping::sparse(LARGE_ZONE.end)?;
+    pub(crate) const SIZE: u64 = LARGE_ZONE.end;
+
+    /// Each side is sparse, and of [`Self::SIZE`]. A forked child inherits only the host's.
+    pub(crate) fn new(host: Mapping, guest: Mapping) -> Arc<Self> {
         guest.advise(LARGE_ZONE, libc::MADV_HUGEPAGE);
-        Ok(Arc::new(Self {
-            host: Mapping::sparse_inherited(LARGE_ZONE.end)?,
+        Arc::new(Self {
+            host,
             guest,
             generation: Generation::current(),
             ledger: Mutex::new(Ledger {
@@ -52,7 +54,7 @@ impl Scratch {
                 warm: Vec::new(),
                 charged: 0,
             }),
-        }))
+        })
     }
 
     /// Sets aside at least `wanted` bytes, unless that would bring the total past `limit`.
@@ -74,6 +76,11 @@ impl Scratch {
             Some(page) => page..page + PAGE,
             None => ledger.free[zone].take(bytes, unit)?,
         };
+        let growth = ledger.reached[zone]..offsets.end;
+        if (self.host.open(growth.clone()).and(self.guest.open(growth))).is_err() {
+            ledger.free[zone].give(offsets);
+            return None;
+        }
         ledger.charged = charged;
         ledger.reached[zone] = ledger.reached[zone].max(offsets.end);
         drop(ledger);

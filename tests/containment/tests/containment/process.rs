@@ -132,6 +132,39 @@ fn a_host_that_locks_its_memory_does_not_lock_our_reservations() {
     });
 }
 
+/// `mlockall(MCL_CURRENT)` fills every accessible mapping, and so does Redis after a crash.
+#[test]
+fn reservations_are_inaccessible_until_they_are_used() {
+    fn accessible_bytes() -> usize {
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+        let open = maps.lines().filter(|line| !line.contains(" ---"));
+        let size = |line: &str| {
+            let (start, end) = line.split_once(' ').unwrap().0.split_once('-').unwrap();
+            usize::from_str_radix(end, 16).unwrap() - usize::from_str_radix(start, 16).unwrap()
+        };
+        open.map(size).sum()
+    }
+    fresh(|| {
+        let before = accessible_bytes();
+        let (orbit, area) = (orbit(), Area::new(|_| 1_u8).unwrap());
+        let call = orbit.prepare(&area).start(|_, task| {
+            // A task's `munmap` of addresses that it never used opens nothing either.
+            let block = std::hint::black_box(vec![1_u8; 3 * MIB]);
+            let far = (block.as_ptr() as usize + 1024 * MIB).next_multiple_of(MIB);
+            assert_eq!(unsafe { libc::munmap(far as _, 8192 * MIB) }, 0);
+            task.push(&block).unwrap();
+        });
+        let call = call.unwrap();
+        let pushed: Vec<u8> = call.pull().unwrap().unwrap().decode().unwrap();
+        assert_eq!(pushed.len(), 3 * MIB);
+        call.wait().unwrap();
+        crash(&orbit);
+        assert_works(&orbit);
+        let added = accessible_bytes() - before;
+        assert!(added < 256 * MIB, "{} MiB", added / MIB);
+    });
+}
+
 #[test]
 fn a_host_that_exits_or_is_killed_leaves_nothing_behind() {
     let mut command = rerun(|| {
