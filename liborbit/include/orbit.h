@@ -27,6 +27,13 @@
 extern "C" {
 #endif
 
+/* In C++, an enum holds values that it does not list only if it has a fixed type. */
+#if defined(__cplusplus) && __cplusplus >= 201103L
+#define ORBIT_OPEN : unsigned
+#else
+#define ORBIT_OPEN
+#endif
+
 #define ORBIT_VERSION "0.1.0"
 
 /* Past one of these, the answer is E2BIG. */
@@ -76,7 +83,7 @@ int orbit_set_signal(int number);
  * debug information is read. Never NULL. Either side. */
 const char *orbit_last_error(void);
 
-enum orbit_cause {
+enum orbit_cause ORBIT_OPEN {
     ORBIT_CAUSE_OTHER,
     ORBIT_CAUSE_BAD_READ,
     ORBIT_CAUSE_BAD_WRITE,
@@ -136,7 +143,7 @@ enum {
     ORBIT_NO_SOCKET = 32         /* keep the orbit off the socket that orbit-vmm uses */
 };
 
-enum orbit_limit {
+enum orbit_limit ORBIT_OPEN {
     ORBIT_LIMIT_TIMEOUT_MS,   /* of one call; 300,000 by default; 0 or ORBIT_UNLIMITED for none */
     ORBIT_LIMIT_MEMORY_BYTES, /* at least 2 MiB; 1 GiB by default */
     ORBIT_LIMIT_CPU_PERCENT,  /* of one core, from 1 to the default of 100 */
@@ -144,7 +151,7 @@ enum orbit_limit {
     ORBIT_LIMIT_POLLING_US    /* how long either side may spin before it sleeps; 200 by default */
 };
 
-enum orbit_event { ORBIT_EVENT_CRASHED, ORBIT_EVENT_RESTARTED, ORBIT_EVENT_DIED };
+enum orbit_event ORBIT_OPEN { ORBIT_EVENT_CRASHED, ORBIT_EVENT_RESTARTED, ORBIT_EVENT_DIED };
 /* Runs in the host, on the orbit's thread, before the failed call's caller hears of it. It cannot
  * wait for that orbit. For ORBIT_EVENT_CRASHED, errno and the orbit_last_ functions say why. */
 typedef void (*orbit_event_handler)(enum orbit_event event, void *context);
@@ -198,7 +205,13 @@ int orbit_forbid_modify(orbit *ob, void *start, size_t size);
 /* Stops a running task. Outstanding futures fail with ECANCELED and must still be freed. */
 int orbit_destroy(orbit *ob);
 
-enum orbit_activity { ORBIT_STARTING, ORBIT_IDLE, ORBIT_RUNNING, ORBIT_DEAD, ORBIT_PAUSED };
+enum orbit_activity ORBIT_OPEN {
+    ORBIT_STARTING,
+    ORBIT_IDLE,
+    ORBIT_RUNNING,
+    ORBIT_DEAD,
+    ORBIT_PAUSED
+};
 
 /* Totals run from the orbit's creation, across restarts. */
 typedef struct orbit_stats {
@@ -244,6 +257,7 @@ typedef struct orbit_area_options {
     size_t reserve;        /* what the area can grow to, in whole GiB; 64 GiB by default */
     size_t snapshot_limit; /* what its snapshots may cost before calls fail with ENOMEM */
     unsigned flags;
+    unsigned unused; /* must be zero */
 } orbit_area_options;
 
 typedef struct orbit_area_stats {
@@ -326,7 +340,11 @@ orbit_future *orbit_current_future(void);
 
 /* ---- Updates: in the host ---- */
 
-enum orbit_record_kind { ORBIT_RECORD_DATA, ORBIT_RECORD_MODIFY, ORBIT_RECORD_OPERATION };
+enum orbit_record_kind ORBIT_OPEN {
+    ORBIT_RECORD_DATA,
+    ORBIT_RECORD_MODIFY,
+    ORBIT_RECORD_OPERATION
+};
 /* data is the record's bytes, the new value, or what the operation will be given. */
 typedef struct orbit_record {
     enum orbit_record_kind kind;
@@ -350,6 +368,8 @@ void *orbit_record_target(const orbit_update *update, const orbit_record *record
 int orbit_apply(orbit_update *update);
 /* Either side. update may be NULL, empty or released. */
 void orbit_update_release(orbit_update *update);
+
+#undef ORBIT_OPEN
 
 #ifdef __cplusplus
 }

@@ -83,6 +83,8 @@ mod task;
 mod update;
 
 pub use allocator::Allocator;
+/// The version of the crate whose `Allocator`, `Box` and iterators [`collections`] uses.
+pub use allocator_api2;
 pub use area::*;
 pub use builder::Builder;
 #[cfg(feature = "c")]

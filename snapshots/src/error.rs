@@ -55,6 +55,7 @@ pub enum Error {
     },
     /// Offsets lie outside the area, or not on page boundaries.
     #[error("offsets {start:#x}..{end:#x} are not whole pages inside the area")]
+    #[doc(hidden)]
     BadRange {
         /// The first offset.
         start: usize,
@@ -66,6 +67,7 @@ pub enum Error {
     WholeHeap,
     /// A view was given a snapshot of another area.
     #[error("the snapshot and the view belong to different areas")]
+    #[doc(hidden)]
     WrongArea,
     /// A snapshot or view was made before `fork`, and used in the child.
     #[error("this snapshot belongs to the parent process; take a new one after fork")]

@@ -60,6 +60,7 @@ pub enum Error {
 
     /// Something is past one of the stated limits.
     #[error("{what} is {size}, over the limit of {limit}")]
+    #[non_exhaustive]
     TooLarge {
         /// The quantity.
         what: &'static str,

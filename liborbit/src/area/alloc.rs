@@ -24,7 +24,7 @@ const MIB: usize = 1 << 20;
 ///
 /// Handles are cheap to clone, work from any thread, and keep the area's memory alive. Holding one
 /// does not stop the area from thawing. `Alloc` implements the `Allocator` trait of
-/// `allocator-api2` 0.2.
+/// [`allocator_api2`](crate::allocator_api2).
 ///
 /// Inside an orbit it allocates from the orbit's heap instead, and ignores frees of the area's
 /// memory, which the next snapshot restores anyway.

@@ -43,11 +43,15 @@ struct Options {
     reserve: usize,
     snapshot_limit: usize,
     flags: c_uint,
+    unused: c_uint,
 }
 
 impl Options {
     fn create(&self) -> Result<Handle> {
         foreign::check_flags("an area", self.flags, COW | COPY | EXCLUSIVE)?;
+        if self.unused != 0 {
+            return Err(invalid("the area's option `unused` must be zero"));
+        }
         let mut options = orbit_snapshots::Options::default();
         options.initial = self.init_size;
         options.exclusive = self.flags & EXCLUSIVE != 0;

@@ -100,7 +100,9 @@ CASE(foreign_and_freed_blocks_are_refused) {
 }
 
 CASE(an_area_keeps_to_its_reserve) {
-    orbit_area_options options = {.reserve = 1 << 30};
+    orbit_area_options options = {.reserve = 1 << 30, .unused = 1};
+    FAILS_NULL(orbit_area_create_from(&options, sizeof options), EINVAL);
+    options.unused = 0;
     orbit_area *area = orbit_area_create_from(&options, sizeof options);
     CHECK(figures(area).reserved == 1 << 30);
     FAILS_NULL(orbit_alloc(area, (1 << 30) + 1), ENOMEM);
