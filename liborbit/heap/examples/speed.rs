@@ -78,7 +78,7 @@ fn growth() {
 
 const WORKLOADS: [(&str, fn()); 5] = [
     ("small blocks", || churn(10_000, 256, 4_000_000)),
-    ("large blocks", || churn(200, 256 << 10, 20_000)),
+    ("large blocks", || churn(200, 256 << 10, 100_000)),
     ("maps of strings", maps),
     ("freed by another thread", two_threads),
     ("growth into new memory", growth),
@@ -116,7 +116,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     );
     for (index, (name, _)) in WORKLOADS.iter().enumerate() {
         let mut times = [const { Vec::<f64>::new() }; 3];
-        for turn in 0..3 * 5 {
+        for turn in 0..3 * 15 {
             let mut command = Command::new(&program);
             command.args([["malloc", "heap", "malloc"][turn % 3], &index.to_string()]);
             command.envs((turn % 3 == 2).then_some(("LD_PRELOAD", &library)));

@@ -18,6 +18,9 @@
 /* Blocks of a few hundred KiB then share their free memory, and so touch fewer new pages. */
 #define MI_ENABLE_LARGE_PAGES 0
 
+#include <linux/mman.h>
+#include <sys/mman.h>
+
 #include <mimalloc.h>
 #include <mimalloc/internal.h>
 #include <mimalloc/prim.h>
@@ -36,11 +39,26 @@ static int area_map(size_t size, size_t align, bool *large, bool *zeroed, void *
     return *start ? 0 : ENOMEM;
 }
 
+/* The first touch of shared memory is slow, and cheaper for many pages at once. So a thread that
+ * keeps needing new slices for small blocks, which it will fill, gets them whole. The first few
+ * stay lazy, since each thread has a part-used slice for every size. */
+static int area_commit(void *start, size_t size) {
+    enum { LAZY_SLICES = 64 };
+    static __thread size_t slices;
+    orbit_heap_use(start, size);
+    if (size == MI_SMALL_PAGE_SIZE && ++slices > LAZY_SLICES) {
+        int saved = errno;
+        madvise(start, size, MADV_POPULATE_WRITE);
+        errno = saved;
+    }
+    return 0;
+}
+
 #define _mi_prim_alloc(hint, size, align, commit, allow_large, large, zeroed, start)               \
     area_map(size, align, large, zeroed, start)
 #define _mi_prim_alloc_huge_os_pages(...) ENOMEM
 #define _mi_prim_free(start, size) (orbit_heap_unmap(start, size), 0)
-#define _mi_prim_commit(start, size, zeroed) (orbit_heap_use(start, size), 0)
+#define _mi_prim_commit(start, size, zeroed) area_commit(start, size)
 #define _mi_prim_decommit(start, size, recommit)                                                   \
     (orbit_heap_idle(start, size), *(recommit) = true, 0)
 #define _mi_prim_reset(start, size) 0

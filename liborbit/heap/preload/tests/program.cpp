@@ -6,6 +6,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <cerrno>
 #include <cstdio>
 #include <cstdlib>
@@ -13,6 +14,7 @@
 #include <map>
 #include <stdexcept>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include <orbit_heap.h>
@@ -143,6 +145,27 @@ static void in_child() {
     CHECK(waitpid(child, &status, 0) == child && status == 0 && table.empty());
 }
 
+// An area's books grow under its lock, which fork takes after the heap's.
+static void fork_among_allocations() {
+    alarm(120);
+    std::atomic<bool> stop{false};
+    std::thread allocator([&] {
+        while (!stop) {
+            orbit_area *area = orbit_area_create(0, nullptr);
+            for (int i = 0; i < 100000 && !stop; i++) CHECK(orbit_alloc(area, 4096));
+            orbit_area_destroy(area);
+        }
+    });
+    for (int round = 0; round < 100; round++) {
+        pid_t child = fork();
+        if (child == 0) _exit(0);
+        int status;
+        CHECK(waitpid(child, &status, 0) == child && status == 0);
+    }
+    stop = true;
+    allocator.join();
+}
+
 static void absent() {
 #ifdef ORBIT_HEAP_OPTIONAL
     if (!orbit_heap) exit(puts("no library") < 0);
@@ -153,8 +176,12 @@ static void absent() {
 }
 
 int main(int, char **argv) {
-    std::map<std::string, void (*)()> rules = {
-        {"snapshots", snapshots},     {"host_blocks", host_blocks}, {"conventions", conventions},
-        {"descriptors", descriptors}, {"in_child", in_child},       {"absent", absent}};
+    std::map<std::string, void (*)()> rules = {{"snapshots", snapshots},
+                                               {"host_blocks", host_blocks},
+                                               {"conventions", conventions},
+                                               {"descriptors", descriptors},
+                                               {"in_child", in_child},
+                                               {"absent", absent},
+                                               {"fork_among_allocations", fork_among_allocations}};
     rules.at(argv[1])();
 }

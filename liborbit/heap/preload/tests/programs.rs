@@ -70,6 +70,11 @@ fn forked_child_snapshots_its_own_heap() {
 }
 
 #[test]
+fn fork_does_not_deadlock_with_allocation_in_another_area() {
+    output(&mut linked("fork_among_allocations"));
+}
+
+#[test]
 fn program_runs_and_is_told_why_when_there_is_no_area() {
     let reason = output(linked("absent").env("ORBIT_HEAP_GIB", "lots"));
     assert!(reason.starts_with("ORBIT_HEAP_GIB is \"lots\""), "{reason}");
