@@ -3,14 +3,14 @@
 #include "glue.h"
 
 #include <execinfo.h>
+#include <fcntl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
 /* Linux gives no process an id above 2^22. Adding our own id keeps servers' temporary files apart.
  */
 #define SAVER_PID ((1 << 30) + real_pid())
-/* How long a kill waits for the task to stop. It takes longer only inside fsync and the like, after
- * which it runs no further. */
+/* How long a kill waits for the task to stop. It takes longer only in a last system call. */
 #define STOP_WAIT_MS 20
 
 pid_t __fork(void);
@@ -18,9 +18,10 @@ pid_t __fork(void);
 static orbit *saver;
 static orbit_area *heap;
 static size_t starter_size;
-/* The save that Redis has not yet waited for, and its end of the pipe that reports progress. */
+/* The save that Redis has not yet waited for, its directory, and its end of the pipe that reports
+ * progress. */
 static orbit_future *save;
-static int progress_pipe;
+static int directory, progress_pipe;
 static int killed_by;
 
 static pid_t real_pid(void) { return syscall(SYS_getpid); }
@@ -54,15 +55,16 @@ INTERPOSED FILE *fopen64(const char *path, const char *mode) {
 /* This names the temporary file, and marks the task's lines in the log. */
 INTERPOSED pid_t getpid(void) { return orbit_is_inside() ? SAVER_PID : real_pid(); }
 
-static long write_rdb(void *directory, void *store) {
+static long write_rdb(void *argument, void *store) {
+    UNUSED(argument);
     UNUSED(store);
     anonymous_at_start = anonymous_kib();
     server.in_fork_child = CHILD_TYPE_RDB;
     updateDictResizePolicy();
     /* With this set, Redis does not try to give back the pages that it has saved. */
     server.thp_enabled = 1;
-    if (chdir(directory) != 0) {
-        serverLog(LL_WARNING, "Cannot enter %s to save: %s", (char *)directory, strerror(errno));
+    if (fchdir(directory) != 0) {
+        serverLog(LL_WARNING, "Cannot enter the directory to save: %s", strerror(errno));
         return 1;
     }
     /* Every caller of rdbSaveBackground passes these. */
@@ -116,18 +118,25 @@ void save_start(void) {
     memory_frozen();
 }
 
+static void take_back_descriptors(void) {
+    orbit_revoke_fd(saver, progress_pipe);
+    orbit_revoke_fd(saver, directory);
+    close(directory);
+}
+
 static pid_t begin_save(void) {
-    char directory[PATH_MAX];
-    if (!getcwd(directory, sizeof directory)) return -1;
+    /* Not by its path, whose upper parts may be closed to this user. */
+    directory = open(".", O_PATH | O_CLOEXEC);
+    if (directory < 0) return -1;
     progress_pipe = server.child_info_pipe[1];
     killed_by = 0;
-    if (progress_pipe < 0 || orbit_grant_fd(saver, progress_pipe) == 0)
-        save =
-            orbit_call_async(saver, CALL_FLAGS, 1, &heap, NULL, directory, strlen(directory) + 1);
+    if (orbit_grant_fd(saver, directory) == 0 &&
+        (progress_pipe < 0 || orbit_grant_fd(saver, progress_pipe) == 0))
+        save = orbit_call_async(saver, CALL_FLAGS, 1, &heap, NULL, NULL, 0);
     if (save) return SAVER_PID;
     int cause = errno;
     serverLog(LL_WARNING, "Cannot start the save in its orbit: %s", orbit_last_error());
-    orbit_revoke_fd(saver, progress_pipe);
+    take_back_descriptors();
     errno = cause;
     return -1;
 }
@@ -176,7 +185,7 @@ INTERPOSED pid_t waitpid(pid_t pid, int *status, int options) {
     if (status) *status = returned ? W_EXITCODE(result != 0, 0) : W_EXITCODE(0, fatal_signal());
     orbit_future_free(save);
     save = NULL;
-    orbit_revoke_fd(saver, progress_pipe);
+    take_back_descriptors();
     return SAVER_PID;
 }
 
@@ -190,8 +199,9 @@ INTERPOSED int kill(pid_t pid, int signal) {
     if (signal != 0 && !killed_by) {
         killed_by = signal;
         orbit_future_cancel(save);
-        /* Redis may write a newer file next, which the task must not replace. */
         orbit_future_wait(save, STOP_WAIT_MS, NULL);
+        /* Redis may write a newer file next, which a last rename by the task must not replace. */
+        rdbRemoveTempFile(SAVER_PID, 0);
     }
     return 0;
 }

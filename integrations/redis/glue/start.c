@@ -46,6 +46,10 @@ orbit *create_orbit(orbit_options options) {
     return created;
 }
 
+/* After a crash Redis would write patterns over all private memory, and so over a running save's.
+ */
+static void forbid_memory_test(void) { server.memcheck_enabled = 0; }
+
 /* Redis makes its event loop after it has read its configuration and become a daemon, and before it
  * has threads or data. */
 INTERPOSED int epoll_create(int size) {
@@ -53,6 +57,7 @@ INTERPOSED int epoll_create(int size) {
     int fd = epoll_create1(0);
     if (fd < 0 || event_loop >= 0) return fd;
     event_loop = fd;
+    forbid_memory_test();
 
     /* Orbit's threads inherit the processors that are meant for saving. */
     cpu_set_t own;
@@ -68,6 +73,7 @@ INTERPOSED int epoll_create(int size) {
 INTERPOSED int epoll_wait(int fd, struct epoll_event *events, int count, int timeout) {
     static int last_cron;
     if (fd == event_loop) {
+        forbid_memory_test();
         if (last_cron != server.cronloops) {
             last_cron = server.cronloops;
             slowlog_tick();
