@@ -9,7 +9,8 @@ STOCK ?= $(shell $(CXX) -print-file-name=libleveldb.a)
 CXXFLAGS ?= -O2 -g
 
 FLAGS = $(CPPFLAGS) $(CXXFLAGS) -std=c++17 -fPIC -DLEVELDB_PLATFORM_POSIX -isystem $(SOURCE)
-OURS = $(FLAGS) -Wall -Wextra -Werror -I$(ORBIT)/liborbit/include
+# Debian's library keeps its assertions, and its private classes have another layout without them.
+OURS = $(FLAGS) -UNDEBUG -Wall -Wextra -Werror -I$(ORBIT)/liborbit/include
 LIBS = -lsnappy -pthread
 ORBIT_LIBS = $(LIBS) -L$(ORBIT_LIB_DIR) -Wl,-rpath,$(ORBIT_LIB_DIR) -lorbit
 

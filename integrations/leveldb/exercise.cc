@@ -2,7 +2,7 @@
 //
 //   exercise write DB SEED COUNT [plain|custom]   random writes and deletes, checked against a map
 //   exercise digest DB [plain|custom]             prints the number of entries and their hash
-//   exercise compact DB | empty DB | foreign-env DB
+//   exercise compact DB | repair DB | empty DB | foreign-env DB
 //
 // `write` and `digest` print the same line for the same contents. A refused write ends `write` with
 // status 2, after it has checked and printed what the database took until then.
@@ -118,6 +118,7 @@ int main(int argc, char **argv) {
         options.filter_policy = filter.get();
         options.compression = kNoCompression;
     }
+    if (command == "repair") Require(RepairDB(argv[2], options));
     DB *opened = nullptr;
     Require(DB::Open(options, argv[2], &opened));
     const std::unique_ptr<DB> db(opened);
@@ -125,7 +126,7 @@ int main(int argc, char **argv) {
     if (command == "write" && argc >= 5) return Write(*db, atoi(argv[3]), atol(argv[4]));
     if (command == "empty")
         for (const auto &entry : Scan(*db)) Require(db->Delete({}, entry.first));
-    if (command == "empty" || command == "compact") {
+    if (command == "empty" || command == "compact" || command == "repair") {
         db->CompactRange(nullptr, nullptr);
         Require(db->Delete({}, "absent")); // Only a write reports a failed compaction.
     }
