@@ -59,11 +59,12 @@ class Session {
         return rows;
     }
 
-    // The query id of each connection that is running a statement.
+    // The query id of each connection that is running a statement. A replica's own threads are left
+    // out, because ending their statement would stop replication.
     std::map<uint64_t, uint64_t> statements() {
         std::map<uint64_t, uint64_t> found;
         for (auto &row : run("SELECT id, query_id FROM information_schema.processlist "
-                             "WHERE command NOT IN ('Sleep', 'Killed')"))
+                             "WHERE command NOT IN ('Sleep', 'Killed') AND user <> 'system user'"))
             found[row[0]] = row[1];
         return found;
     }
