@@ -16,8 +16,10 @@ const LIBC: &[&str] = &[
     "ld-linux",
     "ld-2.",
     "libm.so",
-    "libpthread",
-    "libdl",
+    "libpthread.so",
+    "libpthread-2.",
+    "libdl.so",
+    "libdl-2.",
 ];
 /// glibc's functions whose results the caller owns. Whatever else it allocates is its own.
 const LIBC_GIVES: &[&str] = &[
