@@ -53,3 +53,21 @@ fn explain(path: &Path, bytes: &[u8], reader: u32, cause: String) -> Error {
         _ => Error::Invalid { path, cause },
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_newer_than_the_library_gets_both_remedies() {
+        let text = b"!0 = !{!\"clang version 16.0.6\"}";
+        let message = explain(Path::new("a.ll"), text, 14, String::new()).to_string();
+        for part in [
+            "a.ll comes from LLVM 16",
+            "install libllvm16",
+            "`clang-14 -g",
+        ] {
+            assert!(message.contains(part), "{message}");
+        }
+    }
+}
