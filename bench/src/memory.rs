@@ -7,7 +7,7 @@ use std::path::Path;
 use std::{fs, io, ptr, slice};
 
 use anyhow::{Context, Result};
-use orbit::Alloc;
+use orbit::{Alloc, Area};
 
 use crate::report::Unit;
 
@@ -55,6 +55,30 @@ pub(crate) struct Plain(&'static mut [u64]);
 
 impl Plain {
     pub(crate) fn new(bytes: usize) -> Result<Self> {
+        let mut plain = Self::untouched(bytes)?;
+        // SAFETY: the advice only saves time.
+        unsafe { libc::madvise(plain.as_mut_ptr().cast(), bytes, libc::MADV_POPULATE_WRITE) };
+        (plain.iter_mut().zip(pattern(bytes))).for_each(|(word, value)| *word = value);
+        Ok(plain)
+    }
+
+    /// Plain memory and an area, which take their pages in turns. Whichever came first would get
+    /// the kernel's scattered pages, and be some percent slower for that alone.
+    pub(crate) fn beside_area(bytes: usize) -> Result<(Self, Area<Words>)> {
+        let mut plain = Self::untouched(bytes)?;
+        let area = Area::new(|alloc| {
+            let mut words = Words::with_capacity_in(bytes / 8, alloc);
+            let values = plain.iter_mut().zip(pattern(bytes));
+            words.extend(values.map(|(word, value)| {
+                *word = value;
+                value
+            }));
+            words
+        })?;
+        Ok((plain, area))
+    }
+
+    fn untouched(bytes: usize) -> Result<Self> {
         let (access, kind) = (
             libc::PROT_READ | libc::PROT_WRITE,
             libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
@@ -65,18 +89,12 @@ impl Plain {
             return Err(io::Error::last_os_error())
                 .with_context(|| format!("cannot map {}", show(bytes)));
         }
-        // SAFETY: the mapping is ours alone until `drop`. The first advice fails only on a kernel
-        // without huge pages, and the second only saves time.
-        let words = unsafe {
+        // SAFETY: the mapping is ours alone until `drop`. The advice fails only on a kernel without
+        // huge pages.
+        Ok(Self(unsafe {
             libc::madvise(start, bytes, libc::MADV_NOHUGEPAGE);
-            libc::madvise(start, bytes, libc::MADV_POPULATE_WRITE);
             slice::from_raw_parts_mut(start.cast(), bytes / 8)
-        };
-        words
-            .iter_mut()
-            .zip(pattern(bytes))
-            .for_each(|(word, value)| *word = value);
-        Ok(Self(words))
+        }))
     }
 }
 

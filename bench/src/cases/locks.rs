@@ -60,7 +60,7 @@ impl Trials {
 impl Servers {
     /// Each is warmed up on hot records alone, until it has broken some deadlocks.
     fn start(run: &mut Run) -> Result<Option<Self>> {
-        let (buffer_pool, length, rounds) = run.pick((128 * MIB, 300, 3), (MIB, 20, 1));
+        let (buffer_pool, length, rounds) = run.pick((128 * MIB, 200, 9), (MIB, 20, 1));
         if !run.has_room(buffer_pool, Detector::ALL.len() + 2)? {
             return Ok(None);
         }
@@ -102,26 +102,22 @@ impl Servers {
 
     /// The share of hot transactions at which the inline detector makes `rate` checks a second.
     fn calibrate(&mut self, clients: usize, rate: f64) -> Result<f64> {
-        let (mut low, mut high) = (0.002_f64, 1.0);
-        for seed in 0..2 * self.rounds + 1 {
-            let hot_share = (low * high).sqrt();
-            let tally = self.trial(
-                0,
-                Load {
-                    clients,
-                    hot_share,
-                    seed,
-                    length: self.load.length / 2,
-                    ..self.load
-                },
-            )?;
-            *if (tally.pauses.len() as f64) < rate * tally.seconds {
-                &mut low
-            } else {
-                &mut high
-            } = hot_share;
+        let mut hot_share = 0.1_f64;
+        for seed in 0..self.rounds + 1 {
+            let load = Load {
+                clients,
+                hot_share,
+                seed,
+                ..self.load
+            };
+            let tally = self.trial(0, load)?;
+            let found = (tally.pauses.len() + 1) as f64 / tally.seconds;
+            // A wait takes two hot transactions, so checks go with the square of the share. Later
+            // steps are shorter, which averages out chance.
+            let step = 0.5 / seed.saturating_sub(1).max(1) as f64;
+            hot_share = (hot_share * (rate / found).powf(step)).min(1.0);
         }
-        Ok((low * high).sqrt())
+        Ok(hot_share)
     }
 
     /// Runs every detector in turn, on the same load.

@@ -19,6 +19,9 @@ const ELSEWHERE: Duration = Duration::from_micros(200);
 /// Past this, an area has failed to thaw by itself.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// The pages that one side fills before the other has its turn.
+const TURN: usize = 64 * MIB / PAGE;
+
 fn tenth(round: usize) -> Written {
     Written { stride: 10, round }
 }
@@ -98,16 +101,23 @@ pub(crate) fn write_speed(run: &mut Run) -> Result<()> {
         return Ok(());
     }
     let orbit = Orbit::builder("writes").spawn()?;
-    let (mut subject, mut plain) = (Subject::new(Kind::Exclusive, size)?, Plain::new(size)?);
+    let (mut plain, area) = Plain::beside_area(size)?;
+    let mut subject = Subject::Exclusive(area);
     let mut passes = [(); 2].map(|()| ["orbit", "plain memory"].map(Samples::times));
     for round in 0..run.pick(11, 2) {
         subject.call(&orbit, tenth(round))?;
         for (pass, [ours, theirs]) in passes.iter_mut().enumerate() {
             let value = (round * 2 + pass) as u64;
-            ours.time(|| {
-                (0..size / PAGE).for_each(|page| fill_page(subject.words_mut(), page, value))
-            });
-            theirs.time(|| (0..size / PAGE).for_each(|page| fill_page(&mut plain, page, value)));
+            let (mut our_time, mut their_time) = (Duration::ZERO, Duration::ZERO);
+            for first in (0..size / PAGE).step_by(TURN) {
+                let pages = || first..(first + TURN).min(size / PAGE);
+                let ours = || pages().for_each(|page| fill_page(subject.words_mut(), page, value));
+                our_time += timed(ours).1;
+                their_time +=
+                    timed(|| pages().for_each(|page| fill_page(&mut plain, page, value))).1;
+            }
+            ours.push_time(our_time);
+            theirs.push_time(their_time);
             tenth(round)
                 .places(size / 8)
                 .try_for_each(|place| expect(subject.words()[place], plain[place]))?;
