@@ -191,8 +191,25 @@ finish() {
 
 # ---- Benchmarks ----
 
-bench_rounds=${ORBIT_BENCH_ROUNDS:-15}
-bench_seconds=${ORBIT_BENCH_SECONDS:-1}
+# Many short rounds cancel a machine's changes of speed better than a few long ones.
+bench_rounds=${ORBIT_BENCH_ROUNDS:-200}
+bench_seconds=${ORBIT_BENCH_SECONDS:-0.25}
+[[ $bench_rounds =~ ^[1-9][0-9]*$ ]] || die "ORBIT_BENCH_ROUNDS must be a whole number from 1 on"
+[[ $bench_seconds =~ ^[0-9]*\.?[0-9]+$ && $bench_seconds == *[1-9]* ]] ||
+    die "ORBIT_BENCH_SECONDS must be a number above 0"
+
+# Keeps this script and all that it starts on one core, or on those in ORBIT_BENCH_CPUS. An orbit then
+# has no idle core to hide on, and wake-ups between cores, which vary most, stay out of the figures.
+share_one_core() {
+    local last
+    last=$(taskset -cp $$ | grep -oE '[0-9]+$')
+    taskset -cp "${ORBIT_BENCH_CPUS:-$last}" $$ >/dev/null || die "cannot use ORBIT_BENCH_CPUS"
+}
+
+# calculate AWK_EXPRESSION
+calculate() {
+    awk "BEGIN { printf \"%.10g\n\", ($1) }"
+}
 
 # quantile FRACTION: of the numbers on standard input.
 quantile() {
@@ -200,34 +217,47 @@ quantile() {
         END { at = q * (NR - 1); low = int(at); print v[low] + (at - low) * (v[low + 1] - v[low]) }'
 }
 
+# median_within FORMAT FILE: prints the median of its numbers, and that median's 95% confidence
+# interval, which follows from their ranks alone.
+median_within() {
+    local reach
+    reach=$(awk 'END { reach = 0.98 / sqrt(NR); print (reach < 0.5 ? reach : 0.5) }' "$2")
+    # shellcheck disable=SC2059 # The format is the caller's.
+    printf "$1 ($1 to $1)" "$(quantile 0.5 <"$2")" \
+        "$(quantile "$(calculate "0.5 - $reach")" <"$2")" \
+        "$(quantile "$(calculate "0.5 + $reach")" <"$2")"
+}
+
 # compare TITLE COMMAND...: runs `COMMAND... inline` and `COMMAND... orbit` once to warm up, and then
 # $bench_rounds times in alternating order. Each run loads its server for about $bench_seconds and
 # prints only its operations a second. The overhead is the median over the rounds, so that a drift in
-# the machine's speed cancels out. Sets $inline_rate and $orbit_rate to the median rates.
+# the machine's speed cancels out. Sets $inline_rate and $orbit_rate to the median rates, and
+# $orbit_seconds to the length of all the orbit's runs.
 compare() {
-    local title=$1 round side order rounds=$work/rounds
+    local title=$1 round side order began micros=0 rounds=$work/rounds
     local -A rate
     shift
     : >"$rounds"
     for ((round = 0; round <= bench_rounds; round++)); do
         if ((round % 2)); then order=(inline orbit); else order=(orbit inline); fi
         for side in "${order[@]}"; do
+            began=${EPOCHREALTIME/./}
             "$@" "$side" >"$work/rate"
+            [[ $side == inline ]] || micros=$((micros + ${EPOCHREALTIME/./} - began))
             rate[$side]=$(<"$work/rate")
             [[ ${rate[$side]} =~ ^[0-9.]*[1-9][0-9.]*$ ]] ||
                 die "the $side run printed '${rate[$side]}', not a rate"
         done
         ((round == 0)) || echo "${rate[inline]} ${rate[orbit]}" >>"$rounds"
     done
+    orbit_seconds=$(calculate "$micros / 1e6")
     inline_rate=$(cut -d' ' -f1 "$rounds" | quantile 0.5)
     orbit_rate=$(cut -d' ' -f2 "$rounds" | quantile 0.5)
     awk '{ print 100 * (1 - $2 / $1) }' "$rounds" >"$work/overheads"
     echo "$title"
     figure inline "$(printf '%.0f/s' "$inline_rate")"
     figure "in an orbit" "$(printf '%.0f/s' "$orbit_rate")"
-    figure overhead "$(printf '%.1f%% (quartiles %.1f%% and %.1f%% over %d rounds)' \
-        "$(quantile 0.5 <"$work/overheads")" "$(quantile 0.25 <"$work/overheads")" \
-        "$(quantile 0.75 <"$work/overheads")" "$bench_rounds")"
+    figure overhead "$(median_within %.1f%% "$work/overheads") over $bench_rounds rounds"
 }
 
 # figure NAME VALUE: one more line under a comparison, for the call rate, snapshot size and the like.
@@ -235,10 +265,20 @@ figure() {
     printf '  %-14s %s\n' "$1" "$2"
 }
 
+# call_rate CALLS [SECONDS]: the line for so many calls, during the orbit's runs by default.
+call_rate() {
+    figure "call rate" "$(printf '%.1f/s' "$(calculate "$1 / ${2:-$orbit_seconds}")")"
+}
+
+# briefly COMMAND...: interrupts a load generator after $bench_seconds, at which it reports.
+briefly() {
+    timeout --foreground --signal INT "$bench_seconds" "$@" || (($? == 124))
+}
+
 # wrk_rate WRK_ARGUMENT...: one run of wrk with four clients, in which no request may fail.
 wrk_rate() {
     local report
-    report=$(wrk -t 1 -c 4 -d "${bench_seconds}s" "$@")
+    report=$(briefly wrk -t 1 -c 4 -d 1h "$@")
     [[ $report != *Non-2xx* && $report != *"Socket errors"* ]] || die "requests failed: $report"
     awk '$1 == "Requests/sec:" { print $2 }' <<<"$report"
 }
