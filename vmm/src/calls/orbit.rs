@@ -239,7 +239,11 @@ impl Orbit {
         }
         let image = request
             .globals
-            .then(|| Image::capture(self.shared.inherit_memory).map(Box::new))
+            .then(|| {
+                Image::capture(self.shared.inherit_memory)?
+                    .map()
+                    .map(Box::new)
+            })
             .transpose()?;
         let moment = crate::audit::Moment::now().map(Box::new);
         let ticket = Arc::new(Ticket::default());

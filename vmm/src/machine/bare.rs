@@ -22,7 +22,7 @@ impl BareGuest {
             &device,
             system.clone(),
             scratch,
-            Image::capture(false)?,
+            Image::capture(false)?.map()?,
             Borrowing::Refuse,
         )?;
         machine.start()?;

@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd};
 use std::sync::Arc;
 
 use orbit_guest_runtime::abi;
+use orbit_syscalls::Tracked;
 
 use super::{Patch, Program, modules};
 use crate::os::{Mapping, maps};
@@ -35,10 +36,18 @@ pub(crate) struct SharedPart {
     pub(crate) memory: Mapping,
 }
 
+/// The file of an image that another thread will map, so that the creator need not wait for it.
 #[derive(Debug)]
-pub(crate) struct Image {
+pub(crate) struct Unmapped {
+    _tracked: Tracked,
+    file: File,
+    size: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Image<Memory = Mapping> {
     pub(crate) program: Arc<Program>,
-    pub(crate) memory: Mapping,
+    pub(crate) memory: Memory,
     /// Sorted by address.
     pub(crate) parts: Vec<Part>,
     pub(crate) shared: Vec<SharedPart>,
@@ -47,7 +56,7 @@ pub(crate) struct Image {
     pub(crate) whole: bool,
 }
 
-impl Image {
+impl Image<Unmapped> {
     /// Copies the globals and this thread's thread-locals, or with `whole` all private memory.
     pub(crate) fn capture(whole: bool) -> Result<Self> {
         // `std` must not be caught setting up its buffer.
@@ -60,6 +69,19 @@ impl Image {
         captured.unwrap_or_else(|| Err(Error::Unsupported("the loader lists no modules".into())))
     }
 
+    pub(crate) fn map(self) -> Result<Image> {
+        Ok(Image {
+            memory: Mapping::private(self.memory.file.as_fd(), self.memory.size)?,
+            program: self.program,
+            parts: self.parts,
+            shared: self.shared,
+            thread_pointer: self.thread_pointer,
+            whole: self.whole,
+        })
+    }
+}
+
+impl Image {
     pub(crate) fn part_at(&self, address: u64) -> Option<&Part> {
         part_at(&self.parts, address)
     }
@@ -119,7 +141,7 @@ impl Plan {
         Ok(())
     }
 
-    fn capture(mut self, program: Arc<Program>, whole: bool) -> Result<Image> {
+    fn capture(mut self, program: Arc<Program>, whole: bool) -> Result<Image<Unmapped>> {
         for globals in &program.globals {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
@@ -174,7 +196,11 @@ impl Plan {
                 patch.bytes.len() as u64,
             )?;
         }
-        let memory = Mapping::private(file.as_fd(), total)?;
+        let memory = Unmapped {
+            _tracked: orbit_syscalls::track(file.as_raw_fd()),
+            file,
+            size: total,
+        };
         Ok(Image {
             program,
             memory,

@@ -4,7 +4,7 @@ mod image;
 pub(crate) mod modules;
 mod patches;
 
-pub(crate) use image::Image;
+pub(crate) use image::{Image, Unmapped};
 pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 

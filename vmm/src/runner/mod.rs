@@ -21,7 +21,7 @@ use crate::control::{self, Attendant, Place};
 use crate::host::Device;
 use crate::machine::Machine;
 use crate::os::{self, alarm::Alarm, thread};
-use crate::program::Image;
+use crate::program::{Image, Unmapped};
 use crate::updates::Extent;
 use crate::{Borrowing, Error, Init, Result};
 use exits::Ending;
@@ -35,7 +35,7 @@ const STUB_TIME: Duration = Duration::from_micros(500);
 #[derive(Debug)]
 pub(crate) struct Parts {
     pub(crate) device: Device,
-    pub(crate) image: Image,
+    pub(crate) image: Image<Unmapped>,
     pub(crate) init: Option<Init>,
     pub(crate) borrowing: Borrowing,
     pub(crate) cgroup: Option<PathBuf>,
@@ -137,8 +137,8 @@ impl<'a> Runner<'a> {
     fn new(shared: &'a Arc<Shared>, parts: Parts) -> Result<Self> {
         parts.cgroup.as_deref().map(join_cgroup).transpose()?;
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
-        let mut machine =
-            Machine::new(&parts.device, system, scratch, parts.image, parts.borrowing)?;
+        let image = parts.image.map()?;
+        let mut machine = Machine::new(&parts.device, system, scratch, image, parts.borrowing)?;
         machine.space.auditor = Auditor::new(&shared.name)?;
         machine.start()?;
         shared
