@@ -192,7 +192,7 @@ finish() {
 # ---- Benchmarks ----
 
 # Many short rounds cancel a machine's changes of speed better than a few long ones.
-bench_rounds=${ORBIT_BENCH_ROUNDS:-200}
+bench_rounds=${ORBIT_BENCH_ROUNDS:-120}
 bench_seconds=${ORBIT_BENCH_SECONDS:-0.25}
 [[ $bench_rounds =~ ^[1-9][0-9]*$ ]] || die "ORBIT_BENCH_ROUNDS must be a whole number from 1 on"
 [[ $bench_seconds =~ ^[0-9]*\.?[0-9]+$ && $bench_seconds == *[1-9]* ]] ||
