@@ -250,9 +250,7 @@ impl Locked<'_> {
             .publish(state.last_number, call.code, &call.argument, spare);
         running.published = Some((state.last_number, Instant::now()));
 
-        state.polling.guest_may = call.purpose == Purpose::Task
-            && state.limits.cpu_percent == 100
-            && state.polling.guest.take();
+        self.polling.guest_may = self.guest_could_poll() && self.polling.guest.take();
         self.trace(None, || EventKind::Started);
         if self.asleep {
             self.rouse();
@@ -263,6 +261,12 @@ impl Locked<'_> {
             // An earlier alarm is left alone, so a hot call makes no system call.
             self.set_alarm(Some(at));
         }
+    }
+
+    /// Whether the running call and the limits allow the guest to poll afterwards.
+    pub(super) fn guest_could_poll(&self) -> bool {
+        let is_task = |running: &Running| running.call.purpose == Purpose::Task;
+        self.running.as_ref().is_some_and(is_task) && self.limits.cpu_percent == 100
     }
 
     /// The running call's allowance of time, and when that ends.

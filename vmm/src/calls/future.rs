@@ -12,6 +12,9 @@ use super::{Reply, Ticket};
 use crate::os::thread::{Thread, current_cpu};
 use crate::{Error, Result, Update};
 
+/// What an idle processor may take to start a thread, in a virtual machine on a busy host.
+const WAKING_TIME: Duration = Duration::from_millis(1);
+
 /// A call that was made. Dropping it lets the call go on, and drops what the call sends.
 #[derive(Debug)]
 pub struct Future {
@@ -117,8 +120,8 @@ impl Future {
             return Ok(());
         }
         let is_own_thread = state.thread.as_ref().is_some_and(Thread::is_current);
-        if !is_own_thread && state.caller_may_poll() {
-            state = self.poll(state, until, interest);
+        if let Some(limit) = (!is_own_thread).then(|| state.time_to_poll()).flatten() {
+            state = self.poll(state, limit, until, interest);
         }
         if self.ticket.has(interest) {
             state.advance();
@@ -142,6 +145,7 @@ impl Future {
     fn poll<'a>(
         &'a self,
         mut state: Locked<'a>,
+        limit: Duration,
         until: Option<Instant>,
         interest: Interest,
     ) -> Locked<'a> {
@@ -150,7 +154,7 @@ impl Future {
         state.advance();
         let mut moving = true;
         while moving && !self.ticket.has(interest) {
-            let (number, limit) = (state.last_number, state.limits.polling);
+            let number = state.last_number;
             let live = state
                 .running
                 .as_ref()
@@ -199,21 +203,27 @@ fn spin(limit: Duration, until: Option<Instant>, happened: impl Fn() -> bool) ->
 }
 
 impl Locked<'_> {
-    fn caller_may_poll(&mut self) -> bool {
+    /// For how long a caller should poll, if at all.
+    fn time_to_poll(&mut self) -> Option<Duration> {
+        let limit = self.limits.polling;
         // Starting a guest takes longer than a poll lasts.
-        if self.stage == Stage::Reset {
-            return false;
+        if limit.is_zero() || self.stage == Stage::Reset || self.polling.pollers > 0 {
+            return None;
         }
-        let polling = &mut self.polling;
-        polling.caller_cpu = current_cpu();
         // On one processor, polling only keeps the guest from running.
-        let collides = polling.caller_cpu == polling.guest_cpu;
-        polling.collisions = if collides {
-            polling.collisions.saturating_add(1)
-        } else {
-            0
-        };
-        !collides && polling.pollers == 0 && polling.callers.take()
+        let cpu = current_cpu();
+        if cpu != self.polling.guest_cpu {
+            self.polling.crowding.apart();
+            return self.polling.callers.take().then_some(limit);
+        }
+        // The scheduler keeps two threads that wake each other together, and would bring a caller
+        // that slept along to the guest's new processor. So both poll from the moment of the move.
+        let move_off = |thread: &Thread| thread.move_off(cpu);
+        if !(self.polling.crowding.together() && self.thread.as_ref().is_some_and(move_off)) {
+            return None;
+        }
+        self.polling.guest_may = self.guest_could_poll();
+        Some(limit.max(WAKING_TIME))
     }
 }
 

@@ -264,6 +264,7 @@ impl Orbit {
         state.queued_bytes += request.argument.len();
         if !state.asleep && state.running.is_none() && state.polling.allowance != 0 {
             state.polling.guest.succeeded();
+            state.polling.crowding.helped();
         }
         if state.control.is_traced() {
             state.trace_queued(traced);

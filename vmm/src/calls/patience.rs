@@ -30,6 +30,35 @@ impl Patience {
     }
 }
 
+/// When to move the orbit's thread off its callers' processor. Moves grow rare unless they help.
+#[derive(Debug, Default)]
+pub(crate) struct Crowding {
+    /// The waits in a row that found the guest on the caller's processor.
+    collisions: u32,
+    vain_moves: u32,
+}
+
+impl Crowding {
+    pub(super) fn apart(&mut self) {
+        self.collisions = 0;
+    }
+
+    /// Returns whether it is time for a move.
+    pub(super) fn together(&mut self) -> bool {
+        self.collisions += 1;
+        let due = self.collisions >= 8 << self.vain_moves;
+        if due {
+            (self.collisions, self.vain_moves) = (0, (self.vain_moves + 1).min(5));
+        }
+        due
+    }
+
+    /// A call has found the guest polling.
+    pub(super) fn helped(&mut self) {
+        self.vain_moves = 0;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -48,6 +77,18 @@ mod tests {
             }
         }
         count
+    }
+
+    #[test]
+    fn moves_grow_rare_until_one_helps() {
+        let mut crowding = Crowding::default();
+        let gap = |crowding: &mut Crowding| (1..).find(|_| crowding.together()).unwrap();
+        let gaps = [(); 7].map(|()| gap(&mut crowding));
+        assert_eq!(gaps, [8, 16, 32, 64, 128, 256, 256]);
+        crowding.apart();
+        assert_eq!(gap(&mut crowding), 256);
+        crowding.helped();
+        assert_eq!(gap(&mut crowding), 8);
     }
 
     #[test]

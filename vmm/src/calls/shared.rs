@@ -11,7 +11,7 @@ use orbit_snapshots::Snapshot;
 use orbit_snapshots::aside::Aside;
 use orbit_syscalls::{Grant, Inheritance};
 
-use super::patience::Patience;
+use super::patience::{Crowding, Patience};
 use super::{ClockRate, Ticket};
 use crate::control::{Hooks, Identity};
 use crate::machine::{Binding, System};
@@ -107,9 +107,7 @@ pub(crate) struct Polling {
     pub(crate) pollers: usize,
     pub(crate) sleepers: usize,
     pub(crate) guest_cpu: i32,
-    pub(crate) caller_cpu: i32,
-    /// How many times in a row a caller found the guest on its own processor.
-    pub(crate) collisions: u32,
+    pub(crate) crowding: Crowding,
 }
 
 #[derive(Debug)]

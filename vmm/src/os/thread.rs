@@ -64,6 +64,25 @@ impl Thread {
         }
     }
 
+    /// Moves the thread off processor `cpu`, and leaves it free to return. Says whether it has
+    /// another.
+    pub(crate) fn move_off(&self, cpu: i32) -> bool {
+        let size = size_of::<libc::cpu_set_t>();
+        let Some(cpu) = usize::try_from(cpu).ok().filter(|cpu| *cpu < 8 * size) else {
+            return false;
+        };
+        // SAFETY: the handle is valid, all zeros is an empty set, and `cpu` is within it.
+        unsafe {
+            let mut allowed: libc::cpu_set_t = std::mem::zeroed();
+            libc::pthread_getaffinity_np(self.0, size, &mut allowed);
+            let mut others = allowed;
+            libc::CPU_CLR(cpu, &mut others);
+            libc::CPU_COUNT(&others) > 0
+                && libc::pthread_setaffinity_np(self.0, size, &others) == 0
+                && libc::pthread_setaffinity_np(self.0, size, &allowed) == 0
+        }
+    }
+
     /// Waits for the thread to end, and detaches it if that takes longer than `limit`.
     pub(crate) fn join(self, limit: Duration) {
         let until = timespec(read_clock(libc::CLOCK_REALTIME) + limit);
@@ -106,22 +125,4 @@ pub(crate) fn set_name(name: &str) {
 pub(crate) fn current_cpu() -> i32 {
     // SAFETY: it has no preconditions.
     unsafe { libc::sched_getcpu() }
-}
-
-/// Moves this thread to another of its processors, if it has one, and leaves it free to return.
-pub(crate) fn leave_cpu() {
-    let Ok(cpu) = usize::try_from(current_cpu()) else {
-        return;
-    };
-    let size = size_of::<libc::cpu_set_t>();
-    // SAFETY: all zeros is an empty set, and `cpu` is within it if the kernel could fill it.
-    unsafe {
-        let mut allowed: libc::cpu_set_t = std::mem::zeroed();
-        if libc::sched_getaffinity(0, size, &mut allowed) == 0 && libc::CPU_COUNT(&allowed) > 1 {
-            let mut others = allowed;
-            libc::CPU_CLR(cpu, &mut others);
-            libc::sched_setaffinity(0, size, &others);
-            libc::sched_setaffinity(0, size, &allowed);
-        }
-    }
 }

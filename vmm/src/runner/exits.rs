@@ -95,7 +95,6 @@ impl Memory {
 
 impl Runner<'_> {
     pub(super) fn enter(&mut self) -> Result<(), Ending> {
-        self.watch.before_entry();
         self.attendant.before_entry(&mut self.machine)?;
         let exit = self.machine.run()?;
         self.serving.exits += 1;

@@ -3,18 +3,13 @@
 use std::time::Instant;
 
 use super::throttle::{SLICE, Throttle};
-use crate::calls::shared::{Locked, Polling, Purpose, Stop};
+use crate::calls::shared::{Locked, Purpose, Stop};
 use crate::machine::Space;
 use crate::os::{read_clock, thread};
-
-/// After this many calls in a row from its own processor, the thread looks for another.
-const COLLISIONS: u32 = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Watch {
     throttle: Throttle,
-    moves: u32,
-    leave_cpu: bool,
 }
 
 impl Watch {
@@ -76,28 +71,7 @@ impl Watch {
                 state.set_alarm(alarm);
             }
             state.polling.guest_cpu = thread::current_cpu();
-            self.leave_cpu = self.collides(&mut state.polling);
             return state;
-        }
-    }
-
-    /// The scheduler likes to keep two threads that wake each other on one processor, where neither
-    /// can poll. Moving away once is enough to end that, if there is somewhere to go.
-    fn collides(&mut self, polling: &mut Polling) -> bool {
-        if polling.collisions == 0 {
-            self.moves = 0;
-        } else if polling.collisions >= COLLISIONS << self.moves.min(10) {
-            self.moves += 1;
-            (polling.collisions, polling.guest_cpu) = (1, -1);
-            return true;
-        }
-        false
-    }
-
-    /// Does what [`Self::check`] put off until the lock was released.
-    pub(super) fn before_entry(&mut self) {
-        if std::mem::take(&mut self.leave_cpu) {
-            thread::leave_cpu();
         }
     }
 }
