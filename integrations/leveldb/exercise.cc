@@ -5,7 +5,8 @@
 //   exercise compact DB | repair DB | empty DB | foreign-env DB
 //
 // `write` and `digest` print the same line for the same contents. A refused write ends `write` with
-// status 2, after it has checked and printed what the database took until then.
+// status 2, after it has checked and printed what the database took until then. It holds a
+// snapshot for its second half, unless NO_SNAPSHOT is in the environment.
 #include <cstdio>
 #include <cstdlib>
 #include <map>
@@ -73,7 +74,7 @@ int Write(DB &db, unsigned seed, long count) {
     const Snapshot *snapshot = nullptr;
     Status status;
     for (long step = 0; step < count && status.ok(); step++) {
-        if (step == count / 2) {
+        if (step == count / 2 && !getenv("NO_SNAPSHOT")) {
             snapshot = db.GetSnapshot();
             earlier = model;
         }
