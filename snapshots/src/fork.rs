@@ -26,6 +26,7 @@ const COPY_UP_TO: usize = 64;
 /// *before* installing a handler that takes a lock which is held around calls to this crate, and
 /// *after* installing one that takes a lock of the global allocator.
 pub fn register_fork_handlers() {
+    orbit_process::fork::Generation::current();
     extern "C" fn register() {
         // SAFETY: the handlers are plain functions, and glibc removes them if we are unloaded.
         unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
@@ -296,7 +297,6 @@ extern "C" fn in_child() {
     mapping::after_fork_in_child();
     pagemap::after_fork_in_child();
     worker::after_fork_in_child();
-    crate::aside::after_fork_in_child();
     if let Some(token) = std::mem::take(&mut *lock(&TOKEN)).upgrade() {
         token.file.iter().for_each(Fd::close_inherited);
     }

@@ -25,7 +25,7 @@
 //! ```
 
 mod area;
-pub mod aside;
+
 mod chores;
 mod engine;
 mod error;
@@ -54,6 +54,7 @@ pub use error::{Error, Result};
 pub use fork::register_fork_handlers;
 pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};
+pub use orbit_process::aside;
 pub use pagemap::{prepare, tracker};
 pub use snapshot::Snapshot;
 pub use sys::is_own_descriptor;

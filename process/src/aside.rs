@@ -35,7 +35,8 @@ pub unsafe fn install(hooks: Hooks) {
     let _ = HOOKS.set(hooks);
 }
 
-pub(crate) fn is_installed() -> bool {
+/// Whether an area is the program's heap.
+pub fn is_installed() -> bool {
     HOOKS.get().is_some()
 }
 
@@ -119,10 +120,12 @@ pub fn as_program<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// Proof that no [`Pass`] exists.
-pub(crate) struct NoPasses(());
+#[derive(Debug)]
+pub struct NoPasses(());
 
 impl NoPasses {
-    pub(crate) fn try_take() -> Option<Self> {
+    /// Fails while a pass exists.
+    pub fn try_take() -> Option<Self> {
         let taken = PASSES.compare_exchange(0, -1, AcqRel, Acquire);
         taken.ok().map(|_| Self(()))
     }

@@ -1,0 +1,225 @@
+//! Descriptors that notice when the program has closed them.
+//!
+//! A daemon closes every descriptor that it does not know, and its next file gets one of our
+//! numbers. So each of ours can be recognized: one that we opened bears a tag, and any other is
+//! known by its inode. A register by number tells one of ours from a later one, and lets a forked
+//! child close them all. It has no lock.
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::ptr::null_mut;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::{fmt, io};
+
+use crate::aside::{self, Aside};
+use crate::fork::Generation;
+
+const F_SETSIG: i32 = 10;
+const F_GETSIG: i32 = 11;
+/// The signal that an open file would send if it were asynchronous. No program can use this one.
+const TAG: i32 = crate::signal::NUMBER;
+/// The identity of a descriptor that bears the tag.
+const TAGGED: u64 = 0;
+/// Beside a whole heap, our descriptors lie from here on if they can. They are opened before
+/// `main`, and the program expects the low numbers for itself.
+const OUT_OF_THE_WAY: RawFd = 768;
+/// Segment `n` of the register has this many entries, times `2^n`.
+const FIRST_SEGMENT: usize = 64;
+
+#[derive(Debug, Default)]
+struct Entry {
+    /// The serial number of the [`Descriptor`] that last got this number, or zero.
+    owner: AtomicU64,
+    identity: AtomicU64,
+}
+
+static SEGMENTS: [AtomicPtr<Entry>; 26] = [const { AtomicPtr::new(null_mut()) }; 26];
+static NEXT_SERIAL: AtomicU64 = AtomicU64::new(1);
+
+fn segment(index: usize) -> &'static [Entry] {
+    match SEGMENTS[index].load(Acquire) {
+        first if first.is_null() => &[],
+        // SAFETY: a segment has this many entries, and is never freed.
+        first => unsafe { std::slice::from_raw_parts(first, FIRST_SEGMENT << index) },
+    }
+}
+
+/// The segment of a number, and its place there.
+fn locate(raw: RawFd) -> (usize, usize) {
+    let number = raw.unsigned_abs() as usize + FIRST_SEGMENT;
+    let index = (number / FIRST_SEGMENT).ilog2() as usize;
+    (index, number - (FIRST_SEGMENT << index))
+}
+
+fn entry(raw: RawFd) -> &'static Entry {
+    let (index, place) = locate(raw);
+    if segment(index).is_empty() {
+        let _aside = Aside::enter();
+        let entries = (0..FIRST_SEGMENT << index).map(|_| Entry::default());
+        let new = Vec::leak(entries.collect()).as_mut_ptr();
+        // The loser of a race leaks its segment.
+        let _ = SEGMENTS[index].compare_exchange(null_mut(), new, AcqRel, Acquire);
+    }
+    &segment(index)[place]
+}
+
+fn control(raw: RawFd, command: i32, argument: i32) -> i32 {
+    // SAFETY: none of our commands takes a pointer.
+    unsafe { libc::fcntl(raw, command, argument) }
+}
+
+fn inode(raw: RawFd) -> Option<u64> {
+    // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
+    let status = unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        (libc::fstat(raw, &mut status) == 0).then_some(status)
+    }?;
+    Some((status.st_dev.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ status.st_ino).max(TAGGED + 1))
+}
+
+impl Entry {
+    fn describes(&self, raw: RawFd) -> bool {
+        match self.identity.load(Relaxed) {
+            TAGGED => control(raw, F_GETSIG, 0) == TAG,
+            identity => inode(raw) == Some(identity),
+        }
+    }
+
+    fn close(&self, raw: RawFd) {
+        if self.describes(raw) {
+            // SAFETY: the number is still ours. glibc's `close` would be a cancellation point.
+            unsafe { libc::syscall(libc::SYS_close, raw) };
+        }
+    }
+}
+
+pub(crate) fn after_fork_in_child() {
+    for index in 0..SEGMENTS.len() {
+        let first = (FIRST_SEGMENT << index) - FIRST_SEGMENT;
+        for (number, entry) in (first..).zip(segment(index)) {
+            if entry.owner.load(Relaxed) != 0 {
+                entry.owner.store(0, Relaxed);
+                entry.close(RawFd::try_from(number).unwrap_or(-1));
+            }
+        }
+    }
+}
+
+/// The program has closed a descriptor of ours, or this is a forked child.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lost;
+
+impl fmt::Display for Lost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            "the program has closed one of Orbit's descriptors: close unknown descriptors before \
+             making an orbit, or make a new one afterwards",
+        )
+    }
+}
+
+impl std::error::Error for Lost {}
+
+/// An owned descriptor that is never one of the standard three. A forked child closes it.
+#[derive(Debug)]
+pub struct Descriptor {
+    raw: RawFd,
+    serial: u64,
+    entry: &'static Entry,
+}
+
+impl Descriptor {
+    /// Takes over a descriptor that we opened ourselves, with close-on-exec. Its number may change.
+    pub fn new(mut fd: OwnedFd) -> io::Result<Self> {
+        // A daemon that closed its output may still print, and must not print into a file of ours.
+        if fd.as_raw_fd()
+            < if aside::is_installed() {
+                OUT_OF_THE_WAY
+            } else {
+                3
+            }
+        {
+            fd = duplicate(fd.as_raw_fd())?;
+        }
+        let tagged = control(fd.as_raw_fd(), F_SETSIG, TAG) == 0;
+        Ok(Self::register(fd, tagged))
+    }
+
+    /// Takes over what a system call has just returned, or gives its error.
+    ///
+    /// # Safety
+    /// Nobody else owns `raw`.
+    pub unsafe fn from_result(raw: RawFd) -> io::Result<Self> {
+        // SAFETY: as the caller promises.
+        Self::new(unsafe { owned(raw) }?)
+    }
+
+    /// Duplicates a descriptor of the program's. The open file is shared, so it gets no tag.
+    pub fn duplicate(raw: RawFd) -> io::Result<Self> {
+        Ok(Self::register(duplicate(raw)?, false))
+    }
+
+    fn register(fd: OwnedFd, tagged: bool) -> Self {
+        // This installs the fork handlers.
+        Generation::current();
+        let (raw, serial) = (fd.into_raw_fd(), NEXT_SERIAL.fetch_add(1, Relaxed));
+        let identity = if tagged { None } else { inode(raw) };
+        let entry = entry(raw);
+        entry.identity.store(identity.unwrap_or(TAGGED), Relaxed);
+        entry.owner.store(serial, Release);
+        Self { raw, serial, entry }
+    }
+
+    /// Whether `raw` is one of ours.
+    pub fn is_ours(raw: RawFd) -> bool {
+        let (index, place) = locate(raw);
+        let known = |entry: &Entry| entry.owner.load(Acquire) != 0 && entry.describes(raw);
+        raw >= 0 && segment(index).get(place).is_some_and(known)
+    }
+
+    /// The descriptor, if it is still ours. That takes one system call, and is true only for now.
+    pub fn get(&self) -> Result<BorrowedFd<'_>, Lost> {
+        let raw = self.unverified()?;
+        // SAFETY: it is open and ours.
+        let borrow = || unsafe { BorrowedFd::borrow_raw(raw) };
+        self.entry.describes(raw).then(borrow).ok_or(Lost)
+    }
+
+    /// The number, unless another of ours has it now. It may be the program's, so this is only for
+    /// a request that any other kind of file refuses.
+    #[inline]
+    pub fn unverified(&self) -> Result<RawFd, Lost> {
+        let ours = self.entry.owner.load(Acquire) == self.serial;
+        ours.then_some(self.raw).ok_or(Lost)
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        if (self
+            .entry
+            .owner
+            .compare_exchange(self.serial, 0, AcqRel, Relaxed))
+        .is_ok()
+        {
+            self.entry.close(self.raw);
+        }
+    }
+}
+
+/// # Safety
+/// `raw` is a new descriptor, or negative with the reason in `errno`.
+unsafe fn owned(raw: RawFd) -> io::Result<OwnedFd> {
+    match raw {
+        ..0 => Err(io::Error::last_os_error()),
+        // SAFETY: as the caller promises.
+        _ => Ok(unsafe { OwnedFd::from_raw_fd(raw) }),
+    }
+}
+
+fn duplicate(raw: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the duplicate is new.
+    let from = |first| unsafe { owned(control(raw, libc::F_DUPFD_CLOEXEC, first)) };
+    let high = aside::is_installed().then(|| from(OUT_OF_THE_WAY).ok());
+    high.flatten().map_or_else(|| from(3), Ok)
+}

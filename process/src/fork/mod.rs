@@ -1,0 +1,147 @@
+//! Surviving the program's `fork`.
+//!
+//! A child must find our data whole, which usually means holding every lock from the prepare handler
+//! on. But the program's own prepare handler may run after ours, and wait for a thread that needs
+//! one of those locks. So we hold none:
+//!
+//! ```text
+//! our prepare handler    takes every Lock, marks the fork pending, and lets them all go
+//! the program's handlers a Lock can be taken, but only with glibc's lock on the list of streams
+//! glibc's fork           takes that lock, so nobody is inside a Lock at the moment of the copy
+//! our parent handler     ends the pending state
+//! ```
+
+mod lock;
+
+pub use lock::{Guard, Lock};
+
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI32, AtomicU64};
+
+/// The generation in the upper half, and the number of pending forks in the lower.
+static STATE: AtomicU64 = AtomicU64::new(0);
+/// The process in which the pending forks began.
+static PARENT: AtomicI32 = AtomicI32::new(0);
+static OUTERMOST: Lock<()> = Lock::new(());
+static PARTICIPANT: OnceLock<Participant> = OnceLock::new();
+
+/// The one user of [`Lock`]s outside this crate.
+#[derive(Clone, Copy, Debug)]
+pub struct Participant {
+    /// Readies its data for a fork, and calls its argument once while it holds all its locks.
+    pub prepare: fn(&mut dyn FnMut()),
+    /// Runs in the parent, after the fork or its failure.
+    pub parent: fn(),
+    /// Runs in the child, before anything there takes a lock.
+    pub child: fn(),
+}
+
+/// Has `participant` take part in every fork. Only the first call counts.
+///
+/// Handlers prepare in the reverse order of their installation. An allocator that takes its own
+/// locks around ours must therefore install its handlers after this.
+pub fn take_part(participant: Participant) {
+    if PARTICIPANT.get().is_none() {
+        without_forks(|| PARTICIPANT.get_or_init(|| participant));
+    }
+}
+
+/// Runs `work` while no other thread forks or runs such work. It must be short, and not nest.
+///
+/// This is for locks that a child would otherwise inherit held, such as the loader's.
+pub fn without_forks<T>(work: impl FnOnce() -> T) -> T {
+    install_handlers();
+    let _outermost = OUTERMOST.lock();
+    work()
+}
+
+/// Whether a thread is between our fork handlers. To the holder of a [`Lock`], a `false` stays
+/// true of the world until it unlocks.
+#[inline]
+pub fn is_pending() -> bool {
+    state() as u32 != 0
+}
+
+/// Tells a process from the children that it forks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Generation(u32);
+
+impl Generation {
+    /// That of the calling process.
+    pub fn current() -> Self {
+        install_handlers();
+        Self::of(state())
+    }
+
+    /// Whether the caller is the process that this was taken in.
+    #[inline]
+    pub fn is_current(self) -> bool {
+        self == Self::of(state())
+    }
+
+    fn of(state: u64) -> Self {
+        Self((state >> 32) as u32)
+    }
+}
+
+#[inline]
+fn state() -> u64 {
+    match STATE.load(Acquire) {
+        state if state as u32 == 0 => state,
+        _ => state_while_pending(),
+    }
+}
+
+/// The program's own child handler may run before ours, and use us.
+#[cold]
+fn state_while_pending() -> u64 {
+    if std::process::id().cast_signed() != PARENT.load(Relaxed) {
+        in_child();
+    }
+    STATE.load(Acquire)
+}
+
+fn install_handlers() {
+    extern "C" fn install() {
+        // SAFETY: the handlers are plain functions, and glibc removes them if we are unloaded.
+        unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
+    }
+    // Unlike `std::sync::Once`, this recovers in a child that was forked half-way through it.
+    static ONCE: AtomicI32 = AtomicI32::new(libc::PTHREAD_ONCE_INIT);
+    // SAFETY: only `pthread_once` touches `ONCE`.
+    unsafe { libc::pthread_once(ONCE.as_ptr(), install) };
+}
+
+extern "C" fn prepare() {
+    let _aside = crate::aside::Aside::enter();
+    let _outermost = OUTERMOST.lock();
+    let mut mark = || {
+        PARENT.store(std::process::id().cast_signed(), Relaxed);
+        STATE.fetch_add(1, AcqRel);
+    };
+    match PARTICIPANT.get() {
+        Some(participant) => (participant.prepare)(&mut mark),
+        None => mark(),
+    }
+}
+
+extern "C" fn in_parent() {
+    STATE.fetch_sub(1, AcqRel);
+    if let Some(participant) = PARTICIPANT.get() {
+        (participant.parent)();
+    }
+}
+
+extern "C" fn in_child() {
+    let state = STATE.load(Acquire);
+    if state as u32 == 0 {
+        return;
+    }
+    STATE.store((state | u64::from(u32::MAX)).wrapping_add(1), Release);
+    crate::aside::after_fork_in_child();
+    crate::descriptor::after_fork_in_child();
+    if let Some(participant) = PARTICIPANT.get() {
+        (participant.child)();
+    }
+}

@@ -1,0 +1,18 @@
+//! What Orbit needs in order to live in a process that knows nothing of it.
+//!
+//! The program may fork at any moment, close every descriptor, reset or block every signal, and
+//! load us from a constructor. Each module here makes one of those harmless.
+//!
+//! # Lock order
+//!
+//! [`fork::without_forks`], then the locks of the [`fork::Participant`]. Nothing else here locks.
+
+pub mod aside;
+mod descriptor;
+pub mod fork;
+pub mod futex;
+pub mod signal;
+mod thread;
+
+pub use descriptor::{Descriptor, Lost};
+pub use thread::{Thread, is_single_threaded, timespec};

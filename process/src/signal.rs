@@ -1,0 +1,138 @@
+//! The signal by which Orbit interrupts a thread.
+//!
+//! It is the one with which glibc carries `setuid` to every thread. glibc lets no program block it,
+//! reset it or handle it, and debuggers pass it on in silence, so it always arrives and never kills.
+//! We wrap glibc's handler, keep its flags (`SA_RESTART` among them), and hand on whatever does not
+//! bear our mark.
+
+use std::ffi::c_void;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicI32, AtomicUsize};
+use std::{mem, ptr};
+
+/// glibc calls it `SIGSETXID`.
+pub const NUMBER: i32 = 33;
+
+/// glibc's handler, or that of another copy of Orbit. Zero until ours is installed.
+static WRAPPED: AtomicUsize = AtomicUsize::new(0);
+
+type Handler = unsafe extern "C" fn(i32, *mut libc::siginfo_t, *mut c_void);
+
+/// Why a thread is sent the signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// It sleeps on a futex, and should look at the word again.
+    RestartFutex,
+}
+
+impl Reason {
+    const ALL: [Self; 1] = [Self::RestartFutex];
+
+    /// The value that travels with the signal. It differs for each copy of Orbit.
+    pub(crate) fn mark(self) -> usize {
+        WRAPPED.as_ptr().addr() + self as usize
+    }
+}
+
+/// The kernel's `sigaction`. glibc's refuses this signal.
+#[derive(Default)]
+#[repr(C)]
+struct Action {
+    handler: usize,
+    flags: u64,
+    restorer: usize,
+    mask: u64,
+}
+
+fn exchange_action(new: Option<&Action>) -> Action {
+    let (new, mut old) = (new.map_or(ptr::null(), ptr::from_ref), Action::default());
+    // SAFETY: both records have the kernel's layout, and a new one holds a handler of ours.
+    unsafe { libc::syscall(libc::SYS_rt_sigaction, NUMBER, new, &raw mut old, 8) };
+    old
+}
+
+/// Wraps glibc's handler, once, and says whether there was one. glibc installs it with the first
+/// thread, so call this only when there has been one. This code must then [`stay_loaded`].
+pub fn install() -> bool {
+    extern "C" fn wrap() {
+        let action = exchange_action(None);
+        if action.handler > libc::SIG_IGN && action.flags & libc::SA_SIGINFO as u64 != 0 {
+            WRAPPED.store(action.handler, Release);
+            let handler = on_signal as Handler as usize;
+            exchange_action(Some(&Action { handler, ..action }));
+        }
+    }
+    static ONCE: AtomicI32 = AtomicI32::new(libc::PTHREAD_ONCE_INIT);
+    // SAFETY: only `pthread_once` touches `ONCE`.
+    unsafe { libc::pthread_once(ONCE.as_ptr(), wrap) };
+    WRAPPED.load(Acquire) != 0
+}
+
+/// Keeps `dlclose` from unmapping this code. It takes the loader's lock the first time.
+pub fn stay_loaded() {
+    static DONE: AtomicI32 = AtomicI32::new(0);
+    if DONE.swap(1, Release) != 0 {
+        return;
+    }
+    // SAFETY: all zeros is a valid `Dl_info`. With RTLD_NOLOAD nothing is loaded, so no constructor
+    // runs. `dlerror` only clears the message that the look-up of a main program leaves.
+    unsafe {
+        let mut module: libc::Dl_info = mem::zeroed();
+        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
+        if libc::dladdr(DONE.as_ptr().cast(), &mut module) != 0
+            && libc::dlopen(module.dli_fname, flags).is_null()
+        {
+            libc::dlerror();
+        }
+    }
+}
+
+/// Sends the signal to a thread of this process, and says whether it could.
+pub fn send(thread: libc::pid_t, reason: Reason) -> bool {
+    let process = std::process::id();
+    // A `siginfo_t` for SI_QUEUE: the number, the code, the sender and the value.
+    let mut record = [0usize; 16];
+    let code = libc::SI_QUEUE.cast_unsigned() as usize;
+    record[..4].copy_from_slice(&[NUMBER as usize, code, process as usize, reason.mark()]);
+    let call = libc::SYS_rt_tgsigqueueinfo;
+    // SAFETY: the kernel only reads the record, which has the size that it expects.
+    install() && unsafe { libc::syscall(call, process, thread, NUMBER, record.as_ptr()) } == 0
+}
+
+unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c_void) {
+    // SAFETY: the kernel passes a filled record, and these two codes come with a value.
+    let mark = unsafe {
+        matches!((*info).si_code, libc::SI_QUEUE | libc::SI_TIMER)
+            .then(|| (*info).si_value().sival_ptr.addr())
+    };
+    let Some(reason) = Reason::ALL.into_iter().find(|r| Some(r.mark()) == mark) else {
+        // SAFETY: `install` stored a handler of this shape before ours could run.
+        return unsafe {
+            mem::transmute::<usize, Handler>(WRAPPED.load(Acquire))(signal, info, context)
+        };
+    };
+    // SAFETY: the kernel passes the interrupted thread's registers, which only we use now.
+    let registers = unsafe { &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
+    match reason {
+        Reason::RestartFutex => hide_interruption(registers),
+    }
+}
+
+/// The kernel restarts a futex wait by itself, unless it has a time limit. That one fails with
+/// `EINTR`, which `sem_timedwait` would pass on. We make it a spurious wake-up, which is allowed.
+fn hide_interruption(registers: &mut [libc::greg_t; 23]) {
+    let register = |name: i32| registers[name.unsigned_abs() as usize];
+    let is_timed_wait = register(libc::REG_RAX) == (-libc::EINTR).into()
+        // `syscall` leaves its return address there.
+        && register(libc::REG_RCX) == register(libc::REG_RIP)
+        && matches!(
+            register(libc::REG_RSI) as i32 & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME),
+            libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET
+        )
+        // These two pointers tell it from a sleep or a poll with such a second argument.
+        && register(libc::REG_RDI) > u32::MAX.into()
+        && register(libc::REG_R10) > u32::MAX.into();
+    if is_timed_wait {
+        registers[libc::REG_RAX as usize] = 0;
+    }
+}

@@ -1,0 +1,101 @@
+//! Orbit's own threads.
+//!
+//! They are not `std` threads. Those register thread-local destructors as they start, which takes
+//! the loader's lock, and so would hang whoever waits for them in a constructor under `dlopen`.
+
+use std::ffi::c_void;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+use std::{io, mem::MaybeUninit, panic, ptr};
+
+use crate::aside::{self, Aside};
+
+type Work = Box<dyn FnOnce() + Send>;
+
+/// Whether the process has never had a second thread.
+pub fn is_single_threaded() -> bool {
+    unsafe extern "C" {
+        safe static __libc_single_threaded: AtomicU8;
+    }
+    __libc_single_threaded.load(Relaxed) != 0
+}
+
+/// A duration as the kernel takes it.
+pub fn timespec(time: Duration) -> libc::timespec {
+    libc::timespec {
+        tv_sec: time.as_secs().try_into().unwrap_or(i64::MAX),
+        tv_nsec: time.subsec_nanos().into(),
+    }
+}
+
+/// A thread that starts with the program's signals blocked. Dropping the handle detaches it.
+#[derive(Debug)]
+pub struct Thread(libc::pthread_t);
+
+impl Thread {
+    /// Starts `work`. Tools show the first 15 bytes of `name`.
+    pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        extern "C" fn start(work: *mut c_void) -> *mut c_void {
+            Aside::for_good();
+            // SAFETY: `spawn` passes a box that it has given up.
+            let work = unsafe { Box::from_raw(work.cast::<Work>()) };
+            // A panic here is a bug of ours, and still no reason to end the host.
+            drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
+            aside::pass_until_exit();
+            ptr::null_mut()
+        }
+        let _aside = Aside::enter();
+        let mut short = [0u8; 16];
+        for (place, c) in short[..15].iter_mut().zip(name.chars()) {
+            *place = if c.is_ascii_graphic() { c as u8 } else { b'_' };
+        }
+        let work: Work = Box::new(move || {
+            // SAFETY: the name ends with a zero.
+            unsafe { libc::prctl(libc::PR_SET_NAME, short.as_ptr()) };
+            work();
+        });
+        let (work, mut thread) = (Box::into_raw(Box::new(work)), 0);
+        // SAFETY: each object is initialized before use, and the new thread owns `work`.
+        let errno = unsafe {
+            let (mut all, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+            libc::sigfillset(all.as_mut_ptr());
+            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), old.as_mut_ptr());
+            let errno = libc::pthread_create(&mut thread, ptr::null(), start, work.cast());
+            libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), ptr::null_mut());
+            errno
+        };
+        if errno != 0 {
+            // SAFETY: no thread took it.
+            drop(unsafe { Box::from_raw(work) });
+            return Err(io::Error::from_raw_os_error(errno));
+        }
+        Ok(Self(thread))
+    }
+
+    /// The handle, which is valid while this lives.
+    pub fn as_pthread(&self) -> libc::pthread_t {
+        self.0
+    }
+
+    /// Whether it is the calling thread.
+    pub fn is_current(&self) -> bool {
+        // SAFETY: it has no preconditions.
+        self.0 == unsafe { libc::pthread_self() }
+    }
+
+    /// Waits for the thread to end, and detaches it if that takes longer than `limit`.
+    pub fn join(self, limit: Duration) {
+        let until = timespec(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + limit);
+        // SAFETY: the handle is valid. A thread that joins itself gets an error.
+        if unsafe { libc::pthread_timedjoin_np(self.0, ptr::null_mut(), &until) } == 0 {
+            std::mem::forget(self);
+        }
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: the thread is neither joined nor detached yet.
+        unsafe { libc::pthread_detach(self.0) };
+    }
+}
