@@ -25,6 +25,8 @@ const KEEP_PAGES: usize = 16;
 const KEEP_SHOWS: u32 = 32;
 /// A view of an area this long drops its pages in steps.
 const GENTLE_FROM: usize = 32 * MIB;
+/// The steps that [`View::try_show`] may take. Each copies a page at most.
+const QUICK_STEPS: usize = 256;
 /// The stamp of an overlay page that was copied from the file.
 const FROM_FILE: u64 = 0;
 
@@ -95,25 +97,42 @@ impl View {
     /// Makes the view read as `snapshot`, for as long as that lives. Versions may come in any
     /// order. Nobody may use the view's memory meanwhile.
     pub fn show(&mut self, snapshot: &Snapshot) -> Result<()> {
+        self.show_within(snapshot, false).map(drop)
+    }
+
+    /// As [`show`](Self::show), if that takes little work and no wait for the area's lock. After
+    /// `false` the view reads as no snapshot until another is shown.
+    pub fn try_show(&mut self, snapshot: &Snapshot) -> Result<bool> {
+        self.show_within(snapshot, true)
+    }
+
+    fn show_within(&mut self, snapshot: &Snapshot, quick: bool) -> Result<bool> {
         self.epoch.check()?;
         snapshot.check()?;
         if !Arc::ptr_eq(&self.shared, &snapshot.shared) {
             return Err(Error::WrongArea);
         }
         if self.showed_full && self.shown != snapshot.version() {
+            if quick {
+                return Ok(false);
+            }
             self.revert(0..snapshot.reserved())?;
         }
         self.showed_full = snapshot.full;
         if snapshot.in_file && self.overlay.is_empty() {
             self.reverted.clear();
         } else {
-            self.update_overlay(snapshot)?;
+            match self.update_overlay(snapshot, quick) {
+                Ok(()) => {}
+                Err(Unfinished::Declined) => return Ok(false),
+                Err(Unfinished::Failed(error)) => return Err(error),
+            }
         }
         self.shown = snapshot.version();
-        Ok(())
+        Ok(true)
     }
 
-    fn update_overlay(&mut self, snapshot: &Snapshot) -> Result<()> {
+    fn update_overlay(&mut self, snapshot: &Snapshot, quick: bool) -> Step<()> {
         // Taking these makes the show after a failed one start from nothing.
         let (shown, generation) = (std::mem::take(&mut self.shown), self.generation.take());
         let version = snapshot.version();
@@ -127,6 +146,7 @@ impl View {
             shared: &snapshot.shared,
             state: None,
             taken: 0,
+            quick,
         };
 
         // If this is the oldest version, its deltas can go into the file, and need no overlay.
@@ -260,23 +280,49 @@ impl fmt::Debug for View {
     }
 }
 
+type Step<T> = std::result::Result<T, Unfinished>;
+
+enum Unfinished {
+    /// A quick show has used up its steps, or found the area's lock busy.
+    Declined,
+    Failed(Error),
+}
+
+impl From<Error> for Unfinished {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
 /// Holds the area's lock for a few steps at a time, so that a long show stalls no caller.
 struct Steps<'a> {
     shared: &'a Shared,
     state: Option<Locked<'a>>,
     taken: usize,
+    quick: bool,
 }
 
 impl Steps<'_> {
-    fn next(&mut self) -> Result<&mut Engine> {
+    fn next(&mut self) -> Step<&mut Engine> {
         self.taken += 1;
-        if self.taken.is_multiple_of(TIDY_STEP) {
+        if self.quick {
+            // A short spin outlasts another caller's snapshot of a small area.
+            let locked = || {
+                (0..200).find_map(|_| {
+                    std::hint::spin_loop();
+                    self.shared.try_lock()
+                })
+            };
+            self.state = self.state.take().or_else(locked);
+            if self.state.is_none() || self.taken > QUICK_STEPS {
+                return Err(Unfinished::Declined);
+            }
+        } else if self.taken.is_multiple_of(TIDY_STEP) {
             self.state = None;
-            return self.state.insert(self.shared.lock_last()).engine();
+            self.state = Some(self.shared.lock_last());
         }
-        self.state
-            .get_or_insert_with(|| self.shared.lock())
-            .engine()
+        let state = self.state.get_or_insert_with(|| self.shared.lock());
+        Ok(state.engine()?)
     }
 }
 

@@ -3,6 +3,7 @@
 mod crashes;
 mod futures;
 mod model;
+mod promptness;
 mod queue;
 mod snapshots;
 mod tasks;

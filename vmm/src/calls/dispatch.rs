@@ -2,7 +2,8 @@
 //!
 //! Any thread that holds the lock may do this, and callers do as they submit and wait. That is what
 //! lets a busy orbit run without exits. The orbit's thread is needed only to change the guest: for
-//! another set of areas, after a task wrote to one, and to restart.
+//! another set of areas, after a task wrote to one, and to restart. It also does whatever grows with
+//! an area or an update, and does that without the lock, so that no caller waits behind it.
 
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
@@ -25,7 +26,9 @@ impl Locked<'_> {
     /// Collects what the guest has sent, and gives it the next call if that takes no exit.
     pub(crate) fn advance(&mut self) {
         loop {
-            while self.collect() && self.start_next() {}
+            if self.collect() {
+                self.start_next();
+            }
             if self.running.is_none() && (self.untidy || !self.queue.is_empty()) {
                 self.summon();
             }
@@ -184,35 +187,25 @@ impl Locked<'_> {
         Some(call)
     }
 
-    /// Returns whether it took a call and failed it, so that the next should be tried.
-    fn start_next(&mut self) -> bool {
-        let fits = |call: &Call| {
-            let areas = call.snapshots.iter().map(|snapshot| snapshot.area_id());
-            call.image.is_none()
-                && self
-                    .shown
-                    .as_ref()
-                    .is_some_and(|shown| areas.eq(shown.iter().map(|area| area.id)))
-        };
+    /// Starts the next call, unless that needs the orbit's thread.
+    fn start_next(&mut self) {
         let held = self.untidy || self.control.attention || self.control.restart;
-        if self.stage != Stage::Ready || held || !self.queue.front().is_some_and(fits) {
-            return false;
-        }
-        let Some(call) = self.dequeue(0) else {
-            return false;
+        let (Some(call), Some(shown)) = (self.queue.front(), &self.shown) else {
+            return;
         };
-        let shown = self
-            .shown
-            .iter()
-            .flatten()
-            .zip(&call.snapshots)
-            .try_for_each(|(area, snapshot)| area.show(snapshot));
-        self.begin(call);
-        match shown {
-            Ok(()) => self.publish(),
-            Err(error) => self.finish(Err(error)),
+        if self.stage != Stage::Ready || held || call.image.is_some() {
+            return;
         }
-        self.running.is_none()
+        let areas = call.snapshots.iter().map(|snapshot| snapshot.area_id());
+        let mut pairs = shown.iter().zip(&call.snapshots);
+        if !areas.eq(shown.iter().map(|area| area.id))
+            || !pairs.all(|(area, snapshot)| area.try_show(snapshot))
+        {
+            self.shown = None;
+        } else if let Some(call) = self.dequeue(0) {
+            self.begin(call);
+            self.publish();
+        }
     }
 
     /// Makes it `call`'s turn.

@@ -28,10 +28,16 @@ pub(crate) struct Binding {
 }
 
 impl Binding {
-    pub(crate) fn show(&self, snapshot: &Snapshot) -> Result<()> {
+    fn show(&self, snapshot: &Snapshot) -> Result<()> {
         lock(&self.view).show(snapshot)?;
         self.len.store(snapshot.len() as u64, Relaxed);
         Ok(())
+    }
+
+    /// Says whether it could show `snapshot` with little work and no wait.
+    pub(crate) fn try_show(&self, snapshot: &Snapshot) -> bool {
+        self.len.store(snapshot.len() as u64, Relaxed);
+        lock(&self.view).try_show(snapshot).unwrap_or(false)
     }
 
     pub(super) fn stats(&self) -> orbit_snapshots::Stats {

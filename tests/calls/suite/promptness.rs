@@ -1,0 +1,55 @@
+//! What promises not to block does no work that grows with an area, the globals or an update.
+//!
+//! The measure is the calling thread's processor time, which a loaded machine does not stretch, beside
+//! what the same thread takes for the work itself.
+
+use std::{thread, time::Duration};
+
+use orbit::{AreaMode, Orbit};
+
+use crate::{Gate, words};
+
+const PAGES: usize = 16_384;
+
+/// The processor time that this thread spends in `work`.
+fn cost<T>(work: impl FnOnce() -> T) -> (Duration, T) {
+    let read = || {
+        let mut time = libc::timespec {
+            tv_sec: 0,
+            tv_nsec: 0,
+        };
+        // SAFETY: `time` is a place for the answer.
+        unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+        Duration::from_secs(time.tv_sec as u64) + Duration::from_nanos(time.tv_nsec as u64)
+    };
+    let (start, answer) = (read(), work());
+    (read() - start, answer)
+}
+
+#[test]
+fn try_wait_leaves_a_large_snapshot_to_the_orbits_thread() {
+    // The guest stays, so that only this thread can find the first call ended.
+    let orbit = Orbit::builder("prompt").polling(Duration::from_secs(10));
+    let (orbit, mut area) = (orbit.spawn().unwrap(), words(AreaMode::Cow, PAGES));
+    let gate = Gate::new(&orbit);
+    let latch = gate.latch;
+    let first = orbit.call_async(&area, move |_| latch.wait()).unwrap();
+    area.fill(2);
+    let sum = || orbit.call_async(&area, |words| words.iter().step_by(512).sum::<u64>());
+    let (copying, second) = cost(|| sum().unwrap());
+    gate.open();
+    let mut most = Duration::ZERO;
+    let result = loop {
+        let (time, result) = cost(|| second.try_wait());
+        most = most.max(time);
+        match result {
+            Some(result) => break result,
+            None => thread::sleep(Duration::from_millis(1)),
+        }
+    };
+    assert_eq!(
+        (first.wait().unwrap(), result.unwrap()),
+        ((), 2 * PAGES as u64)
+    );
+    assert!(most < copying / 20, "{most:?} beside {copying:?}");
+}
