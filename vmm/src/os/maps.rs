@@ -64,7 +64,9 @@ pub(crate) fn touched(range: &Range<u64>) -> Vec<Range<u64>> {
         let mut system: libc::sysinfo = std::mem::zeroed();
         libc::sysinfo(&mut system) != 0 || system.totalswap != 0
     };
-    let pagemap = swap.then(|| fs::File::open("/proc/thread-self/pagemap"));
+    // `mincore` is the quickest, but misses swapped pages, and a service's filter kills for it.
+    let pagemap = (swap || orbit_syscalls::is_filtered())
+        .then(|| fs::File::open("/proc/thread-self/pagemap"));
 
     let mut runs: Vec<Range<u64>> = Vec::new();
     for start in range.clone().step_by(STEP as usize) {
@@ -76,15 +78,28 @@ pub(crate) fn touched(range: &Range<u64>) -> Vec<Range<u64>> {
                 .ok()
                 .and_then(|file| resident_or_swapped(file, &part)),
         };
+        // A process that has dropped root may not open its own page map.
+        let touched = known.unwrap_or_else(|| not_zero(&part));
         for (index, page) in part.step_by(PAGE as usize).enumerate() {
             match runs.last_mut() {
-                _ if known.as_ref().is_some_and(|touched| !touched[index]) => {}
+                _ if !touched[index] => {}
                 Some(last) if last.end == page => last.end += PAGE,
                 _ => runs.push(page..page + PAGE),
             }
         }
     }
     runs
+}
+
+/// Reading an untouched page maps the kernel's page of zeros, and commits nothing.
+fn not_zero(range: &Range<u64>) -> Vec<bool> {
+    let mut copy = [0_u8; PAGE as usize];
+    let has_data = |page| {
+        // SAFETY: `copy` is ours, and has this size.
+        let read = unsafe { super::copy_fragile(page, copy.as_mut_ptr() as u64, copy.len()) };
+        !read || copy != [0; PAGE as usize]
+    };
+    range.clone().step_by(PAGE as usize).map(has_data).collect()
 }
 
 fn resident(range: &Range<u64>) -> Option<Vec<bool>> {
@@ -105,4 +120,27 @@ fn resident_or_swapped(pagemap: &fs::File, range: &Range<u64>) -> Option<Vec<boo
             .map(|entry| entry[7] >> 6 != 0)
             .collect(),
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::Mapping;
+
+    #[test]
+    fn every_way_of_finding_touched_pages_agrees() {
+        let memory = Mapping::sparse(4 * PAGE).unwrap();
+        memory.open(0..4 * PAGE).unwrap();
+        let range = memory.start()..memory.start() + 4 * PAGE;
+        // SAFETY: the byte is in the mapping.
+        unsafe { ((range.start + 3 * PAGE - 1) as *mut u8).write_volatile(1) };
+        let pagemap = fs::File::open("/proc/thread-self/pagemap").unwrap();
+        for found in [
+            resident(&range).unwrap(),
+            resident_or_swapped(&pagemap, &range).unwrap(),
+            not_zero(&range),
+        ] {
+            assert_eq!(found, [false, false, true, false]);
+        }
+    }
 }

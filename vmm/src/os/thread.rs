@@ -65,8 +65,11 @@ impl Thread {
     }
 
     /// Moves the thread off processor `cpu`, and leaves it free to return. Says whether it has
-    /// another.
+    /// another. Under a seccomp filter it stays, since that may kill for the attempt.
     pub(crate) fn move_off(&self, cpu: i32) -> bool {
+        if orbit_syscalls::is_filtered() {
+            return false;
+        }
         let size = size_of::<libc::cpu_set_t>();
         let Some(cpu) = usize::try_from(cpu).ok().filter(|cpu| *cpu < 8 * size) else {
             return false;

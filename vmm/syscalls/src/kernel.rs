@@ -18,7 +18,9 @@ pub(crate) struct Stat {
     inode: u64,
     pub(crate) links: u64,
     pub(crate) mode: u32,
-    _owner: [u32; 3],
+    /// The user and the group.
+    pub(crate) owner: [u32; 2],
+    _padding: u32,
     pub(crate) special_device: u64,
     _size: u64,
     _block_size: u64,
@@ -178,4 +180,15 @@ pub(crate) fn limit(resource: u32) -> Result<[u64; 2]> {
     // SAFETY: `limits` is a `struct rlimit`.
     unsafe { syscall!(Sysno::getrlimit, resource, &raw mut limits) }?;
     Ok(limits)
+}
+
+/// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the
+/// process, so only the calls that every service may make are safe then.
+pub fn is_filtered() -> bool {
+    // SAFETY: no pointers.
+    !matches!(
+        unsafe { syscall!(Sysno::prctl, libc::PR_GET_SECCOMP) },
+        // The error is that of a kernel without seccomp.
+        Ok(0) | Err(Errno::EINVAL)
+    )
 }

@@ -30,6 +30,7 @@ mod tracked;
 
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
+pub use kernel::is_filtered;
 pub use outcome::{End, Outcome};
 pub use process::Process;
 pub use table::MAX_DESCRIPTORS;

@@ -8,27 +8,6 @@ use orbit::{Area, Error, collections};
 
 use crate::support::*;
 
-/// Runs `body` in a child, and returns the child's id.
-fn forked(body: impl FnOnce()) -> i32 {
-    let child = unsafe { libc::fork() };
-    assert!(child >= 0);
-    if child == 0 {
-        unsafe { libc::alarm(2 * PATIENCE.as_secs() as u32) };
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
-        unsafe { libc::_exit(outcome.is_err().into()) };
-    }
-    child
-}
-
-#[track_caller]
-fn join(child: i32) {
-    let mut status = -1;
-    assert_eq!(
-        (unsafe { libc::waitpid(child, &mut status, 0) }, status),
-        (child, 0)
-    );
-}
-
 fn ones(size: usize) -> Area<collections::Vec<u8>> {
     Area::new(|alloc| alloc.vec(&vec![1; size])).unwrap()
 }

@@ -23,3 +23,5 @@ mod restart;
 mod signals;
 mod support;
 mod system_calls;
+mod systemd;
+mod tool;

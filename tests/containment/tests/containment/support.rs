@@ -94,6 +94,27 @@ pub(crate) fn reap(child: &mut Child) -> ExitStatus {
     child.wait().unwrap()
 }
 
+/// Runs `body` in a child, and returns the child's id.
+pub(crate) fn forked(body: impl FnOnce()) -> i32 {
+    let child = unsafe { libc::fork() };
+    assert!(child >= 0);
+    if child == 0 {
+        unsafe { libc::alarm(2 * PATIENCE.as_secs() as u32) };
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
+        unsafe { libc::_exit(outcome.is_err().into()) };
+    }
+    child
+}
+
+#[track_caller]
+pub(crate) fn join(child: i32) {
+    let mut status = -1;
+    assert_eq!(
+        (unsafe { libc::waitpid(child, &mut status, 0) }, status),
+        (child, 0)
+    );
+}
+
 #[track_caller]
 pub(crate) fn eventually(mut holds: impl FnMut() -> bool) {
     let start = Instant::now();

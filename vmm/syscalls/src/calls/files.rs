@@ -5,13 +5,22 @@ use syscalls::{Errno, Sysno, syscall};
 use zerocopy::FromZeros;
 
 use super::Call;
-use crate::kernel;
-use crate::outcome::Result;
+use crate::kernel::{self, Stat};
+use crate::outcome::{Result, fail};
 
 const LISTING_BUFFER: u32 = 64 << 10;
 
 /// `struct statx`, in words.
 type Statx = [u64; size_of::<libc::statx>() / 8];
+
+/// Stands in for `chown`, for which a service's filter may kill. Only what changes nothing succeeds.
+fn keep_owner(stat: &Stat, wanted: [u64; 2]) -> Result {
+    let kept = |(wanted, has)| [has, u32::MAX].contains(&(wanted as u32));
+    match wanted.into_iter().zip(stat.owner).all(kept) {
+        true => Ok(0),
+        false => fail(Errno::EPERM),
+    }
+}
 
 impl Call<'_> {
     pub(super) fn stat_descriptor(&mut self, fd: i32, into: u64) -> Result {
@@ -81,10 +90,22 @@ impl Call<'_> {
         flags: i32,
     ) -> Result {
         let place = self.settled_place(at, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
+        if kernel::is_filtered() {
+            let stat = kernel::stat_at(place.directory(), &place.name, flags)?;
+            return keep_owner(&stat, [user, group]);
+        }
         let (directory, name) = (place.directory(), place.name.as_ptr());
         // SAFETY: `name` is a C string.
         self.guest
             .retry(|| unsafe { syscall!(Sysno::fchownat, directory, name, user, group, flags) })
+    }
+
+    pub(super) fn chown_descriptor(&mut self, fd: i32, [user, group]: [u64; 2]) -> Result {
+        if kernel::is_filtered() {
+            return keep_owner(&kernel::stat(self.host_fd(fd)?)?, [user, group]);
+        }
+        // SAFETY: after the descriptor, the call takes only integers.
+        unsafe { self.forward(Sysno::fchown, fd, [user, group, 0]) }
     }
 
     pub(super) fn set_times(&mut self, at: i32, path: u64, times: u64, flags: i32) -> Result {

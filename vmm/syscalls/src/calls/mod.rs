@@ -95,8 +95,7 @@ impl Call<'_> {
             | Sysno::fallocate
             | Sysno::fadvise64
             | Sysno::readahead
-            | Sysno::fchmod
-            | Sysno::fchown => {
+            | Sysno::fchmod => {
                 // SAFETY: after the descriptor, each of these takes only integers.
                 unsafe { self.forward(call, fd, [b, c, d]) }
             }
@@ -115,6 +114,7 @@ impl Call<'_> {
             Sysno::fchmodat => self.chmod(fd, b, c as u32),
             Sysno::chown => self.chown(AT_FDCWD, a, [b, c], 0),
             Sysno::lchown => self.chown(AT_FDCWD, a, [b, c], AT_SYMLINK_NOFOLLOW),
+            Sysno::fchown => self.chown_descriptor(fd, [b, c]),
             Sysno::fchownat => self.chown(fd, b, [c, d], int(e)),
             Sysno::utimensat => self.set_times(fd, b, c, int(d) & !AT_EMPTY_PATH),
 
