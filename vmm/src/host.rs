@@ -1,17 +1,20 @@
 //! What orbits need of the machine and the process, and whether they have it.
 
+mod advice;
+
 use std::os::fd::{AsRawFd, IntoRawFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::{io, mem::ManuallyDrop, os::fd::FromRawFd, path::Path};
 
-use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES};
+use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2};
 use kvm_ioctls::{Cap, Kvm};
 use orbit_guest_runtime::abi;
 use orbit_snapshots::aside::Aside;
 
 use crate::os::{Mapping, alarm, fork};
 use crate::{Error, Result};
+use advice::explain;
 
 /// The descriptor that [`prepare`] opened, or -1.
 static KEPT: AtomicI32 = AtomicI32::new(-1);
@@ -75,31 +78,53 @@ impl Device {
         }
         let cpuid = (self.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES))
             .map_err(|error| Error::os("ask KVM about the processor", error))?;
-        let leaf = cpuid
-            .as_slice()
-            .iter()
-            .find(|leaf| (leaf.function, leaf.index) == (0xd, 0));
-        let offered = leaf.map_or(0, |leaf| u64::from(leaf.eax));
-
-        // glibc has chosen its routines for the host's processor, so the guest's must match it.
-        let mut state = 0;
-        for (bits, name) in [
-            (0x3, "XSAVE"),
-            (0x4, "AVX"),
-            (0xe0, "AVX-512"),
-            (1 << 19, "APX"),
-        ] {
-            let used = host_vector_state() & bits;
-            if used & !offered != 0 {
-                return Err(Error::Unsupported(format!(
-                    "this processor has {name}, but its KVM does not offer {name} to guests: \
-                     use a newer kernel"
-                )));
-            }
-            state |= used;
-        }
+        // SAFETY: it has no preconditions.
+        let has_fsgsbase = unsafe { libc::getauxval(libc::AT_HWCAP2) } & 2 != 0;
+        let state = vector_state(cpuid.as_slice(), host_vector_state(), has_fsgsbase)?;
         Ok((cpuid, state))
     }
+}
+
+/// The vector state to turn on in a guest, given the leaves that KVM offers and the host's state.
+fn vector_state(
+    offered: &[kvm_cpuid_entry2],
+    of_host: u64,
+    host_has_fsgsbase: bool,
+) -> Result<u64> {
+    let leaf = |function| {
+        let found = (offered.iter()).find(|leaf| (leaf.function, leaf.index) == (function, 0));
+        found.copied().unwrap_or_default()
+    };
+    // `kvm_pvm` gives a guest whichever of these the host has, and lists neither.
+    for (name, is_there) in [
+        ("XSAVE", of_host != 0),
+        ("FSGSBASE", host_has_fsgsbase || leaf(7).ebx & 1 != 0),
+    ] {
+        if !is_there {
+            return Err(Error::Unsupported(format!(
+                "orbits need {name}, which this processor or its KVM lacks: in a VM choose a newer \
+                 processor model, such as `-cpu host`, and boot without `no{}`",
+                name.to_lowercase()
+            )));
+        }
+    }
+    // glibc has chosen its routines for the host's processor, so the guest's must match it.
+    let mut state = 0;
+    for (bits, name) in [
+        (0x3, "XSAVE"),
+        (0x4, "AVX"),
+        (0xe0, "AVX-512"),
+        (1 << 19, "APX"),
+    ] {
+        if of_host & bits & !u64::from(leaf(0xd).eax) != 0 {
+            return Err(Error::Unsupported(format!(
+                "this processor has {name}, but its KVM does not offer {name} to guests: \
+                 use a newer kernel"
+            )));
+        }
+        state |= of_host & bits;
+    }
+    Ok(state)
 }
 
 impl Drop for Device {
@@ -113,21 +138,6 @@ impl Drop for Device {
 
 fn is_kvm(fd: i32) -> bool {
     crate::os::is_device(fd, 10, 232)
-}
-
-fn explain(error: io::Error) -> Error {
-    let remedy = match error.raw_os_error() {
-        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
-            "turn on virtualization in the firmware (in a VM, nested virtualization) and run \
-             `modprobe kvm_intel` or `modprobe kvm_amd`; give a container `--device /dev/kvm`"
-        }
-        Some(libc::EACCES | libc::EPERM) => {
-            "add the user to the device's group (`usermod -aG kvm USER`) and log in again, or \
-             open KVM before the program drops its privileges"
-        }
-        _ => return Error::os("open /dev/kvm", error),
-    };
-    Error::Unavailable(format!("cannot open /dev/kvm: {error}: {remedy}"))
 }
 
 fn host_vector_state() -> u64 {
@@ -225,6 +235,8 @@ pub struct HostReport {
     pub write_tracking: String,
     /// The signal that orbits use.
     pub signal: i32,
+    /// Settings of this machine under which a task can harm its host, each with its remedy.
+    pub warnings: Vec<String>,
 }
 
 /// Checks that this process could make an orbit, without making one.
@@ -241,5 +253,33 @@ pub fn check_host() -> Result<HostReport> {
             .collect(),
         write_tracking: orbit_snapshots::tracker().to_string(),
         signal: alarm::signal(),
+        warnings: advice::warnings(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_processor_feature_is_named() {
+        let offer = |fsgsbase: u32, state: u32| {
+            [(7, 0, fsgsbase), (0xd, state, 0)].map(|(function, eax, ebx)| kvm_cpuid_entry2 {
+                function,
+                eax,
+                ebx,
+                ..Default::default()
+            })
+        };
+        assert_eq!(vector_state(&offer(1, 0x2e7), 0x207, false).unwrap(), 7);
+        for (offered, of_host, name) in [
+            (offer(1, 0), 0, "XSAVE"),
+            (offer(1, 0), 7, "XSAVE"),
+            (offer(0, 7), 7, "FSGSBASE"),
+            (offer(1, 7), 0xe7, "AVX-512"),
+        ] {
+            let error = vector_state(&offered, of_host, false).unwrap_err();
+            assert!(matches!(&error, Error::Unsupported(why) if why.contains(name)));
+        }
+    }
 }

@@ -43,6 +43,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 "vector_extensions": report.vector_extensions,
                 "write_tracking": report.write_tracking,
                 "signal": report.signal,
+                "warnings": report.warnings,
             });
             writeln!(out, "{object}")?;
         }
@@ -67,6 +68,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             )?;
             writeln!(out, "write tracking  {}", report.write_tracking)?;
             writeln!(out, "signal          {}", report.signal)?;
+            for warning in &report.warnings {
+                writeln!(out, "warning         {warning}")?;
+            }
             writeln!(out, "Orbits can run here: a test call saw its snapshot.")?;
         }
         Err(_) => {}

@@ -175,8 +175,8 @@ fn missing_or_forbidden_kvm_gets_its_remedy() {
     let directory = tempfile::tempdir().unwrap();
     for (subcommand, errno, remedy) in [
         ("doctor", libc::ENOENT, "modprobe kvm_intel"),
-        ("doctor", libc::EACCES, "usermod -aG kvm"),
-        ("demo", libc::EACCES, "usermod -aG kvm"),
+        ("doctor", libc::EACCES, "DeviceAllow"),
+        ("demo", libc::EACCES, "DeviceAllow"),
     ] {
         let mut command = orbit_vmm(directory.path());
         // SAFETY: the closure only makes system calls.

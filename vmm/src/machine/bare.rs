@@ -13,24 +13,23 @@ use crate::{Borrowing, Error, Result, host};
 #[derive(Debug)]
 pub struct BareGuest(Machine);
 
+/// A started machine that belongs to no orbit.
+pub(super) fn machine() -> Result<Machine> {
+    host::reserve_private_addresses()?;
+    let (device, (system, scratch)) = (host::Device::open()?, System::with_scratch()?);
+    let image = Image::capture(false)?.map()?;
+    let mut machine = Machine::new(&device, system, scratch, image, Borrowing::Refuse)?;
+    machine.start()?;
+    Ok(machine)
+}
+
 impl BareGuest {
     /// Makes one, and runs it up to its first exit.
     pub fn new() -> Result<Self> {
-        host::reserve_private_addresses()?;
-        let (device, (system, scratch)) = (host::Device::open()?, System::with_scratch()?);
-        let mut machine = Machine::new(
-            &device,
-            system.clone(),
-            scratch,
-            Image::capture(false)?.map()?,
-            Borrowing::Refuse,
-        )?;
-        machine.start()?;
+        let machine = machine()?;
         // With this as the way back from a system call, the stub's `out` repeats for ever.
-        system
-            .request()
-            .syscall_return
-            .store(abi::SYSCALL_ENTRY, Relaxed);
+        let way_back = &machine.space.system.request().syscall_return;
+        way_back.store(abi::SYSCALL_ENTRY, Relaxed);
         let mut guest = Self(machine);
         guest.enter_and_exit()?;
         Ok(guest)

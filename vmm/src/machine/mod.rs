@@ -13,6 +13,8 @@ mod slots;
 mod space;
 mod system;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod vcpu;
 
 pub(crate) use areas::Binding;

@@ -63,6 +63,12 @@ impl Slots {
         self.slots.len()
     }
 
+    /// Takes away all but the lowest `size` free physical addresses.
+    #[cfg(test)]
+    pub(super) fn leave_room_for(&mut self, size: u64) {
+        self.physical = FreeRanges::new(self.physical.take(size, HUGE_PAGE).unwrap());
+    }
+
     /// The physical address of the start of `host`, which gets a slot if it has none.
     ///
     /// # Safety

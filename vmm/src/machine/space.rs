@@ -127,7 +127,13 @@ impl Space {
     pub(crate) fn fault(&mut self, address: u64, access: Access) -> Result<(), Miss> {
         let run = self.prepare(address, access)?;
         let reach = if run.huge { 32 * HUGE_PAGE } else { HUGE_PAGE };
-        Ok(self.map_run(&run, &block_of(address, reach))?)
+        let within = block_of(address, reach);
+        if self.map_run(&run, &within).is_err() {
+            // Idle areas may hold all the physical addresses, slots or page tables that there are.
+            self.rebuild_tables()?;
+            self.map_run(&run, &within)?;
+        }
+        Ok(())
     }
 
     fn map_run(&mut self, run: &Run, within: &Range<u64>) -> Result<()> {

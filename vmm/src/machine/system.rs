@@ -137,18 +137,20 @@ impl System {
         }
         for (vector, gate) in (0..).zip(IDT.step_by(16)) {
             let stub = abi::TRAPS + vector * abi::TRAP_SIZE;
-            // An interrupt gate. Only `int3` may be raised from ring 3.
-            let kind = if vector == 3 { 0xee } else { 0x8e };
+            // An interrupt gate. Only `int3` may be raised from ring 3. Each names the first
+            // interrupt stack, because `syscall` enters ring 0 on the task's stack.
+            let kind = if vector == 3 { 0xee01 } else { 0x8e01 };
             put(
                 gate,
                 stub & 0xffff
                     | u64::from(KERNEL_CODE) << 16
-                    | kind << 40
+                    | kind << 32
                     | (stub >> 16 & 0xffff) << 48,
             )?;
             put(gate + 8, stub >> 32)?;
         }
         put(TSS.start + 4, abi::TRAP_STACK_TOP)?;
+        put(TSS.start + 36, abi::TRAP_STACK_TOP)?;
         put(TSS.start + 96, 104 << 48)?;
         // kvm_pvm runs the system call stub in ring 3, and forgets IOPL.
         put(TSS.start + 104, !(1 << abi::PORT))

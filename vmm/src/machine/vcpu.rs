@@ -26,6 +26,11 @@ const CR4: u64 = 0x0005_0620;
 const EFER: u64 = 0xd01;
 const MSR_STAR: u32 = 0xc000_0081;
 const MSR_LSTAR: u32 = 0xc000_0082;
+const MSR_FMASK: u32 = 0xc000_0084;
+/// The flags that are set in any process: interrupts, of which a guest has none, and bit 1.
+const FIXED_FLAGS: u64 = 0x202;
+/// The flags that `syscall` keeps out of ring 0: trap, direction, nested task and alignment check.
+const MASKED_FLAGS: u64 = 0x4_4500;
 
 /// An exception that the guest raised.
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +80,7 @@ pub(crate) struct Vcpu {
     system: Arc<System>,
     /// The special registers of a new guest.
     initial: kvm_sregs,
+    vector_state: u64,
     root: u64,
     /// KVM is half way through emulating an instruction.
     emulating: bool,
@@ -106,32 +112,6 @@ impl Vcpu {
         };
         fd.set_cpuid2(cpuid).map_err(failed)?;
         let initial = special_registers(fd.get_sregs().map_err(failed)?);
-        fd.set_sregs(&initial).map_err(failed)?;
-
-        let selectors =
-            u64::from(system::USER_STACK - 8) << 48 | u64::from(system::KERNEL_CODE) << 32;
-        let entries =
-            [(MSR_STAR, selectors), (MSR_LSTAR, abi::SYSCALL_ENTRY)].map(|(index, data)| {
-                kvm_msr_entry {
-                    index,
-                    data,
-                    ..Default::default()
-                }
-            });
-        let refused = || failed(kvm_ioctls::Error::new(libc::EINVAL));
-        if fd
-            .set_msrs(&Msrs::from_entries(&entries).map_err(|_| refused())?)
-            .map_err(failed)?
-            != entries.len()
-        {
-            return Err(refused());
-        }
-        let mut extended = kvm_xcrs {
-            nr_xcrs: 1,
-            ..Default::default()
-        };
-        extended.xcrs[0].value = vector_state;
-        fd.set_xcrs(&extended).map_err(failed)?;
         fd.set_sync_valid_reg(SyncReg::Register);
 
         let rate = fd.get_tsc_khz().ok().filter(|rate| *rate > 0);
@@ -142,6 +122,7 @@ impl Vcpu {
             fd,
             system,
             initial,
+            vector_state,
             root: 0,
             emulating: false,
         })
@@ -157,6 +138,7 @@ impl Vcpu {
         self.shares_counter
     }
 
+    /// Sets all of the processor's state, since `kvm_amd` resets it after a triple fault.
     pub(super) fn start(&mut self, root: u64, thread_pointer: u64) -> Result<()> {
         // KVM would finish the old instruction on the new registers.
         self.fd.set_kvm_immediate_exit(1);
@@ -171,16 +153,45 @@ impl Vcpu {
         let mut special = self.initial;
         (special.cr3, special.fs.base, self.root) = (root, thread_pointer, root);
         self.fd.set_sregs(&special).map_err(failed)?;
+        self.set_system_call_entry()?;
+        let mut extended = kvm_xcrs {
+            nr_xcrs: 1,
+            ..Default::default()
+        };
+        extended.xcrs[0].value = self.vector_state;
+        self.fd.set_xcrs(&extended).map_err(failed)?;
         self.fd
             .set_vcpu_events(&Default::default())
             .map_err(failed)?;
         *self.registers_mut() = kvm_regs {
             rip: self.system.entry(),
             rsp: abi::STACK_TOP,
-            rflags: 2,
+            rflags: FIXED_FLAGS,
             ..Default::default()
         };
         Ok(())
+    }
+
+    fn set_system_call_entry(&self) -> Result<()> {
+        let selectors =
+            u64::from(system::USER_STACK - 8) << 48 | u64::from(system::KERNEL_CODE) << 32;
+        // Only `sysret` brings the flags back, and a stub in ring 3 needs no shield from them.
+        let way_back = self.system.request().syscall_return.load(Ordering::Relaxed);
+        let in_ring_0 = way_back == abi::RETURN_FROM_RING_0;
+        let entries = [
+            (MSR_STAR, selectors),
+            (MSR_LSTAR, abi::SYSCALL_ENTRY),
+            (MSR_FMASK, if in_ring_0 { MASKED_FLAGS } else { 0 }),
+        ]
+        .map(|(index, data)| kvm_msr_entry {
+            index,
+            data,
+            ..Default::default()
+        });
+        let refused = || failed(kvm_ioctls::Error::new(libc::EINVAL));
+        let list = Msrs::from_entries(&entries).map_err(|_| refused())?;
+        let taken = self.fd.set_msrs(&list).map_err(failed)?;
+        (taken == entries.len()).then_some(()).ok_or_else(refused)
     }
 
     pub(super) fn set_root(&mut self, root: u64) -> Result<()> {
@@ -241,6 +252,7 @@ impl Vcpu {
                     },
                     Ordering::Relaxed,
                 );
+                self.set_system_call_entry()?;
             }
             return Ok(Exit::SystemCall {
                 number: r.rax,
@@ -309,6 +321,12 @@ fn special_registers(reset: kvm_sregs) -> kvm_sregs {
         g: 1,
         ..Default::default()
     };
+    // `iretq` to ring 3 empties a segment register of ring 0, and the thread pointer with it.
+    let data = kvm_segment {
+        type_: 3,
+        db: 1,
+        ..flat
+    };
     let table = |range: std::ops::Range<u64>| kvm_dtable {
         base: range.start,
         limit: (range.end - range.start - 1) as u16,
@@ -327,10 +345,12 @@ fn special_registers(reset: kvm_sregs) -> kvm_sregs {
         },
         ss: kvm_segment {
             selector: system::USER_STACK,
-            type_: 3,
-            db: 1,
-            ..flat
+            ..data
         },
+        ds: data,
+        es: data,
+        fs: data,
+        gs: data,
         tr: kvm_segment {
             base: system::TSS.start,
             limit: table(system::TSS).limit.into(),
@@ -362,4 +382,38 @@ fn clear_counter_offset(vcpu: &VcpuFd) -> bool {
     };
     // SAFETY: the kernel only reads the attribute and the offset.
     unsafe { vmm_sys_util::ioctl::ioctl_with_ref(vcpu, KVM_SET_DEVICE_ATTR(), &attribute) == 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::bare;
+
+    #[test]
+    fn a_restart_mends_a_triple_fault() {
+        let mut machine = bare::machine().unwrap();
+        let fd = &machine.vcpu.fd;
+        let mut special = fd.get_sregs().unwrap();
+        special.idt.limit = 0;
+        fd.set_sregs(&special).unwrap();
+        machine.vcpu.registers_mut().rip = 0;
+        assert!(matches!(machine.run().unwrap(), Exit::Broken));
+        // This is what `kvm_amd` has done by now.
+        let cleared = [MSR_STAR, MSR_LSTAR].map(|index| kvm_msr_entry {
+            index,
+            ..Default::default()
+        });
+        let cleared = Msrs::from_entries(&cleared).unwrap();
+        machine.vcpu.fd.set_msrs(&cleared).unwrap();
+
+        machine.start().unwrap();
+        assert!(matches!(machine.run().unwrap(), Exit::SystemCall { .. }));
+    }
+
+    #[test]
+    fn every_data_segment_belongs_to_ring_3() {
+        let special = special_registers(kvm_sregs::default());
+        let segments = [special.ds, special.es, special.fs, special.gs, special.ss];
+        assert_eq!(segments.map(|segment| segment.dpl), [3; 5]);
+    }
 }

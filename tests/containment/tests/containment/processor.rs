@@ -3,7 +3,7 @@
 use std::arch::asm;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
-use orbit::{Error, Orbit};
+use orbit::{Cause, Error, Orbit};
 
 use crate::support::*;
 
@@ -37,6 +37,79 @@ fn the_widest_vector_registers_work_and_survive_exits() {
         (orbit.call((), |()| round_trip!("movdqu", "xmm15")), 16)
     };
     assert_eq!(copied.unwrap(), width);
+}
+
+const TRAP_FLAG: u64 = 1 << 8;
+const INTERRUPT_FLAG: u64 = 1 << 9;
+
+/// Makes a system call with the flags that lie at `stack`, and returns the flags after it.
+fn system_call_with_flags_at(stack: *const u64) -> u64 {
+    let flags;
+    unsafe {
+        asm!(
+            "xchg rsp, r12", "popfq", "syscall", "mov rsp, r12",
+            "pushfq", "pop rax", "push 0x202", "popfq",
+            inout("r12") stack => _, inout("rax") libc::SYS_getpid as u64 => flags,
+            out("rcx") _, out("r11") _,
+        )
+    };
+    flags
+}
+
+#[test]
+fn a_system_call_keeps_the_flags() {
+    // Carry, zero, direction, overflow and alignment check.
+    for flag in [1, 1 << 6, 1 << 10, 1 << 11, 1 << 18] {
+        let after = orbit().call((), move |()| system_call_with_flags_at(&(flag | 0x202)));
+        assert_eq!(after.unwrap() & 0x4_0dc1, flag);
+    }
+}
+
+#[test]
+fn the_trap_flag_over_a_system_call_is_a_breakpoint_with_any_stack() {
+    let orbit = orbit();
+    for is_mapped in [true, false, true] {
+        let outcome = orbit.call((), move |()| unsafe {
+            let pages = map(8192, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE);
+            let stack = pages.byte_add(4096).cast::<u64>();
+            stack.write(TRAP_FLAG | 0x202);
+            if !is_mapped {
+                libc::munmap(pages, 4096);
+            }
+            system_call_with_flags_at(stack)
+        });
+        assert_eq!(cause(outcome), Cause::Breakpoint);
+        assert_works(&orbit);
+    }
+}
+
+#[test]
+fn a_task_starts_with_the_interrupt_flag_of_any_process() {
+    let flags = orbit().call((), |()| unsafe {
+        let flags: u64;
+        asm!("pushfq", "pop {}", out(reg) flags);
+        flags
+    });
+    assert_ne!(flags.unwrap() & INTERRUPT_FLAG, 0);
+}
+
+#[test]
+fn segment_bases_survive_exits() {
+    let bases = orbit().call((), |()| unsafe {
+        let page = map(4 * MIB, libc::PROT_READ, libc::MAP_PRIVATE).byte_add(3 * MIB);
+        let (before, after, other): (u64, u64, u64);
+        asm!(
+            "rdfsbase {before}", "wrgsbase {page}",
+            "syscall", "mov al, gs:[0]",
+            "rdfsbase {after}", "rdgsbase {other}",
+            page = in(reg) page, before = out(reg) before, after = out(reg) after,
+            other = out(reg) other, inout("rax") libc::SYS_getpid => _, out("rcx") _, out("r11") _,
+        );
+        [(before, after), (page as u64, other)]
+    });
+    for (before, after) in bases.unwrap() {
+        assert!(before != 0 && before == after, "{before:#x} {after:#x}");
+    }
 }
 
 /// Few machines have AMX or shadow stacks. This makes `arch_prctl` on this thread answer `ANSWER` to

@@ -4,7 +4,7 @@ use kvm_bindings::{kvm_regs, kvm_sregs};
 use orbit_guest_runtime::abi;
 use zerocopy::IntoBytes;
 
-use super::Vcpu;
+use super::{FIXED_FLAGS, Vcpu};
 use crate::control::protocol::Registers;
 use crate::{Error, Result};
 
@@ -45,7 +45,7 @@ impl Vcpu {
             self.fd.set_sregs(&special).map_err(failed)?;
         }
         *self.registers_mut() = kvm_regs {
-            rflags: registers.rflags & TASK_FLAGS | 2,
+            rflags: registers.rflags & TASK_FLAGS | FIXED_FLAGS,
             ..registers
         };
         Ok(())
