@@ -106,4 +106,10 @@ pub mod limits {
     pub use orbit_vmm_core::limits::{
         MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS, MAX_RESULT, MAX_UPDATE,
     };
+
+    /// The most items of sequences and maps, in one whole value, that take no bytes when encoded, as
+    /// those of a `Vec<()>` do. Such an item counts once more for each of its fields, and for each
+    /// byte that it takes in memory. Past this, the answer is
+    /// [`Error::Encoding`](crate::Error::Encoding).
+    pub const MAX_EMPTY_ITEMS: usize = 1 << 22;
 }

@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::de::DeserializeOwned;
 
-use crate::encoding::decode;
+use crate::encoding::{Undelivered, decode};
 use crate::{Error, Result};
 
 /// A function of the host that takes a `T`, from [`Orbit::operation`](crate::Orbit::operation). A
@@ -50,8 +50,8 @@ impl Operations {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let (id, operation) = (NEXT.fetch_add(1, Ordering::Relaxed), Arc::new(operation));
         let decoder: Decoder = Arc::new(move |bytes| {
-            let (operation, argument) = (operation.clone(), decode(bytes)?);
-            Ok(Box::new(move || operation(argument)))
+            let (operation, argument) = (operation.clone(), Undelivered::new(decode(bytes)?));
+            Ok(Box::new(move || operation(argument.deliver())))
         });
         self.0
             .write()

@@ -1,6 +1,7 @@
 //! Calls, futures, snapshots and updates, through the public Rust API and real KVM.
 
 mod crashes;
+mod decoding;
 mod futures;
 mod model;
 mod promptness;

@@ -1,0 +1,91 @@
+//! How values and closures cross between host and guest.
+
+mod decoder;
+mod stack;
+
+use std::any::type_name;
+use std::mem::ManuallyDrop;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+/// Appends `value` to `bytes`.
+pub(crate) fn encode<T: Serialize + ?Sized>(value: &T, bytes: Vec<u8>) -> Result<Vec<u8>> {
+    postcard::to_extend(value, bytes)
+        .map_err(|error| Error::Encoding(format!("cannot encode a {}: {error}", type_name::<T>())))
+}
+
+/// Decodes bytes that hold one value and nothing else. They may come from a broken task.
+///
+/// All the work is done on a spare stack, and what is refused is dropped there.
+pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+    stack::on_spare(|| {
+        decoder::read(bytes).map_err(|problem| {
+            let name = type_name::<T>();
+            Error::Encoding(format!("what was sent is not a {name}: {problem}"))
+        })
+    })?
+}
+
+/// A decoded value that the program may never be given. Dropping it recurses as deeply as it nests,
+/// so that too is done on a spare stack.
+pub(crate) struct Undelivered<T>(ManuallyDrop<T>);
+
+impl<T> Undelivered<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(ManuallyDrop::new(value))
+    }
+
+    pub(crate) fn deliver(self) -> T {
+        // SAFETY: `self` is not dropped, so the value is taken only here.
+        unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).0) }
+    }
+}
+
+impl<T> Drop for Undelivered<T> {
+    fn drop(&mut self) {
+        // SAFETY: this is the value's last use. If there is no stack to be had, it leaks.
+        let _ = stack::on_spare(|| unsafe { ManuallyDrop::drop(&mut self.0) });
+    }
+}
+
+/// Appends the bytes of a closure. Only the host does this: no closure comes back from a guest.
+pub(crate) fn put_closure<F: Copy>(closure: &F, bytes: &mut Vec<u8>) {
+    let size = size_of::<F>();
+    if size == 0 {
+        return;
+    }
+    let start = bytes.len();
+    bytes.reserve(size);
+    // SAFETY: there is room for `size` bytes. A copy in assembly gives padding a definite value,
+    // which one in Rust would not.
+    unsafe {
+        std::arch::asm!(
+            "rep movsb",
+            inout("rsi") std::ptr::from_ref(closure) => _,
+            inout("rdi") bytes.as_mut_ptr().add(start) => _,
+            inout("rcx") size => _,
+            options(nostack, preserves_flags),
+        );
+        bytes.set_len(start + size);
+    }
+}
+
+/// Takes a closure off the front of `bytes`.
+///
+/// # Safety
+///
+/// [`put_closure`] wrote an `F` there.
+pub(crate) unsafe fn take_closure<F: Copy>(bytes: &mut &[u8]) -> F {
+    let (closure, rest) = bytes.split_at(size_of::<F>());
+    *bytes = rest;
+    // SAFETY: as the caller promises, and a `Copy` value may be duplicated.
+    unsafe { closure.as_ptr().cast::<F>().read_unaligned() }
+}
+
+/// For code inside the guest, where a panic is the way to fail the call.
+#[track_caller]
+pub(crate) fn or_crash<T>(result: Result<T>) -> T {
+    result.unwrap_or_else(|error| panic!("{error}"))
+}
