@@ -10,9 +10,10 @@ use std::{io, mem::ManuallyDrop, os::fd::FromRawFd, path::Path};
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2};
 use kvm_ioctls::{Cap, Kvm};
 use orbit_guest_runtime::abi;
+use orbit_process::fork;
 use orbit_snapshots::aside::Aside;
 
-use crate::os::{Mapping, alarm, fork};
+use crate::os::{Mapping, alarm};
 use crate::{Error, Result};
 use advice::explain;
 

@@ -16,7 +16,8 @@ mod recorder;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Instant;
 
-use crate::os::fork::{self, Generation};
+use orbit_process::fork::{self, Generation};
+
 use crate::{Result, lock};
 use heap::Heap;
 use ledger::{Ledger, Touch};

@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
 
+use orbit_process::Thread;
+
 use super::Ticket;
 use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
 use crate::control::protocol::EventKind;
-use crate::os::thread::Thread;
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
 use crate::{Error, PAGE, RecordKind, Reply, Result, Update};

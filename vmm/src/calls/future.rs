@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use orbit_process::Thread;
+
 use super::shared::{Locked, Running, Shared, Stage, Stop};
 use super::ticket::Interest;
 use super::{Reply, Ticket};
-use crate::os::thread::{Thread, current_cpu};
+use crate::os::cpu::{self, current_cpu};
 use crate::{Error, Result, Update};
 
 /// What an idle processor may take to start a thread, in a virtual machine on a busy host.
@@ -218,7 +220,7 @@ impl Locked<'_> {
         }
         // The scheduler keeps two threads that wake each other together, and would bring a caller
         // that slept along to the guest's new processor. So both poll from the moment of the move.
-        let move_off = |thread: &Thread| thread.move_off(cpu);
+        let move_off = |thread: &Thread| cpu::move_off(thread, cpu);
         if !(self.polling.crowding.together() && self.thread.as_ref().is_some_and(move_off)) {
             return None;
         }

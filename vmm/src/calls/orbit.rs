@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
+use orbit_process::{Thread, fork::Generation};
 use orbit_snapshots::{Snapshot, aside::Aside};
 use orbit_syscalls::{Grant, Inheritance};
 
@@ -13,7 +14,7 @@ use super::shared::{Call, Locked, Polling, Purpose, Shared, Stage, State};
 use super::{Future, Ticket};
 use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, within};
 use crate::machine::System;
-use crate::os::{fork::Generation, thread::Thread};
+use crate::os::cpu;
 use crate::program::Image;
 use crate::{
     Activity, Config, Entry, Error, Limits, Observer, Restart, Result, Stats, control, host, runner,
@@ -182,7 +183,9 @@ impl Orbit {
         let orbit = Self {
             shared: shared.clone(),
         };
-        let thread = Thread::spawn(move || runner::run(&shared, parts))?;
+        let name = format!("orbit:{}", shared.name);
+        let thread = Thread::spawn(&name, move || runner::run(&shared, parts))
+            .map_err(|error| Error::os("start the orbit's thread", error))?;
         orbit.shared.lock().thread = Some(thread);
         if must_wait {
             booted.wait(None)?;
@@ -457,7 +460,7 @@ impl Locked<'_> {
             cpu_time: self
                 .thread
                 .as_ref()
-                .map(Thread::cpu_time)
+                .map(cpu::cpu_time)
                 .unwrap_or_default()
                 .max(self.stats.cpu_time),
             ..self.stats.clone()

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use orbit_process::{Thread, fork::Generation};
 use orbit_snapshots::Snapshot;
 use orbit_snapshots::aside::Aside;
 use orbit_syscalls::{Grant, Inheritance};
@@ -15,7 +16,7 @@ use super::patience::{Crowding, Patience};
 use super::{ClockRate, Ticket};
 use crate::control::{Hooks, Identity};
 use crate::machine::{Binding, System};
-use crate::os::{alarm::Alarm, fork::Generation, thread::Thread};
+use crate::os::alarm::Alarm;
 use crate::program::Image;
 use crate::updates::{Extent, Scratch, wire::Flaw};
 use crate::{Entry, Error, Limits, Observer, Restart, Stats, lock};

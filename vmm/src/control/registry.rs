@@ -6,13 +6,13 @@
 use std::sync::atomic::{AtomicPtr, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use orbit_process::fork::Generation;
 use orbit_snapshots::aside::Aside;
 
 use super::link::Link;
 use super::protocol::{Event, EventKind};
 use super::supervisor::Supervisor;
 use crate::calls::shared::Shared;
-use crate::os::fork::Generation;
 use crate::{Error, lock};
 
 /// A client's wish to trace the orbits that have this id and this name.

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{io, time::Duration};
 
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
+use orbit_process::Thread;
 use orbit_syscalls::TrackedFd;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
@@ -15,7 +16,6 @@ use vmm_sys_util::timerfd::TimerFd;
 use super::client::Client;
 use super::link::Bell;
 use super::socket::{self, Private};
-use crate::os::thread::{self, Thread};
 
 /// The most connections at a time. Each takes one of the host's descriptors.
 const MAX_CLIENTS: usize = 32;
@@ -52,12 +52,11 @@ impl Supervisor {
         });
         let quit = Arc::new(AtomicBool::new(false));
         let told = quit.clone();
-        let thread = Thread::spawn(move || {
-            thread::set_name("orbit-vmm");
+        let thread = Thread::spawn("orbit-vmm", move || {
             while !told.load(SeqCst) && manager.run().is_ok() {}
         });
         Ok(Self {
-            thread: thread.map_err(io::Error::other)?,
+            thread: thread?,
             bell,
             quit,
         })

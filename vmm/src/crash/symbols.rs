@@ -8,9 +8,11 @@ use std::{borrow::Cow, fs, sync::Mutex};
 
 use addr2line::Loader;
 
+use orbit_process::fork;
+
 use super::Frame;
 use crate::program::modules::{self, Module};
-use crate::{PAGE, lock, os::fork};
+use crate::{PAGE, lock};
 
 /// Parsed debug information is large, so only its answers are kept, and only this many.
 const MAX_REMEMBERED: usize = 2048;

@@ -8,7 +8,8 @@ use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering::Relaxed};
 use std::{mem, panic, ptr, time::Duration};
 
-use super::{fork, thread::timespec};
+use orbit_process::{fork, timespec};
+
 use crate::{Error, Result};
 
 const REPEAT: Duration = Duration::from_millis(1);

@@ -4,7 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use super::fork::Generation;
+use orbit_process::fork::Generation;
+
 use crate::{Error, HUGE_PAGE, PAGE, Result};
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;

@@ -1,10 +1,9 @@
 //! Thin, safe wrappers over what the VMM needs of Linux.
 
 pub(crate) mod alarm;
-pub(crate) mod fork;
+pub(crate) mod cpu;
 mod mapping;
 pub(crate) mod maps;
-pub(crate) mod thread;
 
 pub(crate) use mapping::{Mapping, copy_fragile};
 

@@ -11,7 +11,9 @@ pub(crate) use patches::{Patch, Symbols};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use crate::{lock, os::fork, page_of, pages_of};
+use orbit_process::fork;
+
+use crate::{lock, page_of, pages_of};
 use modules::Module;
 
 /// Pages of the host that a guest reads in place.

@@ -3,9 +3,9 @@
 use std::ffi::{CStr, c_void};
 use std::ops::Range;
 
-use libc::{Elf64_Phdr, dl_phdr_info};
+use orbit_process::fork;
 
-use crate::os::fork;
+use libc::{Elf64_Phdr, dl_phdr_info};
 
 /// The program or a shared library.
 #[derive(Debug)]

@@ -20,7 +20,7 @@ use crate::calls::shared::{Locked, Shared, Stage, Stop};
 use crate::control::{self, Attendant, Place};
 use crate::host::Device;
 use crate::machine::Machine;
-use crate::os::{self, alarm::Alarm, thread};
+use crate::os::{self, alarm::Alarm};
 use crate::program::{Image, Unmapped};
 use crate::updates::Extent;
 use crate::{Borrowing, Error, Init, Result};
@@ -101,7 +101,6 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
         }
     }
 
-    thread::set_name(&format!("orbit:{}", shared.name));
     let bug = Error::Os {
         action: "go on after a bug in the orbit's thread",
         errno: libc::EIO,

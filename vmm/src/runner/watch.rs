@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::throttle::{SLICE, Throttle};
 use crate::calls::shared::{Locked, Purpose, Stop};
 use crate::machine::Space;
-use crate::os::{read_clock, thread};
+use crate::os::{cpu, read_clock};
 
 #[derive(Debug, Default)]
 pub(super) struct Watch {
@@ -70,7 +70,7 @@ impl Watch {
             {
                 state.set_alarm(alarm);
             }
-            state.polling.guest_cpu = thread::current_cpu();
+            state.polling.guest_cpu = cpu::current_cpu();
             return state;
         }
     }

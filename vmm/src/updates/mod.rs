@@ -7,7 +7,7 @@ pub(crate) use scratch::{Extent, LARGE_EXTENT, Scratch};
 
 use std::ops::Range;
 
-use crate::os::fork::Generation;
+use orbit_process::fork::Generation;
 
 /// What a record asks of the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

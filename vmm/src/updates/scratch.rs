@@ -7,7 +7,9 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use crate::os::{Mapping, fork::Generation};
+use orbit_process::fork::Generation;
+
+use crate::os::Mapping;
 use crate::ranges::{FreeRanges, size};
 use crate::{GIB, HUGE_PAGE, PAGE, Result, lock};
 
