@@ -149,8 +149,9 @@ fn host_vector_state() -> u64 {
     unsafe { std::arch::x86_64::_xgetbv(0) }
 }
 
-/// Refuses a process that uses processor features which a guest lacks.
+/// Refuses a process that uses a tool or processor features which a guest lacks.
 pub(crate) fn check_process() -> Result<()> {
+    crate::program::Symbols::get().tool.check()?;
     const XCOMP_PERMISSIONS: i32 = 0x1022;
     const SHADOW_STACK_STATUS: i32 = 0x5005;
     let ask = |request: i32| {
@@ -242,8 +243,8 @@ pub struct HostReport {
 
 /// Checks that this process could make an orbit, without making one.
 pub fn check_host() -> Result<HostReport> {
-    let &(_, state) = Device::open()?.processor()?;
     check_process()?;
+    let &(_, state) = Device::open()?.processor()?;
     let loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
     let extensions = [(0x4, "AVX"), (0xe0, "AVX-512")].into_iter();
     Ok(HostReport {

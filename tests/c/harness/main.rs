@@ -2,6 +2,8 @@
 
 mod headers;
 mod toolchain;
+#[cfg(feature = "tool-tests")]
+mod tools;
 
 use std::{fs, process::Command};
 

@@ -1,9 +1,8 @@
 //! Names for addresses, from the files of the loaded modules.
 
 use std::collections::BTreeMap;
-use std::ffi::{CStr, OsStr};
-use std::os::unix::{ffi::OsStrExt, fs::FileExt};
-use std::path::{Path, PathBuf};
+use std::ffi::CStr;
+use std::path::PathBuf;
 use std::{borrow::Cow, fs, sync::Mutex};
 
 use addr2line::Loader;
@@ -11,8 +10,8 @@ use addr2line::Loader;
 use orbit_process::fork;
 
 use super::Frame;
-use crate::program::modules::{self, Module};
-use crate::{PAGE, lock};
+use crate::lock;
+use crate::program::modules::{self, ModuleFile};
 
 /// Parsed debug information is large, so only its answers are kept, and only this many.
 const MAX_REMEMBERED: usize = 2048;
@@ -20,44 +19,7 @@ const MAX_REMEMBERED: usize = 2048;
 /// Frames by address and by their module's bias and name.
 static REMEMBERED: Mutex<BTreeMap<(usize, u64, PathBuf), Vec<Frame>>> = Mutex::new(BTreeMap::new());
 
-/// A module, apart from the loader's lock.
-struct Source {
-    bias: u64,
-    name: PathBuf,
-    /// Its headers and notes as loaded, to tell whether the file is still the same.
-    first_page: Vec<u8>,
-}
-
-impl Source {
-    fn of(module: &Module<'_>) -> Self {
-        let start = module
-            .constants_from(module.span().start)
-            .unwrap_or_default();
-        Self {
-            bias: module.bias(),
-            name: OsStr::from_bytes(module.name()).into(),
-            first_page: start[..start.len().min(PAGE as usize)].to_vec(),
-        }
-    }
-
-    /// For the program this link leads to the loaded file, even once that is replaced on disk.
-    fn path(&self) -> &Path {
-        if self.name.as_os_str().is_empty() {
-            Path::new("/proc/self/exe")
-        } else {
-            &self.name
-        }
-    }
-
-    fn open(&self) -> Option<Loader> {
-        let mut on_disk = vec![0; self.first_page.len()];
-        fs::File::open(self.path())
-            .ok()?
-            .read_exact_at(&mut on_disk, 0)
-            .ok()?;
-        (on_disk == self.first_page).then(|| Loader::new(self.path()).ok())?
-    }
-
+impl ModuleFile {
     fn frames(&self, loader: Option<&Loader>, address: usize) -> Vec<Frame> {
         let path = fs::read_link("/proc/self/exe")
             .ok()
@@ -132,7 +94,7 @@ fn exported_name(address: usize) -> Option<Cow<'static, str>> {
 pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
     let mut loaders = BTreeMap::new();
     let frames_at = |&address: &usize| {
-        let Some(source) = modules::with_module_at(address as u64, Source::of) else {
+        let Some(source) = modules::with_module_at(address as u64, ModuleFile::of) else {
             return vec![Frame {
                 address,
                 ..Frame::default()
@@ -142,7 +104,9 @@ pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
         if let Some(frames) = fork::without_forks(|| lock(&REMEMBERED).get(&key).cloned()) {
             return frames;
         }
-        let loader = loaders.entry(source.bias).or_insert_with(|| source.open());
+        let loader = loaders
+            .entry(source.bias)
+            .or_insert_with(|| source.open().and_then(|_| Loader::new(source.path()).ok()));
         let frames = source.frames(loader.as_ref(), address);
         let _aside = orbit_snapshots::aside::Aside::enter();
         fork::without_forks(|| {

@@ -4,6 +4,7 @@
 
 pub(crate) mod boot;
 pub(crate) mod replacements;
+pub(crate) mod sanitizer;
 pub(crate) mod stdio;
 mod update;
 

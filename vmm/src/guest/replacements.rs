@@ -5,6 +5,8 @@ use std::ptr;
 
 use orbit_guest_runtime::heap;
 
+use super::sanitizer;
+
 /// Which definitions of a function are replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scope {
@@ -14,6 +16,8 @@ pub(crate) enum Scope {
     Allocator,
     /// Only imports, because the guest still calls the original for the host's blocks.
     ImportsOnly,
+    /// Only AddressSanitizer's.
+    Sanitizer,
 }
 
 /// Each function's name, scope and replacement.
@@ -49,6 +53,16 @@ pub(crate) fn all() -> Vec<(&'static CStr, Scope, u64)> {
         Allocator: c"_ZdlPvRKSt9nothrow_t" c"_ZdaPvRKSt9nothrow_t" => heap::free;
         Allocator: c"_ZdlPvSt11align_val_t" c"_ZdaPvSt11align_val_t" => heap::free;
         Allocator: c"_ZdlPvmSt11align_val_t" c"_ZdaPvmSt11align_val_t" => heap::free;
+
+        // The sanitizer's own forms of these do not go through `malloc`.
+        Sanitizer: c"strdup" c"__strdup" => sanitizer::strdup;
+        Sanitizer: c"strndup" c"__strndup" => sanitizer::strndup;
+        Sanitizer: c"reallocarray" => sanitizer::reallocarray;
+        Sanitizer: c"malloc_usable_size" => heap::usable_size;
+        Sanitizer: c"__asan_handle_no_return" => sanitizer::handle_no_return;
+        Sanitizer: c"__asan_poison_memory_region" c"__asan_poison_cxx_array_cookie" => sanitizer::ignore_poison;
+        Sanitizer: c"__sanitizer_annotate_contiguous_container" => sanitizer::ignore_poison;
+        Sanitizer: c"__sanitizer_annotate_double_ended_contiguous_container" => sanitizer::ignore_poison;
 
         Everywhere: c"_IO_file_doallocate" => super::stdio::allocate_buffer;
 

@@ -33,7 +33,7 @@ impl Space {
         };
         let mut pages = auditor.begin_call(moment);
         if self.booting {
-            pages = self.borrowed.pages().to_vec();
+            pages = self.borrowed.copies().to_vec();
         }
         let mut frames = Vec::new();
         for page in pages {

@@ -34,12 +34,17 @@ impl Frames {
         &self.memory
     }
 
-    pub(super) fn pages(&self) -> &[u64] {
+    pub(super) fn pages(&self) -> impl Iterator<Item = u64> {
+        self.by_page.keys().copied()
+    }
+
+    /// The pages that are copies, oldest first.
+    pub(super) fn copies(&self) -> &[u64] {
         &self.order
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.order.len() as u64 * PAGE
+        self.by_page.len() as u64 * PAGE
     }
 
     pub(super) fn get(&self, page: u64) -> Option<Frame> {
@@ -67,19 +72,27 @@ impl Frames {
 
     /// The same, with the contents of the host's page `from`.
     pub(super) fn copy_from(&mut self, from: u64, page: u64, rights: Rights) -> Option<Frame> {
-        let frame = Frame {
-            offset: self.bytes(),
-            rights,
-        };
-        self.memory.open(frame.offset..frame.offset + PAGE).ok()?;
-        let to = self.memory.start() + frame.offset;
+        let frame = self.next(rights)?;
         // SAFETY: the target is an unused page of our mapping.
-        if frame.offset == self.memory.size() || !unsafe { copy_fragile(from, to, PAGE as usize) } {
+        if !unsafe { copy_fragile(from, self.memory.start() + frame.offset, PAGE as usize) } {
             return None;
         }
         self.by_page.insert(page, frame);
         self.order.push(page);
         Some(frame)
+    }
+
+    /// Gives `page` a frame of zeros, unless there is no room.
+    pub(super) fn add_zeros(&mut self, page: u64) -> Option<Frame> {
+        let frame = self.next(Rights::DATA)?;
+        self.by_page.insert(page, frame);
+        Some(frame)
+    }
+
+    fn next(&self, rights: Rights) -> Option<Frame> {
+        let offset = self.bytes();
+        self.memory.open(offset..offset + PAGE).ok()?;
+        (offset < self.memory.size()).then_some(Frame { offset, rights })
     }
 
     /// Drops all frames. KVM forgets them too.

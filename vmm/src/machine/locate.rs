@@ -262,6 +262,11 @@ impl Space {
             return Err(Miss::AreaNotNamed);
         }
         let page = page_of(address);
+        if self.image.program.is_shadow(page) {
+            self.charge(PAGE)?;
+            let frame = self.borrowed.add_zeros(page).ok_or(Miss::Denied)?;
+            return Ok(Run::of_frame(&self.borrowed, frame, address));
+        }
         let inherited = self.inherited_copy(page);
         if self.borrowing == Borrowing::Refuse && !self.booting && inherited.is_none() {
             return Err(if self.peek(address, &mut [0]) {

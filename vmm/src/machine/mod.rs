@@ -4,6 +4,7 @@ mod access;
 mod areas;
 mod audited;
 mod bare;
+mod breakpoints;
 mod frames;
 mod layout;
 mod locate;

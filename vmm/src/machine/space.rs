@@ -75,7 +75,7 @@ impl Space {
             own: Mapping::sparse(abi::OWN_END - abi::OWN)?,
             regions: Regions::new(),
             image,
-            patched: Frames::new(2 * HUGE_PAGE)?,
+            patched: Frames::new(GIB)?,
             borrowed: Frames::new(16 * GIB)?,
             borrowing,
             bindings: BTreeMap::new(),
@@ -112,7 +112,7 @@ impl Space {
 
     /// The pages borrowed in this life, oldest first.
     pub(crate) fn borrowed_pages(&self) -> &[u64] {
-        self.borrowed.pages()
+        self.borrowed.copies()
     }
 
     pub(super) fn charge(&self, bytes: u64) -> Result<(), Miss> {
@@ -242,7 +242,7 @@ impl Space {
     /// Makes the memory what it was when the orbit was new.
     pub(crate) fn reset(&mut self) -> Result<()> {
         self.revert_areas()?;
-        for &page in self.borrowed.pages() {
+        for page in self.borrowed.pages() {
             self.tables.change(Owner::Everyone, page..page + PAGE, None);
         }
         self.return_borrowed();

@@ -289,13 +289,15 @@ fn create_file(size: u64) -> Result<File> {
 /// Copies host memory into `file`, and passes over pages that are not mapped.
 fn fill(file: &File, mut offset: u64, mut from: Range<u64>) -> Result<()> {
     while !from.is_empty() {
-        // SAFETY: the kernel checks the range, and only reads it.
+        // SAFETY: the kernel checks the range, and only reads it. A sanitizer would intercept
+        // libc's `pwrite`, and object to the gaps between globals.
         let written = unsafe {
-            libc::pwrite(
+            libc::syscall(
+                libc::SYS_pwrite64,
                 file.as_raw_fd(),
-                from.start as _,
-                size(&from) as usize,
-                offset.cast_signed(),
+                from.start,
+                size(&from),
+                offset,
             )
         };
         let step = match u64::try_from(written).map_err(|_| Error::last_os("copy the globals")) {

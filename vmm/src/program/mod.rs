@@ -3,6 +3,7 @@
 mod image;
 pub(crate) mod modules;
 mod patches;
+mod tools;
 
 pub(crate) use image::{Image, Unmapped};
 pub use patches::host_function;
@@ -13,8 +14,10 @@ use std::sync::{Arc, Mutex};
 
 use orbit_process::fork;
 
+use crate::guest::sanitizer::SHADOW;
 use crate::{lock, page_of, pages_of};
 use modules::Module;
+use tools::Tool;
 
 /// Pages of the host that a guest reads in place.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -127,6 +130,12 @@ impl Program {
         self.constants
             .get(index)
             .filter(|constant| constant.range.contains(&address))
+    }
+
+    /// Whether `address` is in AddressSanitizer's shadow memory.
+    pub(crate) fn is_shadow(&self, address: u64) -> bool {
+        self.symbols.tool == Tool::AddressSanitizer
+            && SHADOW.iter().any(|part| part.contains(&address))
     }
 
     pub(crate) fn is_libc_data(&self, address: u64) -> bool {

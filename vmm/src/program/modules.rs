@@ -1,11 +1,15 @@
 //! The loader's list of modules. While it is walked, none is unloaded.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, OsStr, c_void};
+use std::fs::File;
 use std::ops::Range;
-
-use orbit_process::fork;
+use std::os::unix::{ffi::OsStrExt, fs::FileExt};
+use std::path::{Path, PathBuf};
 
 use libc::{Elf64_Phdr, dl_phdr_info};
+use orbit_process::fork;
+
+use crate::PAGE;
 
 /// The program or a shared library.
 #[derive(Debug)]
@@ -56,6 +60,13 @@ impl Module<'_> {
             .unwrap_or_default()
     }
 
+    /// Where `address` is in the module's file, if it is there.
+    pub(crate) fn offset_in_file(&self, address: u64) -> Option<u64> {
+        let (range, header) = self.loads().find(|(range, _)| range.contains(&address))?;
+        let offset = address - range.start;
+        (offset < header.p_filesz).then_some(header.p_offset + offset)
+    }
+
     /// The bytes from `address` to the end of its segment, if that is constant.
     pub(crate) fn constants_from(&self, address: u64) -> Option<&[u8]> {
         let (range, header) = self.loads().find(|(range, _)| range.contains(&address))?;
@@ -70,6 +81,56 @@ impl Module<'_> {
         let start = self.0.dlpi_tls_data as u64;
         let (_, header) = self.segments(libc::PT_TLS).next()?;
         (start != 0).then(|| start..start + header.p_memsz)
+    }
+}
+
+/// A module's file, which can be read apart from the loader's lock.
+#[derive(Debug)]
+pub(crate) struct ModuleFile {
+    pub(crate) bias: u64,
+    pub(crate) name: PathBuf,
+    /// Its headers and notes as loaded, to tell whether the file is still the same.
+    headers: Vec<u8>,
+}
+
+impl ModuleFile {
+    pub(crate) fn of(module: &Module<'_>) -> Self {
+        // Code may follow them at once, and have breakpoints or a sanitizer's gaps in it.
+        let start = module.span().start;
+        let notes = module.segments(libc::PT_NOTE).map(|(range, _)| range.end);
+        let end = notes.filter(|end| *end <= start + PAGE).max();
+        let loaded = module.constants_from(start).unwrap_or_default();
+        let table = usize::from(module.0.dlpi_phnum) * size_of::<Elf64_Phdr>();
+        let size = end.map_or(size_of::<libc::Elf64_Ehdr>() + table, |end| {
+            (end - start) as usize
+        });
+        Self {
+            bias: module.bias(),
+            name: OsStr::from_bytes(module.name()).into(),
+            headers: loaded[..size.min(loaded.len())].to_vec(),
+        }
+    }
+
+    /// For the program this link leads to the loaded file, even once that is replaced on disk.
+    pub(crate) fn path(&self) -> &Path {
+        if self.name.as_os_str().is_empty() {
+            Path::new("/proc/self/exe")
+        } else {
+            &self.name
+        }
+    }
+
+    /// The file, unless it is gone or is no longer the one that was loaded.
+    pub(crate) fn open(&self) -> Option<File> {
+        let (file, mut on_disk) = (File::open(self.path()).ok()?, vec![0; self.headers.len()]);
+        file.read_exact_at(&mut on_disk, 0).ok()?;
+        (on_disk == self.headers).then_some(file)
+    }
+
+    pub(crate) fn byte_at(&self, offset: u64) -> Option<u8> {
+        let mut byte = [0];
+        self.open()?.read_exact_at(&mut byte, offset).ok()?;
+        Some(byte[0])
     }
 }
 

@@ -11,8 +11,10 @@ use std::{ptr, sync::OnceLock};
 use libc::{Elf64_Rela, Elf64_Sym};
 use orbit_guest_runtime::abi;
 
+use super::Tool;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
+use crate::guest::sanitizer;
 
 /// Bytes that a guest has at an address, in the place of the host's.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,10 +45,11 @@ pub(crate) struct Symbols {
     pub(crate) usable_size: u64,
     /// The virtual table of glibc's `FILE`.
     pub(crate) file_methods: u64,
+    pub(crate) tool: Tool,
 }
 
 impl Symbols {
-    pub(super) fn get() -> &'static Self {
+    pub(crate) fn get() -> &'static Self {
         static SYMBOLS: OnceLock<Symbols> = OnceLock::new();
         // The look-up takes the loader's lock, so it must not run inside the cell's.
         SYMBOLS.get().unwrap_or_else(|| {
@@ -60,16 +63,31 @@ impl Symbols {
         let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
         let global = Some(libc::RTLD_DEFAULT);
         let allocator = definition(global, c"malloc").map(|found| found.module);
+        let tool = Tool::find(|name| address(global, name).is_some());
+        let sanitized = tool == Tool::AddressSanitizer;
+        // The sanitizer's function of the plain name may be a mere jump to this one.
+        let interceptor = |name: &CStr| {
+            let name = CString::new([b"__interceptor_", name.to_bytes()].concat());
+            definition(global.filter(|_| sanitized), &name.ok()?)
+        };
 
         let mut entry_patches = Vec::new();
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {
-                Scope::Everywhere => [definition(glibc, name), definition(global, name)],
+                Scope::Everywhere => [
+                    definition(glibc, name),
+                    definition(global, name),
+                    interceptor(name),
+                ],
                 Scope::Allocator => [
                     definition(global, name).filter(|found| Some(found.module) == allocator),
                     None,
+                    None,
                 ],
-                Scope::ImportsOnly => [None, None],
+                Scope::Sanitizer if sanitized => {
+                    [definition(global, name), interceptor(name), None]
+                }
+                Scope::Sanitizer | Scope::ImportsOnly => [None, None, None],
             };
             // A shorter function can only be a jump to another one.
             let roomy = candidates
@@ -96,9 +114,24 @@ impl Symbols {
             entry_patches.extend(address(vdso, name).map(|address| Patch { address, bytes }));
         }
 
+        if sanitized {
+            // Its stand-ins for stack frames are the host's.
+            let option = address(global, c"__asan_option_detect_stack_use_after_return");
+            let bytes = vec![0; 4];
+            entry_patches.extend(option.map(|address| Patch { address, bytes }));
+            // This hook is empty, and the padding after it has room for a jump.
+            let hook = address(global, c"__asan_on_error").filter(|hook| hook % 16 == 0);
+            let to = sanitizer::on_error as *const () as u64;
+            entry_patches.extend(hook.map(|hook| Patch::jump(hook, to)));
+        }
+
         // In a program that is not position-independent, the global address may be a stub that
         // leads through a slot which we patch.
-        let usable_size = definition(global, c"malloc_usable_size")
+        let usable_size = match sanitized {
+            true => c"__sanitizer_get_allocated_size",
+            false => c"malloc_usable_size",
+        };
+        let usable_size = definition(global, usable_size)
             .map(|found| found.address)
             .or_else(|| address(glibc, c"malloc_usable_size"));
         let symbols = Self {
@@ -107,6 +140,7 @@ impl Symbols {
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
+            tool,
         };
         // SAFETY: it only clears the message that our failed look-ups left for this thread.
         unsafe { libc::dlerror() };
@@ -154,15 +188,10 @@ fn stay_loaded() {
     }
 }
 
+/// This calls nothing of libc's, since a sanitizer would object to its reading between constants.
 fn holds_twice(text: &[u8], mark: &str) -> bool {
-    let after = |text: &[u8]| {
-        let start = text.as_ptr();
-        // SAFETY: both are valid for their lengths.
-        let found =
-            unsafe { libc::memmem(start.cast(), text.len(), mark.as_ptr().cast(), mark.len()) };
-        (!found.is_null()).then(|| found as usize - start as usize + mark.len())
-    };
-    after(text).is_some_and(|end| after(&text[end..]).is_some())
+    let is_mark = |window: &&[u8]| window.iter().zip(mark.bytes()).all(|(a, b)| *a == b);
+    text.windows(mark.len()).filter(is_mark).nth(1).is_some()
 }
 
 type Handle = Option<*mut c_void>;
@@ -209,7 +238,7 @@ pub(super) fn import_patches(module: &Module<'_>) -> Vec<Patch> {
         return Vec::new();
     };
     let mut replaced = replacements::all();
-    replaced.retain(|(_, scope, _)| *scope != Scope::Allocator);
+    replaced.retain(|(_, scope, _)| matches!(scope, Scope::Everywhere | Scope::ImportsOnly));
     (dynamic.relocations())
         .filter(|relocation| matches!(relocation.r_info as u32, GLOB_DAT | JUMP_SLOT))
         .filter_map(|relocation| {

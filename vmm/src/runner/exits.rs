@@ -126,6 +126,7 @@ impl Runner<'_> {
         let cause = match trap.vector {
             14 => return self.page_fault(trap),
             0 | 16 | 19 => Cause::Arithmetic,
+            3 if self.machine.pass_host_breakpoint()? => return Ok(()),
             1 | 3 => Cause::Breakpoint,
             6 | 7 => Cause::IllegalInstruction,
             4 | 5 | 10..=13 | 17 => Cause::ProtectionFault,
