@@ -71,7 +71,8 @@ const char *orbit_version(void);
 bool orbit_is_inside(void);
 /* Opens KVM now, so that orbits work after setuid or chroot, and in children forked later. */
 int orbit_prepare(void);
-/* Chooses the one signal that orbits use, before the first is made. The default is SIGRTMAX - 2. */
+/* Has no effect, since orbits need none of the program's signals. It accepts SIGUSR1, SIGUSR2,
+ * SIGURG and the real-time signals. */
 int orbit_set_signal(int number);
 
 /* ---- Failures ----

@@ -106,7 +106,8 @@ impl Drop for Pass {
     }
 }
 
-/// Runs the program's own code, such as a waker, on any thread. It uses the heap as usual.
+/// Runs the program's own code, such as a waker, on any thread. It uses the heap as usual,
+/// and no alarm interrupts it.
 pub fn as_program<T>(work: impl FnOnce() -> T) -> T {
     struct Restore(usize);
     impl Drop for Restore {
@@ -114,6 +115,7 @@ pub fn as_program<T>(work: impl FnOnce() -> T) -> T {
             change_depth(|_| self.0);
         }
     }
+    let _silence = crate::alarm::Silence::begin();
     let _pass = Pass::take();
     let _restore = change_depth(|_| 0).map(Restore);
     work()

@@ -5,8 +5,10 @@
 //!
 //! # Lock order
 //!
-//! [`fork::without_forks`], then the locks of the [`fork::Participant`]. Nothing else here locks.
+//! [`fork::without_forks`], then the locks of the [`fork::Participant`]. An alarm's lock
+//! may be taken under any other, and none is taken under it.
 
+pub mod alarm;
 pub mod aside;
 mod descriptor;
 pub mod fork;

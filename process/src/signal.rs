@@ -23,10 +23,12 @@ type Handler = unsafe extern "C" fn(i32, *mut libc::siginfo_t, *mut c_void);
 pub enum Reason {
     /// It sleeps on a futex, and should look at the word again.
     RestartFutex,
+    /// Its [alarm](crate::alarm) is due.
+    Alarm,
 }
 
 impl Reason {
-    const ALL: [Self; 1] = [Self::RestartFutex];
+    const ALL: [Self; 2] = [Self::RestartFutex, Self::Alarm];
 
     /// The value that travels with the signal. It differs for each copy of Orbit.
     pub(crate) fn mark(self) -> usize {
@@ -115,6 +117,7 @@ unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context:
     let registers = unsafe { &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
     match reason {
         Reason::RestartFutex => hide_interruption(registers),
+        Reason::Alarm => crate::alarm::cancel_restart(registers),
     }
 }
 

@@ -41,6 +41,7 @@ impl Thread {
             let work = unsafe { Box::from_raw(work.cast::<Work>()) };
             // A panic here is a bug of ours, and still no reason to end the host.
             drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
+            crate::alarm::forget_this_thread();
             aside::pass_until_exit();
             ptr::null_mut()
         }

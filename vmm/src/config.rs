@@ -1,5 +1,6 @@
 //! How an orbit is made.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
 use orbit_snapshots::aside::{Aside, as_program};
@@ -52,7 +53,8 @@ impl Observer {
         struct Foreign(Option<Observer>);
         impl Foreign {
             fn tell(&self, event: &Event) {
-                as_program(|| self.0.iter().for_each(|observer| observer.0(event)));
+                let tell = || self.0.iter().for_each(|observer| observer.0(event));
+                drop(catch_unwind(AssertUnwindSafe(|| as_program(tell))));
             }
         }
         impl Drop for Foreign {

@@ -13,7 +13,7 @@ use orbit_guest_runtime::abi;
 use orbit_process::fork;
 use orbit_snapshots::aside::Aside;
 
-use crate::os::{Mapping, alarm};
+use crate::os::Mapping;
 use crate::{Error, Result};
 use advice::explain;
 
@@ -217,12 +217,16 @@ pub fn prepare() -> Result<()> {
     Ok(())
 }
 
-/// Chooses the one signal that orbits use to interrupt their own threads. Call it before the first
-/// orbit is made. The default is `SIGRTMAX - 2`.
-///
-/// If the host has a handler for that signal, it still gets what others send.
+/// Has no effect, since orbits need none of the program's signals. It accepts `SIGUSR1`, `SIGUSR2`,
+/// `SIGURG` and the real-time signals.
 pub fn set_signal(signal: i32) -> Result<()> {
-    alarm::choose_signal(signal)
+    let spare = [libc::SIGUSR1, libc::SIGUSR2, libc::SIGURG];
+    if spare.contains(&signal) || (libc::SIGRTMIN()..=libc::SIGRTMAX()).contains(&signal) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "signal {signal} is not a spare one: leave this call out, since orbits need no signal"
+    )))
 }
 
 /// What this machine offers to orbits.
@@ -235,7 +239,7 @@ pub struct HostReport {
     pub vector_extensions: Vec<&'static str>,
     /// How writes to areas are found.
     pub write_tracking: String,
-    /// The signal that orbits use.
+    /// The signal that orbits use. It is one that glibc keeps from programs.
     pub signal: i32,
     /// Settings of this machine under which a task can harm its host, each with its remedy.
     pub warnings: Vec<String>,
@@ -254,7 +258,7 @@ pub fn check_host() -> Result<HostReport> {
             .map(|(_, name)| name)
             .collect(),
         write_tracking: orbit_snapshots::tracker().to_string(),
-        signal: alarm::signal(),
+        signal: orbit_process::signal::NUMBER,
         warnings: advice::warnings(),
     })
 }

@@ -20,13 +20,11 @@ static bool is_handled(int number) {
            action.sa_handler != SIG_IGN;
 }
 
-CASE(only_the_chosen_signal_is_touched_and_only_by_an_orbit) {
+CASE(no_signal_of_the_program_is_touched) {
     CHECK(entries("/proc/self/task") == 1);
     for (int number = 1; number <= SIGRTMAX; number++) CHECK(!is_handled(number));
     CHECK(orbit_set_signal(SIGUSR2) == 0 && orbit_destroy(new_orbit(0)) == 0);
-    for (int number = 1; number <= SIGRTMAX; number++)
-        CHECK(is_handled(number) == (number == SIGUSR2));
-    FAILS(orbit_set_signal(SIGUSR1), EINVAL);
+    for (int number = 1; number <= SIGRTMAX; number++) CHECK(!is_handled(number));
 }
 
 /* The descriptor of /dev/kvm, or -1. */

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use orbit_process::{Thread, fork::Generation};
+use orbit_process::{Thread, alarm::Alarm, fork::Generation};
 use orbit_snapshots::Snapshot;
 use orbit_snapshots::aside::Aside;
 use orbit_syscalls::{Grant, Inheritance};
@@ -16,7 +16,6 @@ use super::patience::{Crowding, Patience};
 use super::{ClockRate, Ticket};
 use crate::control::{Hooks, Identity};
 use crate::machine::{Binding, System};
-use crate::os::alarm::Alarm;
 use crate::program::Image;
 use crate::updates::{Extent, Scratch, wire::Flaw};
 use crate::{Entry, Error, Limits, Observer, Restart, Stats, lock};

@@ -13,7 +13,6 @@ use super::log;
 use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
 use crate::calls::shared::{Locked, Shared, Stop};
 use crate::machine::{Machine, Trap};
-use crate::os::alarm;
 use crate::{Cause, Error, PAGE, Result, crash, page_of};
 
 /// The bytes below the stack pointer that a function may use.
@@ -300,14 +299,12 @@ impl Attendant {
         // The first orbit's maker waits for start-up, perhaps under the loader's lock, which a
         // subscriber's thread-locals would need.
         if !machine.space.booting {
-            alarm::undisturbed(|| {
-                log!(WARN, shared, call = record.call, "{}", record.report);
-                match &record.core {
-                    Some(Ok(path)) => log!(INFO, shared, path, "core written"),
-                    Some(Err(why)) => log!(WARN, shared, why, "no core written"),
-                    None => {}
-                }
-            });
+            log!(WARN, shared, call = record.call, "{}", record.report);
+            match &record.core {
+                Some(Ok(path)) => log!(INFO, shared, path, "core written"),
+                Some(Err(why)) => log!(WARN, shared, why, "no core written"),
+                None => {}
+            }
         }
 
         let mut state = shared.lock();

@@ -1,6 +1,5 @@
 //! Thin, safe wrappers over what the VMM needs of Linux.
 
-pub(crate) mod alarm;
 pub(crate) mod cpu;
 mod mapping;
 pub(crate) mod maps;

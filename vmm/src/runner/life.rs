@@ -14,7 +14,6 @@ use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
 use crate::control::{log, protocol::EventKind};
 use crate::guest::boot::{Settings, boot};
-use crate::os::alarm;
 use crate::program::Image;
 use crate::{Backtrace, Cause, Crash, Entry, Error, Event, Init, Observer, Restart, Result, crash};
 
@@ -238,15 +237,15 @@ impl Runner<'_> {
 
     /// Tells the host of a turn in the orbit's life.
     fn tell(&self, observer: Option<&Observer>, event: &Event) {
-        alarm::undisturbed(|| match event {
+        match event {
             // A subscriber may need the loader's lock, which the orbit's maker may hold until then.
             _ if self.life.first_boot.is_some() => {}
             Event::Restarted => log!(INFO, self.shared, "restarted"),
             Event::Died => log!(ERROR, self.shared, "died"),
             Event::Crashed(_) => {}
-        });
+        }
         if let Some(observer) = observer {
-            alarm::undisturbed(|| observer.0(event));
+            observer.0(event);
         }
     }
 

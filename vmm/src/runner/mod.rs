@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use orbit_process::alarm::Alarm;
 use orbit_syscalls::Process;
 
 use crate::audit::Auditor;
@@ -20,7 +21,7 @@ use crate::calls::shared::{Locked, Shared, Stage, Stop};
 use crate::control::{self, Attendant, Place};
 use crate::host::Device;
 use crate::machine::Machine;
-use crate::os::{self, alarm::Alarm};
+use crate::os;
 use crate::program::{Image, Unmapped};
 use crate::updates::Extent;
 use crate::{Borrowing, Error, Init, Result};
@@ -145,7 +146,8 @@ impl<'a> Runner<'a> {
             .request()
             .privileged
             .store(shared.privileged.into(), Ordering::Relaxed);
-        let alarm = Alarm::for_this_thread()?;
+        let alarm = Alarm::for_this_thread()
+            .map_err(|error| Error::os("create the orbit's timer", error))?;
 
         let weak = Arc::downgrade(shared);
         let notify = Arc::new(move || {

@@ -6,9 +6,10 @@
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
+use crate::raw::syscall;
 use crate::tracked::{self, TrackedFd};
 
 /// Who else uses an open file description.

@@ -117,7 +117,7 @@ impl dyn Guest + '_ {
     /// Repeats a host call that a signal interrupted, for as long as the VMM agrees.
     pub(crate) fn retry<T>(&mut self, mut call: impl FnMut() -> Result<T, Errno>) -> Result<T> {
         loop {
-            match call() {
+            match crate::raw::interruptibly(&mut call) {
                 Err(Errno::EINTR) => self.check_in()?,
                 result => return Ok(result?),
             }

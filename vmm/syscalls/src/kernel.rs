@@ -1,12 +1,12 @@
 //! Safe forms of the host calls that several modules make, and the structures they share.
-//!
-//! Calls are made directly, so none is a cancellation point or passes through an interposer.
 
 use std::ffi::{CStr, CString};
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::raw::syscall;
 
 type Result<T> = std::result::Result<T, Errno>;
 

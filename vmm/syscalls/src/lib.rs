@@ -9,7 +9,7 @@
 //! - No pointer, descriptor number or process id of the guest reaches the kernel as it came.
 //! - The calling thread must block `SIGPIPE` and `SIGXFSZ`. The kernel directs both at the thread
 //!   that wrote, where they stay pending, and the task gets `EPIPE` or `EFBIG`.
-//! - A call that waits is stopped by a signal whose handler was installed without `SA_RESTART`.
+//! - A call that waits is stopped by the thread's [alarm](orbit_process::alarm).
 
 mod calls;
 mod description;
@@ -23,6 +23,7 @@ mod kernel;
 mod outcome;
 mod place;
 mod process;
+mod raw;
 mod table;
 #[cfg(test)]
 mod tests;

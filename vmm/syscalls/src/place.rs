@@ -9,9 +9,10 @@ use std::ffi::CString;
 use std::os::fd::{OwnedFd, RawFd};
 use std::sync::Arc;
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use crate::description::{Description, Owner};
+use crate::raw::syscall;
 use crate::{Process, guard, kernel};
 
 type Result<T> = std::result::Result<T, Errno>;

@@ -1,9 +1,14 @@
-//! Orbit keeps to its one signal.
+//! Orbit needs none of the program's signals, and nothing that the program does to them matters.
 
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 use std::{mem, ptr};
 
-use orbit::{Area, Error, Orbit};
+use orbit::{Area, Error, Future, Orbit};
 
 use crate::support::*;
 
@@ -45,7 +50,7 @@ fn interrupt_a_loop_and_a_sleep(orbit: &Orbit) {
 }
 
 #[test]
-fn only_the_documented_signal_is_touched() {
+fn no_signal_of_the_program_is_touched() {
     fresh(|| {
         [
             libc::SIGSEGV,
@@ -64,17 +69,13 @@ fn only_the_documented_signal_is_touched() {
         assert!(null.unwrap().wait().is_err());
         crash(&orbit);
         interrupt_a_loop_and_a_sleep(&orbit);
-        assert_eq!(changed_since(&before), [libc::SIGRTMAX() - 2]);
-        assert_ne!(
-            actions().iter().nth_back(2).unwrap().1 & libc::SA_ONSTACK,
-            0
-        );
+        assert_eq!(changed_since(&before), []);
         assert_eq!(HANDLED.load(SeqCst), 0);
     });
 }
 
 #[test]
-fn the_signal_can_be_chosen_and_the_hosts_handler_still_gets_its_own() {
+fn a_signal_that_was_offered_stays_the_programs() {
     fresh(|| {
         handle(libc::SIGUSR2);
         let before = actions();
@@ -84,34 +85,100 @@ fn the_signal_can_be_chosen_and_the_hosts_handler_still_gets_its_own() {
         ));
         orbit::set_signal(libc::SIGUSR2).unwrap();
         interrupt_a_loop_and_a_sleep(&orbit());
-        assert_eq!(
-            (changed_since(&before), HANDLED.load(SeqCst)),
-            (vec![libc::SIGUSR2], 0)
-        );
+        assert_eq!((changed_since(&before), HANDLED.load(SeqCst)), (vec![], 0));
         unsafe { libc::raise(libc::SIGUSR2) };
         assert_eq!(HANDLED.load(SeqCst), 1);
-        assert!(matches!(
-            orbit::set_signal(libc::SIGUSR1),
-            Err(Error::Invalid(_))
-        ));
+    });
+}
+
+const DEADLINE: Duration = Duration::from_millis(300);
+
+fn reset_all(action: libc::sighandler_t) {
+    for signal in (1..=libc::SIGRTMAX()).filter(|signal| *signal != libc::SIGCHLD) {
+        unsafe { libc::signal(signal, action) };
+    }
+}
+
+#[test]
+fn deadlines_and_shares_hold_while_the_host_resets_its_signals() {
+    fresh(|| {
+        let orbit = orbit();
+        for (action, share) in [
+            (libc::SIG_DFL, 100),
+            (libc::SIG_IGN, 100),
+            (libc::SIG_DFL, 50),
+        ] {
+            let call = running(&orbit, spin);
+            change_limits(&orbit, |limits| {
+                (limits.timeout, limits.cpu_percent) = (Some(DEADLINE), share);
+            });
+            eventually(|| {
+                reset_all(action);
+                call.try_wait().is_some_and(|outcome| {
+                    assert!(matches!(outcome, Err(Error::TimedOut { .. })));
+                    true
+                })
+            });
+            change_limits(&orbit, |limits| limits.timeout = None);
+        }
     });
 }
 
 #[test]
-fn a_cancel_works_after_the_host_resets_its_signals() {
+fn a_deadline_holds_after_a_reset_between_calls() {
     fresh(|| {
         let orbit = orbit();
-        for action in [libc::SIG_DFL, libc::SIG_IGN] {
-            // No timer may be about to ring when the signal is reset.
-            change_limits(&orbit, |limits| limits.timeout = None);
-            let call = occupy(&orbit);
-            eventually(|| {
-                let before = orbit.stats().unwrap().cpu_time;
-                std::thread::sleep(std::time::Duration::from_millis(200));
-                orbit.stats().unwrap().cpu_time == before && is_asleep(&orbit_threads()[0])
+        assert_works(&orbit);
+        change_limits(&orbit, |limits| limits.timeout = Some(10 * DEADLINE));
+        // The timer of the first of these stays set while the guest polls.
+        (0..count(2000, 50)).for_each(|_| orbit.call((), |()| ()).unwrap());
+        reset_all(libc::SIG_DFL);
+        let call = orbit.call_async((), |()| spin()).unwrap();
+        assert!(matches!(promptly(&call), Err(Error::TimedOut { .. })));
+    });
+}
+
+/// Unlike a sleep or a poll, the kernel would go back into each of these after a handler.
+#[test]
+fn a_cancel_ends_every_wait_that_the_kernel_restarts() {
+    fresh(|| {
+        let directory = tempfile::tempdir().unwrap();
+        std::env::set_current_dir(&directory).unwrap();
+        assert_eq!(unsafe { libc::mkfifo(c"fifo".as_ptr(), 0o600) }, 0);
+        std::fs::write("locked", vec![0; MIB]).unwrap();
+        let (ours, _peer) = UnixStream::pair().unwrap();
+        let orbit = orbit();
+        let socket = orbit.grant(ours).unwrap();
+        for wait in 0..8 {
+            let call = running(&orbit, move || unsafe {
+                let (mut reader, mut writer) = std::io::pipe().unwrap();
+                let open = || File::options().read(true).write(true).open("locked");
+                let (one, other) = (open().unwrap(), open().unwrap());
+                let (mut bytes, mut lock) = (vec![0_u8; 4 * MIB], mem::zeroed::<libc::flock>());
+                lock.l_type = libc::F_WRLCK as i16;
+                let buffer = bytes.as_mut_ptr().cast();
+                match wait {
+                    0 => drop(reader.read(&mut bytes)),
+                    1 => drop(writer.write_all(&bytes)),
+                    2 => drop(File::open("fifo")),
+                    3 => drop(one.lock().and_then(|()| other.lock())),
+                    4 => [&one, &other].iter().for_each(|file| {
+                        libc::fcntl(file.as_raw_fd(), libc::F_SETLKW, &lock);
+                    }),
+                    5 => _ = libc::recv(socket, buffer, 1, 0),
+                    6 => _ = libc::send(socket, buffer, 4 * MIB, 0),
+                    _ => {
+                        _ = libc::sendfile(
+                            writer.as_raw_fd(),
+                            one.as_raw_fd(),
+                            ptr::null_mut(),
+                            MIB,
+                        )
+                    }
+                }
             });
-            unsafe { libc::signal(libc::SIGRTMAX() - 2, action) };
-            assert!(call.cancel());
+            eventually(|| is_asleep(&orbit_threads()[0]));
+            assert!(call.cancel(), "wait {wait}");
             assert!(matches!(promptly(&call), Err(Error::Cancelled)));
         }
     });
@@ -119,6 +186,61 @@ fn a_cancel_works_after_the_host_resets_its_signals() {
 
 fn is_asleep(thread: &std::path::Path) -> bool {
     std::fs::read_to_string(thread.join("stat")).is_ok_and(|status| status.contains(") S "))
+}
+
+/// glibc carries it to every thread with the signal that Orbit uses, and waits for them all.
+fn set_same_user() {
+    assert_eq!(unsafe { libc::setuid(libc::getuid()) }, 0);
+}
+
+#[test]
+fn setuid_works_beside_running_waiting_and_idle_orbits() {
+    fresh(|| {
+        let orbits = [orbit(), orbit(), orbit()];
+        change_limits(&orbits[0], |limits| limits.cpu_percent = 50);
+        let calls = [running(&orbits[0], spin), occupy(&orbits[1])];
+        (0..count(200, 20)).for_each(|_| set_same_user());
+        assert!(calls.iter().all(Future::cancel));
+        orbits.iter().for_each(assert_works);
+    });
+}
+
+#[test]
+fn an_observer_is_not_interrupted_and_does_not_hold_up_setuid() {
+    fresh(|| {
+        let (report, slept) = std::sync::mpsc::channel();
+        let observer = move |_: &orbit::Event| {
+            // This would wait for ever if the observer's thread had the signal blocked.
+            std::thread::spawn(set_same_user).join().unwrap();
+            report.send(unsafe { libc::usleep(200_000) }).unwrap();
+        };
+        let orbit = Orbit::builder("watched")
+            .on_event(observer)
+            .spawn()
+            .unwrap();
+        crash(&orbit);
+        let mut outcome = None;
+        eventually(|| {
+            // This rings the alarm.
+            change_limits(&orbit, |_| ());
+            outcome = slept.try_recv().ok();
+            outcome.is_some()
+        });
+        assert_eq!(outcome, Some(0));
+        interrupt_a_loop_and_a_sleep(&orbit);
+    });
+}
+
+#[test]
+fn gdb_on_the_host_does_not_stop_for_a_cancel() {
+    let host = rerun(|| interrupt_a_loop_and_a_sleep(&orbit()));
+    let mut gdb = std::process::Command::new("gdb");
+    gdb.args(["-batch", "-nx", "--readnever", "-ex", "run", "--args"])
+        .arg(host.get_program())
+        .args(host.get_args())
+        .envs(host.get_envs().map(|(name, value)| (name, value.unwrap())));
+    let output = finish(&mut gdb);
+    assert!(!output.contains("received signal"), "{output}");
 }
 
 fn mask_all(how: i32) {

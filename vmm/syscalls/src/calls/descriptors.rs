@@ -4,12 +4,13 @@
 
 use std::sync::Arc;
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use super::{Call, int};
 use crate::description::{Description, Owner};
 use crate::kernel::{self, Lock};
 use crate::outcome::{Result, fail};
+use crate::raw::syscall;
 
 const CHANGEABLE_FLAGS: i32 = libc::O_APPEND | libc::O_NONBLOCK | libc::O_DIRECT | libc::O_NOATIME;
 

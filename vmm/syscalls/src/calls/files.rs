@@ -1,12 +1,13 @@
 //! Reading and changing what the file system knows about a file.
 
 use libc::{AT_FDCWD, AT_SYMLINK_NOFOLLOW};
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 use zerocopy::FromZeros;
 
 use super::Call;
 use crate::kernel::{self, Stat};
 use crate::outcome::{Result, fail};
+use crate::raw::syscall;
 
 const LISTING_BUFFER: u32 = 64 << 10;
 

@@ -1,10 +1,11 @@
 //! Facts about the machine and the process. Usage is that of the calling thread alone.
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use super::Call;
 use crate::kernel;
 use crate::outcome::{Result, fail};
+use crate::raw::syscall;
 
 const MAX_GROUPS: usize = 1 << 16;
 const TICKS_PER_SECOND: u64 = 100;

@@ -20,6 +20,7 @@ use self::time::Unit;
 use self::transfer::Buffers;
 use crate::Access::{Read, Write};
 use crate::outcome::{Failure, Result, WAITS_FOR_NOTHING, fail};
+use crate::raw::syscall;
 use crate::{End, Guest, Process};
 
 /// One system call in progress.
@@ -175,7 +176,7 @@ impl Call<'_> {
             | Sysno::getegid
             | Sysno::sched_yield => {
                 // SAFETY: these take no arguments and change nothing.
-                Ok(unsafe { syscalls::syscall!(call) }?)
+                Ok(unsafe { syscall!(call) }?)
             }
             Sysno::getgroups => self.groups(int(a), b),
             Sysno::uname => self.uname(a),
@@ -230,6 +231,6 @@ impl Call<'_> {
         let host = self.host_fd(fd)?;
         // SAFETY: the caller's promise.
         self.guest
-            .retry(|| unsafe { syscalls::syscall!(call, host, b, c, d) })
+            .retry(|| unsafe { syscall!(call, host, b, c, d) })
     }
 }

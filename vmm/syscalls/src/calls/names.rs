@@ -4,13 +4,14 @@ use std::ffi::CString;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use super::Call;
 use crate::description::{Description, Owner};
 use crate::kernel;
 use crate::outcome::{Result, fail};
 use crate::place::Place;
+use crate::raw::syscall;
 
 /// A directory descriptor and the address of a path.
 type PathAt = (i32, u64);

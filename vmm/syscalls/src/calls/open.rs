@@ -7,12 +7,13 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
 use libc::{O_ACCMODE, O_CLOEXEC, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_PATH, O_TMPFILE};
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use super::Call;
 use crate::description::{Description, Owner};
 use crate::outcome::{Result, fail};
 use crate::place::{Place, Route};
+use crate::raw::syscall;
 use crate::{guard, kernel};
 
 pub(super) const CREAT_FLAGS: i32 = O_CREAT | libc::O_WRONLY | libc::O_TRUNC;

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLPRI};
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{Call, time};
 use crate::outcome::{Result, WAITS_FOR_NOTHING, fail};
+use crate::raw::syscall;
 
 /// The most descriptors in one wait.
 const MAX_WATCHED: u32 = 1 << 16;

@@ -6,13 +6,14 @@
 use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::Call;
 use super::transfer::{Buffers, Persist};
 use crate::Access;
 use crate::outcome::{Result, fail};
+use crate::raw::syscall;
 
 /// Left out: `MSG_ZEROCOPY` keeps pages after the call, `MSG_FASTOPEN` connects, and
 /// `MSG_ERRQUEUE` takes the host's notifications.

@@ -6,11 +6,12 @@
 use std::time::{Duration, Instant};
 
 use libc::{CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_REALTIME, CLOCK_TAI, CLOCK_THREAD_CPUTIME_ID};
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 
 use super::Call;
 use crate::End;
 use crate::outcome::{Failure, Result, fail};
+use crate::raw::syscall;
 
 /// The unit of a time's second word, in nanoseconds.
 #[derive(Clone, Copy)]

@@ -5,13 +5,14 @@
 
 use std::time::Instant;
 
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::{Errno, Sysno};
 use zerocopy::IntoBytes;
 
 use super::{Call, sockets};
 use crate::description::Description;
 use crate::guest::check_range;
 use crate::outcome::{Failure, Result, fail};
+use crate::raw::{interruptibly, syscall};
 use crate::{Access, guard};
 
 /// Small enough that its pages always fit in one vector.
@@ -168,7 +169,8 @@ impl Call<'_> {
         let (total, mut done) = (ranges.len(), 0);
         loop {
             let len = SLICE.min(total - done);
-            match self.slice(ranges, (done, len), access, |host| step(host, done)) {
+            let step = |host: &[_]| interruptibly(|| step(host, done));
+            match self.slice(ranges, (done, len), access, step) {
                 Ok(moved) => {
                     done += moved;
                     let more = persist == Persist::Yes || (persist != Persist::No && moved == len);
