@@ -80,7 +80,7 @@ fn inode(raw: RawFd) -> Option<u64> {
 impl Entry {
     fn describes(&self, raw: RawFd) -> bool {
         match self.identity.load(Relaxed) {
-            TAGGED => control(raw, F_GETSIG, 0) == TAG,
+            TAGGED => Descriptor::is_tagged(raw),
             identity => inode(raw) == Some(identity),
         }
     }
@@ -175,6 +175,11 @@ impl Descriptor {
         let (index, place) = locate(raw);
         let known = |entry: &Entry| entry.owner.load(Acquire) != 0 && entry.describes(raw);
         raw >= 0 && segment(index).get(place).is_some_and(known)
+    }
+
+    /// Whether `raw` is open on a file that [`Self::new`] has taken over, or is a duplicate of one.
+    pub fn is_tagged(raw: RawFd) -> bool {
+        control(raw, F_GETSIG, 0) == TAG
     }
 
     /// The descriptor, if it is still ours. That takes one system call, and is true only for now.

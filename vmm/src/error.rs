@@ -172,3 +172,10 @@ impl Error {
         Self::os(action, io::Error::last_os_error())
     }
 }
+
+impl From<orbit_process::Lost> for Error {
+    fn from(lost: orbit_process::Lost) -> Self {
+        let (message, errno) = (lost.to_string(), libc::EBADF);
+        Self::Refused { message, errno }
+    }
+}

@@ -5,53 +5,44 @@ mod advice;
 use std::os::fd::{AsRawFd, IntoRawFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
-use std::{io, mem::ManuallyDrop, os::fd::FromRawFd, path::Path};
+use std::{io, os::fd::FromRawFd, path::Path};
 
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2};
 use kvm_ioctls::{Cap, Kvm};
 use orbit_guest_runtime::abi;
-use orbit_process::fork;
+use orbit_process::{Descriptor, fork};
 use orbit_snapshots::aside::Aside;
 
+use crate::machine::Handle;
 use crate::os::Mapping;
 use crate::{Error, Result};
 use advice::explain;
 
-/// The descriptor that [`prepare`] opened, or -1.
+/// The descriptor that [`prepare`] opened, or -1. It is no [`Descriptor`], since children keep it.
 static KEPT: AtomicI32 = AtomicI32::new(-1);
 
 /// An open `/dev/kvm`.
 #[derive(Debug)]
-pub(crate) struct Device {
-    kvm: ManuallyDrop<Kvm>,
-    owned: bool,
-}
+pub(crate) struct Device(Handle<Kvm>);
 
 impl Device {
     pub(crate) fn open() -> Result<Self> {
-        let kept = KEPT.load(Ordering::Acquire);
-        // A daemon may have closed it since, and used the number for something else.
-        if kept >= 0 && is_kvm(kept) {
-            // SAFETY: the descriptor is open, and `owned` keeps us from closing it.
-            let kvm = unsafe { Kvm::from_raw_fd(kept) };
-            return Ok(Self {
-                kvm: ManuallyDrop::new(kvm),
-                owned: false,
-            });
-        }
-        let kvm = Kvm::new().map_err(|error| explain(error.into()))?;
-        let device = Self {
-            kvm: ManuallyDrop::new(kvm),
-            owned: true,
+        // SAFETY: the path is a C string, and each call makes a new descriptor for the handle.
+        let device = unsafe {
+            let open = || match kept() {
+                Some(kept) => libc::fcntl(kept, libc::F_DUPFD_CLOEXEC, 3),
+                None => libc::open(c"/dev/kvm".as_ptr(), libc::O_RDWR | libc::O_CLOEXEC),
+            };
+            Self(Handle::new(open, |raw| Ok(Kvm::from_raw_fd(raw))).map_err(explain)?)
         };
-        if !is_kvm(device.kvm.as_raw_fd()) {
+        if !is_kvm(device.kvm()?.as_raw_fd()) {
             return Err(explain(io::Error::from_raw_os_error(libc::ENODEV)));
         }
         Ok(device)
     }
 
-    pub(crate) fn kvm(&self) -> &Kvm {
-        &self.kvm
+    pub(crate) fn kvm(&self) -> Result<&Kvm> {
+        self.0.get()
     }
 
     /// What a guest's processor can offer, and the vector state to turn on in it.
@@ -71,13 +62,13 @@ impl Device {
             (Cap::SyncRegs, "SYNC_REGS"),
             (Cap::ReadonlyMem, "READONLY_MEM"),
         ] {
-            if !self.kvm.check_extension(capability) {
+            if !self.kvm()?.check_extension(capability) {
                 return Err(Error::Unavailable(format!(
                     "this KVM lacks KVM_CAP_{name}: use Linux 5.15 or later"
                 )));
             }
         }
-        let cpuid = (self.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES))
+        let cpuid = (self.kvm()?.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES))
             .map_err(|error| Error::os("ask KVM about the processor", error))?;
         // SAFETY: it has no preconditions.
         let has_fsgsbase = unsafe { libc::getauxval(libc::AT_HWCAP2) } & 2 != 0;
@@ -128,13 +119,9 @@ fn vector_state(
     Ok(state)
 }
 
-impl Drop for Device {
-    fn drop(&mut self) {
-        if self.owned {
-            // SAFETY: it is not used again.
-            unsafe { ManuallyDrop::drop(&mut self.kvm) };
-        }
-    }
+/// What [`prepare`] opened, unless a daemon has closed it since.
+fn kept() -> Option<i32> {
+    Some(KEPT.load(Ordering::Acquire)).filter(|&kept| Descriptor::is_tagged(kept) && is_kvm(kept))
 }
 
 fn is_kvm(fd: i32) -> bool {
@@ -204,10 +191,10 @@ pub(crate) fn reserve_private_addresses() -> Result<()> {
 /// Opens `/dev/kvm` now and keeps it, so that orbits can be made after the process has given up its
 /// privileges or changed its root. Forked children inherit it; `exec` closes it.
 pub fn prepare() -> Result<()> {
-    let device = Device::open()?;
-    if device.owned {
+    if kept().is_none() {
+        let device = Device::open()?;
         // SAFETY: `device` holds the descriptor open.
-        let fd = unsafe { std::os::fd::BorrowedFd::borrow_raw(device.kvm.as_raw_fd()) };
+        let fd = unsafe { std::os::fd::BorrowedFd::borrow_raw(device.kvm()?.as_raw_fd()) };
         let kept = fd
             .try_clone_to_owned()
             .map_err(|error| Error::os("keep /dev/kvm", error))?;

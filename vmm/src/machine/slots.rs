@@ -5,13 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 
 use kvm_bindings::{CpuId, KVM_MEM_READONLY, kvm_userspace_memory_region};
 use kvm_ioctls::VmFd;
-use orbit_syscalls::Tracked;
+use orbit_process::Lost;
 
-use super::tables;
+use super::{Handle, tables};
 use crate::os::Mapping;
 use crate::ranges::{FreeRanges, block_of, size};
 use crate::{Error, GIB, HUGE_PAGE, Result};
@@ -34,8 +33,9 @@ struct Slot {
 
 #[derive(Debug)]
 pub(super) struct Slots {
-    _tracked: Tracked,
-    vm: VmFd,
+    vm: Handle<VmFd>,
+    /// KVM has missed a change, because the program closed the VM. The guest must never run again.
+    out_of_step: bool,
     /// By their host range and whether the guest may write them.
     slots: BTreeMap<(u64, u64, bool), Slot>,
     numbers: FreeRanges,
@@ -43,7 +43,7 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    pub(super) fn new(vm: VmFd, cpuid: &CpuId) -> Self {
+    pub(super) fn new(vm: Handle<VmFd>, cpuid: &CpuId) -> Self {
         let leaf = cpuid
             .as_slice()
             .iter()
@@ -51,12 +51,31 @@ impl Slots {
         // AMD keeps the last 12 GiB below 1 TiB for itself, and KVM some pages below 4 GiB.
         let end = (1 << leaf.map_or(36, |leaf| leaf.eax & 0xff).clamp(36, 40)).min(1000 * GIB);
         Self {
-            _tracked: orbit_syscalls::track(vm.as_raw_fd()),
             vm,
+            out_of_step: false,
             slots: BTreeMap::new(),
             numbers: FreeRanges::new(0..u16::MAX.into()),
             physical: FreeRanges::new(tables::CAPACITY.max(4 * GIB)..end),
         }
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.vm.get().is_err()
+    }
+
+    /// Tells KVM of a slot. A lost VM is reported only when the guest is next to run, which ends a
+    /// call and not the orbit.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::physical`].
+    unsafe fn set(&mut self, region: kvm_userspace_memory_region) -> Result<(), kvm_ioctls::Error> {
+        let Ok(vm) = self.vm.get() else {
+            self.out_of_step = true;
+            return Ok(());
+        };
+        // SAFETY: as the caller promises.
+        unsafe { vm.set_user_memory_region(region) }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -95,7 +114,8 @@ impl Slots {
             .inspect_err(|_| self.physical.give(reserved))
     }
 
-    /// Gives slots to the page tables in use, whose physical address is their offset.
+    /// Gives slots to the page tables in use, whose physical address is their offset. The
+    /// guest may run if this succeeds.
     pub(super) fn cover_tables(&mut self, tables: &tables::Tables) -> Result<()> {
         let (memory, mut offset) = (tables.memory(), 0);
         while offset < tables.used() {
@@ -107,7 +127,11 @@ impl Slots {
             }
             offset = piece.end;
         }
-        Ok(())
+        if self.out_of_step {
+            Err(Lost.into())
+        } else {
+            Ok(())
+        }
     }
 
     unsafe fn add(
@@ -126,7 +150,7 @@ impl Slots {
             userspace_addr: host.start,
         };
         // SAFETY: the callers vouch for writable memory, and reading harms nobody.
-        unsafe { self.vm.set_user_memory_region(region) }
+        unsafe { self.set(region) }
             .map_err(|error| Error::os("give memory to the guest", error))?;
         self.slots.insert(
             (host.start, host.end, writable),
@@ -148,10 +172,10 @@ impl Slots {
                 ..Default::default()
             };
             // SAFETY: a size of zero only takes memory away.
-            unsafe { self.vm.set_user_memory_region(region) }
+            unsafe { self.set(region) }
                 .map_err(|error| Error::os("take memory from the guest", error))?;
             self.numbers
-                .give(slot.number.into()..u64::from(slot.number) + 1);
+                .give(region.slot.into()..u64::from(region.slot) + 1);
             if let Some(reserved) = self.slots.remove(&key).and_then(|slot| slot.reserved) {
                 self.physical.give(reserved);
             }

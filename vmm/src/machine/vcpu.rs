@@ -2,7 +2,6 @@
 
 mod debug;
 
-use std::os::fd::AsRawFd;
 use std::sync::{Arc, atomic::Ordering};
 
 use kvm_bindings::{
@@ -11,11 +10,12 @@ use kvm_bindings::{
 };
 use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd, VmFd};
 use orbit_guest_runtime::abi;
-use orbit_syscalls::Tracked;
 use vm_memory::Bytes;
 
+use super::Handle;
 use super::system::{self, System};
 use crate::crash::Registers;
+use crate::os::Mapping;
 use crate::{Error, PAGE, Result};
 
 /// Protection, paging and write protection, with native floating point.
@@ -75,8 +75,9 @@ impl TrapFrame {
 
 #[derive(Debug)]
 pub(crate) struct Vcpu {
-    _tracked: Tracked,
-    fd: VcpuFd,
+    fd: Handle<VcpuFd>,
+    /// The record that KVM shares with us, which `fd` points into.
+    _run: Mapping,
     system: Arc<System>,
     /// The special registers of a new guest.
     initial: kvm_sregs,
@@ -88,7 +89,7 @@ pub(crate) struct Vcpu {
     shares_counter: bool,
 }
 
-fn failed(error: kvm_ioctls::Error) -> Error {
+fn failed(error: impl Into<std::io::Error>) -> Error {
     Error::os("set up the guest's processor", error)
 }
 
@@ -99,33 +100,39 @@ impl Vcpu {
         vector_state: u64,
         system: Arc<System>,
     ) -> Result<Self> {
-        let mut fd = vm.create_vcpu(0).map_err(failed)?;
-        let tracked = orbit_syscalls::track(fd.as_raw_fd());
-        // SAFETY: the advice changes nothing in this process. A child that kept the mapping would
-        // keep the whole VM alive.
-        unsafe {
-            libc::madvise(
-                std::ptr::from_mut(fd.get_kvm_run()).cast(),
-                vm.run_size(),
-                libc::MADV_DONTFORK,
-            )
+        vmm_sys_util::ioctl_io_nr!(KVM_CREATE_VCPU, kvm_bindings::KVMIO, 0x41);
+        // SAFETY: the request takes a number, and makes a descriptor for a processor.
+        let handle = unsafe {
+            let create = || vmm_sys_util::ioctl::ioctl_with_val(vm, KVM_CREATE_VCPU(), 0);
+            Handle::new(create, |raw| vm.create_vcpu_from_rawfd(raw))
         };
+        let mut handle = handle.map_err(failed)?;
+        let start = std::ptr::from_mut(handle.memory().get_kvm_run()) as u64;
+        // SAFETY: the wrapper has just mapped this, and never unmaps it.
+        let run = unsafe { Mapping::adopt(start, vm.run_size() as u64) };
+        // A child that kept the mapping would keep the whole VM alive.
+        let run = run.not_inherited();
+        handle.memory().set_sync_valid_reg(SyncReg::Register);
+
+        let fd = handle.get()?;
         fd.set_cpuid2(cpuid).map_err(failed)?;
         let initial = special_registers(fd.get_sregs().map_err(failed)?);
-        fd.set_sync_valid_reg(SyncReg::Register);
-
         let rate = fd.get_tsc_khz().ok().filter(|rate| *rate > 0);
         Ok(Self {
-            shares_counter: rate.is_some() && clear_counter_offset(&fd),
+            shares_counter: rate.is_some() && clear_counter_offset(fd),
             ticks_per_milli: rate.map_or(2_500_000, u64::from),
-            _tracked: tracked,
-            fd,
+            fd: handle,
+            _run: run,
             system,
             initial,
             vector_state,
             root: 0,
             emulating: false,
         })
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.fd.get().is_err()
     }
 
     /// The rate of the time-stamp counter.
@@ -141,26 +148,28 @@ impl Vcpu {
     /// Sets all of the processor's state, since `kvm_amd` resets it after a triple fault.
     pub(super) fn start(&mut self, root: u64, thread_pointer: u64) -> Result<()> {
         // KVM would finish the old instruction on the new registers.
-        self.fd.set_kvm_immediate_exit(1);
+        let fd = self.fd.unverified()?;
+        fd.set_kvm_immediate_exit(1);
         while self.emulating {
             self.emulating = matches!(
-                self.fd.run(),
+                fd.run(),
                 Ok(VcpuExit::MmioRead(..) | VcpuExit::MmioWrite(..))
             );
         }
-        self.fd.set_kvm_immediate_exit(0);
+        fd.set_kvm_immediate_exit(0);
 
         let mut special = self.initial;
         (special.cr3, special.fs.base, self.root) = (root, thread_pointer, root);
-        self.fd.set_sregs(&special).map_err(failed)?;
+        self.fd.get()?.set_sregs(&special).map_err(failed)?;
         self.set_system_call_entry()?;
         let mut extended = kvm_xcrs {
             nr_xcrs: 1,
             ..Default::default()
         };
         extended.xcrs[0].value = self.vector_state;
-        self.fd.set_xcrs(&extended).map_err(failed)?;
+        self.fd.get()?.set_xcrs(&extended).map_err(failed)?;
         self.fd
+            .get()?
             .set_vcpu_events(&Default::default())
             .map_err(failed)?;
         *self.registers_mut() = kvm_regs {
@@ -190,7 +199,7 @@ impl Vcpu {
         });
         let refused = || failed(kvm_ioctls::Error::new(libc::EINVAL));
         let list = Msrs::from_entries(&entries).map_err(|_| refused())?;
-        let taken = self.fd.set_msrs(&list).map_err(failed)?;
+        let taken = self.fd.get()?.set_msrs(&list).map_err(failed)?;
         (taken == entries.len()).then_some(()).ok_or_else(refused)
     }
 
@@ -198,21 +207,21 @@ impl Vcpu {
         if root != self.root {
             let special = kvm_sregs {
                 cr3: root,
-                ..self.fd.get_sregs().map_err(failed)?
+                ..self.fd.get()?.get_sregs().map_err(failed)?
             };
-            self.fd.set_sregs(&special).map_err(failed)?;
+            self.fd.get()?.set_sregs(&special).map_err(failed)?;
             self.root = root;
         }
         Ok(())
     }
 
     fn registers(&mut self) -> kvm_regs {
-        self.fd.sync_regs_mut().regs
+        self.fd.memory().sync_regs_mut().regs
     }
 
     fn registers_mut(&mut self) -> &mut kvm_regs {
-        self.fd.set_sync_dirty_reg(SyncReg::Register);
-        &mut self.fd.sync_regs_mut().regs
+        self.fd.memory().set_sync_dirty_reg(SyncReg::Register);
+        &mut self.fd.memory().sync_regs_mut().regs
     }
 
     /// Sets the answer to the system call that the guest stopped for.
@@ -221,20 +230,25 @@ impl Vcpu {
     }
 
     pub(super) fn run(&mut self) -> Result<Exit> {
-        match self.fd.run() {
-            Ok(VcpuExit::IoOut(abi::PORT, _)) => self.classify(),
-            Ok(VcpuExit::Intr) => Ok(Exit::Interrupted),
+        // Only another KVM processor would obey this request, so checking can wait for a failure.
+        let fd = self.fd.unverified()?;
+        // A device that ignores the request must not leave the last exit standing.
+        fd.get_kvm_run().exit_reason = kvm_bindings::KVM_EXIT_UNKNOWN;
+        let exit = match fd.run() {
+            Ok(VcpuExit::IoOut(abi::PORT, _)) => return self.classify(),
+            Ok(VcpuExit::Intr) => return Ok(Exit::Interrupted),
             Ok(exit) => {
                 let port = matches!(exit, VcpuExit::IoIn(..) | VcpuExit::IoOut(..));
                 self.emulating = true;
                 Ok(if port { Exit::Port } else { Exit::Broken })
             }
             Err(error) => match error.errno() {
-                libc::EINTR | libc::EAGAIN => Ok(Exit::Interrupted),
+                libc::EINTR | libc::EAGAIN => return Ok(Exit::Interrupted),
                 libc::EFAULT | libc::EHWPOISON => Ok(Exit::BusError),
                 _ => Err(Error::os("run the guest", error)),
             },
-        }
+        };
+        self.fd.get().and(exit)
     }
 
     fn classify(&mut self) -> Result<Exit> {
@@ -243,7 +257,7 @@ impl Vcpu {
             let way_back = &self.system.request().syscall_return;
             if way_back.load(Ordering::Relaxed) == 0 {
                 // The first system call is the runtime's own, and shows which kind of KVM this is.
-                let in_ring_0 = self.fd.get_sregs().map_err(failed)?.cs.selector & 3 == 0;
+                let in_ring_0 = self.fd.get()?.get_sregs().map_err(failed)?.cs.selector & 3 == 0;
                 way_back.store(
                     if in_ring_0 {
                         abi::RETURN_FROM_RING_0
@@ -392,7 +406,7 @@ mod tests {
     #[test]
     fn a_restart_mends_a_triple_fault() {
         let mut machine = bare::machine().unwrap();
-        let fd = &machine.vcpu.fd;
+        let fd = machine.vcpu.fd.get().unwrap();
         let mut special = fd.get_sregs().unwrap();
         special.idt.limit = 0;
         fd.set_sregs(&special).unwrap();
@@ -404,7 +418,7 @@ mod tests {
             ..Default::default()
         });
         let cleared = Msrs::from_entries(&cleared).unwrap();
-        machine.vcpu.fd.set_msrs(&cleared).unwrap();
+        machine.vcpu.fd.get().unwrap().set_msrs(&cleared).unwrap();
 
         machine.start().unwrap();
         assert!(matches!(machine.run().unwrap(), Exit::SystemCall { .. }));

@@ -142,6 +142,19 @@ impl Mapping {
         .not_inherited())
     }
 
+    /// Takes over what another has mapped.
+    ///
+    /// # Safety
+    ///
+    /// Nobody else unmaps it, or uses it once this is dropped.
+    pub(crate) unsafe fn adopt(start: u64, size: u64) -> Self {
+        Self {
+            start,
+            size,
+            only_in: None,
+        }
+    }
+
     /// The first `size` bytes, and the rest.
     pub(crate) fn split(mut self, size: u64) -> (Self, Self) {
         let size = size.min(self.size);

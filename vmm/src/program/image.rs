@@ -4,11 +4,11 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd};
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::Arc;
 
 use orbit_guest_runtime::abi;
-use orbit_syscalls::Tracked;
+use orbit_process::Descriptor;
 
 use super::{Patch, Program, modules};
 use crate::os::{Mapping, maps};
@@ -39,8 +39,7 @@ pub(crate) struct SharedPart {
 /// The file of an image that another thread will map, so that the creator need not wait for it.
 #[derive(Debug)]
 pub(crate) struct Unmapped {
-    _tracked: Tracked,
-    file: File,
+    file: Descriptor,
     size: u64,
 }
 
@@ -71,7 +70,7 @@ impl Image<Unmapped> {
 
     pub(crate) fn map(self) -> Result<Image> {
         Ok(Image {
-            memory: Mapping::private(self.memory.file.as_fd(), self.memory.size)?,
+            memory: Mapping::private(self.memory.file.get()?, self.memory.size)?,
             program: self.program,
             parts: self.parts,
             shared: self.shared,
@@ -196,11 +195,9 @@ impl Plan {
                 patch.bytes.len() as u64,
             )?;
         }
-        let memory = Unmapped {
-            _tracked: orbit_syscalls::track(file.as_raw_fd()),
-            file,
-            size: total,
-        };
+        let file = Descriptor::new(file.into())
+            .map_err(|error| Error::os("keep the orbit's globals", error))?;
+        let memory = Unmapped { file, size: total };
         Ok(Image {
             program,
             memory,

@@ -99,7 +99,9 @@ pub fn track(fd: RawFd) -> Tracked {
 }
 
 pub(crate) fn is_tracked(fd: RawFd) -> bool {
-    usize::try_from(fd).is_ok_and(|index| lock().marks.get(index).is_some_and(|&marks| marks > 0))
+    orbit_process::Descriptor::is_ours(fd)
+        || usize::try_from(fd)
+            .is_ok_and(|index| lock().marks.get(index).is_some_and(|&marks| marks > 0))
 }
 
 /// Takes all parked descriptors, so that they can be examined without the lock.

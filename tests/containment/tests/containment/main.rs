@@ -8,6 +8,7 @@
 )]
 
 mod cancellation;
+mod closed_guest;
 mod descriptors;
 mod faults;
 mod fork;

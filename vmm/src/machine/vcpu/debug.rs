@@ -40,9 +40,9 @@ impl Vcpu {
             let special = kvm_sregs {
                 cs,
                 ss,
-                ..self.fd.get_sregs().map_err(failed)?
+                ..self.fd.get()?.get_sregs().map_err(failed)?
             };
-            self.fd.set_sregs(&special).map_err(failed)?;
+            self.fd.get()?.set_sregs(&special).map_err(failed)?;
         }
         *self.registers_mut() = kvm_regs {
             rflags: registers.rflags & TASK_FLAGS | FIXED_FLAGS,
@@ -54,22 +54,30 @@ impl Vcpu {
     pub(crate) fn all_registers(&mut self) -> Result<Registers> {
         Ok(Registers {
             general: in_order(&mut self.task_registers()).map(|register| *register),
-            thread_pointer: self.fd.get_sregs().map_err(failed)?.fs.base,
-            float: self.fd.get_xsave().map_err(failed)?.region.as_bytes()[..LEGACY].to_vec(),
+            thread_pointer: self.fd.get()?.get_sregs().map_err(failed)?.fs.base,
+            float: self
+                .fd
+                .get()?
+                .get_xsave()
+                .map_err(failed)?
+                .region
+                .as_bytes()[..LEGACY]
+                .to_vec(),
         })
     }
 
     /// The thread pointer stays as it is.
     pub(crate) fn set_all_registers(&mut self, new: &Registers) -> Result<()> {
-        let mut state = self.fd.get_xsave().map_err(failed)?;
+        let mut state = self.fd.get()?.get_xsave().map_err(failed)?;
         let bytes = state.region.as_mut_bytes();
         if new.float.len() == LEGACY && bytes[..LEGACY] != new.float {
             bytes[..LEGACY].copy_from_slice(&new.float);
             // The x87 and SSE registers are no longer in their initial state.
             bytes[LEGACY] |= 3;
+            let fd = self.fd.get()?;
             // SAFETY: KVM reads more than this record only for a guest with features that make
             // `get_xsave` fail.
-            unsafe { self.fd.set_xsave(&state) }.map_err(failed)?;
+            unsafe { fd.set_xsave(&state) }.map_err(failed)?;
         }
         let mut registers = kvm_regs::default();
         in_order(&mut registers)
