@@ -1,7 +1,7 @@
 //! Updates in the host: pulling, reading and releasing them.
 
 use std::ffi::{c_int, c_long, c_uint};
-use std::{ptr::null, time::Duration};
+use std::{ptr::null, sync::OnceLock, time::Duration};
 
 use orbit_vmm_core::RecordKind;
 
@@ -17,7 +17,8 @@ static UPDATES: Table<Update> = Table::new(Kind::Update);
 struct Update {
     core: orbit_vmm_core::Update,
     reach: Reach,
-    records: Vec<Record>,
+    /// Listed at first use, so that a pull takes no time by their number.
+    records: OnceLock<Vec<Record>>,
 }
 
 /// `orbit_record`, and a word that C does not see.
@@ -39,30 +40,34 @@ pub(super) fn data_of(record: &orbit_vmm_core::Record<'_>) -> usize {
 
 impl Update {
     fn new(core: orbit_vmm_core::Update, reach: Reach) -> Self {
-        let records = core.records().map(|record| Record {
+        Self {
+            core,
+            reach,
+            records: OnceLock::new(),
+        }
+    }
+
+    fn records(&self) -> &[Record] {
+        let records = self.core.records().map(|record| Record {
             kind: record.kind as c_uint,
             data: data_of(&record),
             size: record.bytes.len(),
             target: record.target as usize,
         });
-        Self {
-            records: records.collect(),
-            core,
-            reach,
-        }
+        self.records.get_or_init(|| records.collect())
     }
 
     fn index_of(&self, record: *const Record) -> Result<usize> {
-        let offset = record.addr().wrapping_sub(self.records.as_ptr().addr());
+        let offset = record.addr().wrapping_sub(self.records().as_ptr().addr());
         let index = offset / size_of::<Record>();
-        match self.records.get(index) {
+        match self.records().get(index) {
             Some(found) if std::ptr::eq(found, record) => Ok(index),
             _ => Err(invalid("the record is not one of this update's")),
         }
     }
 
     fn record(&self, index: usize) -> *const Record {
-        self.records.get(index).map_or(null(), std::ptr::from_ref)
+        self.records().get(index).map_or(null(), std::ptr::from_ref)
     }
 }
 
@@ -142,7 +147,7 @@ unsafe extern "C" fn orbit_record_target(update: *const Handle, record: *const R
     host(0, || {
         // SAFETY: the header asks for such a struct.
         let update = unsafe { pulled(update) }?;
-        Ok(update.records[update.index_of(record)?].target)
+        Ok(update.records()[update.index_of(record)?].target)
     })
 }
 

@@ -5,9 +5,10 @@
 
 use std::{thread, time::Duration};
 
-use orbit::{AreaMode, Orbit};
+use orbit::{AreaMode, Error, Orbit};
+use orbit_test_support::alone;
 
-use crate::{Gate, words};
+use crate::{Gate, orbit, words};
 
 const PAGES: usize = 16_384;
 
@@ -52,4 +53,46 @@ fn try_wait_leaves_a_large_snapshot_to_the_orbits_thread() {
         ((), 2 * PAGES as u64)
     );
     assert!(most < copying / 20, "{most:?} beside {copying:?}");
+}
+
+#[test]
+fn cancelling_leaves_the_last_reference_to_an_area_to_the_orbits_thread() {
+    alone(|| {
+        let filled = || {
+            let mut area = words(AreaMode::Cow, PAGES);
+            area.fill(1);
+            area
+        };
+        let (orbit, area, twin) = (orbit(), filled(), filled());
+        let (freeing, ()) = cost(|| drop(twin));
+        let gate = Gate::new(&orbit);
+        let _busy = gate.block(&orbit);
+        let call = orbit.call_async(&area, |_| ()).unwrap();
+        drop(area);
+        // The background thread has references of its own while it works on the area.
+        thread::sleep(Duration::from_millis(500));
+        let (cancelling, cancelled) = cost(|| call.cancel());
+        assert!(cancelled && matches!(call.try_wait(), Some(Err(Error::Cancelled))));
+        assert!(cancelling < freeing / 10, "{cancelling:?} of {freeing:?}");
+        // The memory comes back while the first call still runs.
+        let maps = || std::fs::read_to_string("/proc/self/maps").unwrap();
+        assert!((0..10_000).any(|_| {
+            thread::sleep(Duration::from_millis(1));
+            !maps().contains("orbit-area")
+        }));
+    });
+}
+
+#[test]
+fn cancelling_leaves_a_copy_of_the_globals_to_the_orbits_thread() {
+    alone(|| {
+        let orbit = Orbit::builder("heir").inherit_memory(true).spawn().unwrap();
+        let _heap = std::hint::black_box(vec![1_u8; PAGES << 12]);
+        let gate = Gate::new(&orbit);
+        let _busy = gate.block(&orbit);
+        let (copying, call) = cost(|| orbit.prepare(()).with_globals().start(|(), _| ()));
+        let (cancelling, cancelled) = cost(|| call.unwrap().cancel());
+        assert!(cancelled);
+        assert!(cancelling < copying / 50, "{cancelling:?} of {copying:?}");
+    });
 }

@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 
 use orbit_process::Thread;
 
-use super::Ticket;
 use super::shared::{Call, Locked, Purpose, Running, Stage, Stop};
+use super::{Ticket, garbage::SMALL};
 use crate::control::protocol::EventKind;
 use crate::updates::Extent;
-use crate::updates::wire::{self, CheckedRecord, Flaw};
-use crate::{Error, PAGE, RecordKind, Reply, Result, Update};
+use crate::updates::wire::{self, Flaw};
+use crate::{Error, PAGE, Reply, Result, Update};
 
 /// The deadline of our own start-up code.
 const BOOT_DEADLINE: Duration = Duration::from_secs(60);
@@ -101,58 +101,77 @@ impl Locked<'_> {
         if let Some(running) = &mut self.running {
             running.outbox_read = true;
         }
-        self.deliver(table.records, vec![spare]);
+        self.deliver(Update::new(table.records, vec![spare]));
         Ok(())
     }
 
-    /// Hands an update to the running call's caller.
-    pub(crate) fn deliver(&mut self, records: Vec<CheckedRecord>, extents: Vec<Extent>) {
+    /// Hands an update to the running call's caller. Returns it if there is none, for dropping.
+    pub(crate) fn deliver(&mut self, mut update: Update) -> Option<Update> {
         let Some(Running { call, .. }) = &self.running else {
-            return;
+            return Some(update);
         };
         self.trace(None, || EventKind::Push {
-            records: records.len() as u64,
-            bytes: records.iter().map(|record| record.span.size).sum(),
+            records: update.records().len() as u64,
+            bytes: update.size,
         });
-        let alters = records.iter().any(|record| record.kind != RecordKind::Data);
-        let areas = (call.snapshots.iter().filter(|_| alters)).map(|snapshot| {
-            (
-                snapshot.area_id(),
-                snapshot.base()..snapshot.base() + snapshot.len(),
-            )
-        });
-        call.ticket
-            .deliver(Update::new(records, extents, areas.collect()));
-        let ticket = call.ticket.clone();
+        update.confine_to(&call.snapshots);
+        let (ticket, unwanted) = (call.ticket.clone(), call.ticket.deliver(update));
         self.announce(&ticket);
         self.stats.updates += 1;
+        unwanted
     }
 
     /// Ends the running call.
     pub(crate) fn finish(&mut self, mut outcome: Result<Reply>) {
-        let Some(running) = self.running.take() else {
+        let Some(mut running) = self.running.take() else {
             return;
         };
         self.account(&running, &outcome);
-        self.untidy |= !running.grants.is_empty();
-        self.to_free.extend(running.grants);
+        if !running.grants.is_empty() {
+            // The next call must find this scratch free.
+            self.untidy = true;
+            self.garbage.add(running.grants);
+        }
+        if (running.large_result.as_ref()).is_some_and(|bytes| bytes.len() > SMALL) {
+            // The future may be gone, and then the result goes with the ticket.
+            self.garbage.add(running.call.ticket.clone());
+            self.untidy = true;
+        }
         if let Ok(reply) = &mut outcome {
-            reply.bytes = running
-                .large_result
-                .unwrap_or_else(|| std::mem::take(&mut reply.bytes));
+            if let Some(bytes) = running.large_result.take() {
+                reply.bytes = bytes;
+            }
             match running.call.purpose {
                 Purpose::Boot => self.stage = Stage::Booted,
                 Purpose::Init => self.stage = Stage::Ready,
                 Purpose::Task => self.stats.returned += 1,
             }
         }
+        if let Some(unused) = running.large_result {
+            self.garbage.add(unused);
+        }
         self.release(running.call, outcome);
     }
 
     /// Ends a call that has left the queue without running.
-    pub(crate) fn conclude(&mut self, call: Call, outcome: Result<Reply>) {
+    pub(crate) fn conclude(&mut self, mut call: Call, outcome: Result<Reply>) {
         if self.control.is_traced() {
             self.trace_end(&call, None, &outcome);
+        }
+        self.garbage
+            .images
+            .extend(call.image.take().map(|image| *image));
+        // A view keeps its area. Without one, the snapshot may be all that is left of it.
+        for snapshot in std::mem::take(&mut call.snapshots) {
+            let mut shown = self.shown.iter().flatten();
+            if snapshot.len() > SMALL && !shown.any(|area| area.id == snapshot.area_id()) {
+                self.garbage.add(snapshot);
+            } else {
+                call.snapshots.push(snapshot);
+            }
+        }
+        if !self.garbage.is_empty() {
+            self.interrupt();
         }
         self.release(call, outcome);
     }

@@ -3,6 +3,7 @@
 mod clock;
 pub(crate) mod dispatch;
 mod future;
+mod garbage;
 pub(crate) mod mailbox;
 mod orbit;
 mod patience;

@@ -96,7 +96,7 @@ impl Shared {
             shown: None,
             untidy: false,
             to_unbind: Vec::new(),
-            to_free: Vec::new(),
+            garbage: Default::default(),
             last_number: RandomState::new().hash_one(0),
             spare: None,
             clock: None,
@@ -231,6 +231,9 @@ impl Orbit {
             let mut state = self.shared.lock();
             state.admit(&request)?;
             traced_from = state.control.is_traced().then(control::now);
+            let dropped = (request.globals).then(|| std::mem::take(&mut state.garbage.images));
+            drop(state);
+            drop(dropped);
         }
         let mut snapshots = snapshots()?;
         snapshots.sort_unstable_by_key(Snapshot::area_id);

@@ -12,6 +12,7 @@ use orbit_snapshots::Snapshot;
 use orbit_snapshots::aside::Aside;
 use orbit_syscalls::{Grant, Inheritance};
 
+use super::garbage::Garbage;
 use super::patience::{Crowding, Patience};
 use super::{ClockRate, Ticket};
 use crate::control::{Hooks, Identity};
@@ -124,8 +125,7 @@ pub(crate) struct State {
     /// The orbit's thread has something to clean up before the next call.
     pub(crate) untidy: bool,
     pub(crate) to_unbind: Vec<u64>,
-    /// Scratch that ended calls never pushed. There may be too much to free under the lock.
-    pub(crate) to_free: Vec<Extent>,
+    pub(crate) garbage: Garbage,
     pub(crate) last_number: u64,
     pub(crate) spare: Option<Extent>,
     /// Set once a task has read the clock.

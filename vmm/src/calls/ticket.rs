@@ -46,9 +46,22 @@ struct Inbox {
     wakers: Vec<Waker>,
     /// Readable exactly when there is an update or the outcome.
     event: Option<EventFd>,
+    /// Nobody is left to pull updates.
+    refuses_updates: bool,
 }
 
 impl Ticket {
+    pub(crate) fn new(keeps_updates: bool) -> Arc<Self> {
+        let inbox = Mutex::new(Inbox {
+            refuses_updates: !keeps_updates,
+            ..Inbox::default()
+        });
+        Arc::new(Self {
+            inbox,
+            ..Self::default()
+        })
+    }
+
     pub(crate) fn outcome(&self) -> Option<&Result<Reply>> {
         self.outcome.get()
     }
@@ -80,13 +93,15 @@ impl Ticket {
         let _ = self.outcome.set(outcome);
     }
 
-    /// Queues an update, unless nobody is left to pull it.
-    pub(super) fn deliver(self: &Arc<Self>, update: Update) {
-        if Arc::strong_count(self) > 1 {
-            let mut inbox = lock(&self.inbox);
-            inbox.updates.push_back(update);
-            self.pending.store(inbox.updates.len(), Release);
+    /// Queues an update, or gives it back if nobody is left to pull it.
+    pub(super) fn deliver(&self, update: Update) -> Option<Update> {
+        let mut inbox = lock(&self.inbox);
+        if inbox.refuses_updates {
+            return Some(update);
         }
+        inbox.updates.push_back(update);
+        self.pending.store(inbox.updates.len(), Release);
+        None
     }
 
     pub(super) fn pull(&self) -> Option<Update> {
@@ -146,8 +161,12 @@ impl Ticket {
 
     /// Closes the descriptor and drops what only the future could have used.
     pub(super) fn abandon(&self) {
-        if self.is_watched() || self.has_updates() {
-            let inbox = std::mem::take(&mut *lock(&self.inbox));
+        if self.outcome().is_none() || self.is_watched() || self.has_updates() {
+            let closed = Inbox {
+                refuses_updates: true,
+                ..Inbox::default()
+            };
+            let inbox = std::mem::replace(&mut *lock(&self.inbox), closed);
             drop(inbox);
         }
     }

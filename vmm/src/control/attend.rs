@@ -81,6 +81,10 @@ impl Attendant {
             }
             state.advance();
             // A pause is no reason to keep memory that the host has asked back.
+            if !state.garbage.is_empty() {
+                state = state.free_garbage();
+                continue;
+            }
             if let Some(running) = state
                 .running
                 .as_mut()

@@ -8,7 +8,7 @@ use crate::limits::MAX_RESULT;
 use crate::program::Symbols;
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
-use crate::{Access, Cause, Error};
+use crate::{Access, Cause, Error, Update};
 
 const MAX_MESSAGE: u64 = 4096;
 const NO_ROOM: i64 = -libc::ENOMEM as i64;
@@ -43,8 +43,9 @@ impl Runner<'_> {
                 .fetch(first, second, wire::MAX_TABLE)
                 .and_then(|table| self.push(&table)),
             hypercall::RESULT => self.fetch(first, second, MAX_RESULT).map(|bytes| {
+                let mut result = Some(bytes);
                 if let Some(running) = &mut self.shared.lock().running {
-                    running.large_result = Some(bytes);
+                    std::mem::swap(&mut running.large_result, &mut result);
                 }
                 0
             }),
@@ -99,8 +100,9 @@ impl Runner<'_> {
     }
 
     fn grant_scratch(&mut self, size: u64) -> i64 {
+        let limit = self.shared.lock().limits.memory;
+        let extent = self.shared.scratch.grant(size, limit);
         let mut state = self.shared.lock();
-        let extent = self.shared.scratch.grant(size, state.limits.memory);
         let (Some(running), Some(extent)) = (&mut state.running, extent) else {
             return NO_ROOM;
         };
@@ -114,27 +116,28 @@ impl Runner<'_> {
         let mut state = self.shared.lock();
         // An update in the outbox came first.
         state.advance();
-        let take = |span: &wire::Span| {
-            state
-                .take_grant(span.address)
-                .filter(|extent| span.size <= extent.size())
+        let (spans, limit) = (table.spans.iter(), state.limits.memory);
+        let taken: Vec<_> = spans.map(|span| state.take_grant(span.address)).collect();
+        drop(state);
+        let check = |(extent, span): (Option<Extent>, &wire::Span)| {
+            extent.filter(|extent| span.size <= extent.size())
         };
-        let extents: Option<Vec<Extent>> = table.spans.iter().map(take).collect();
+        let extents: Option<Vec<_>> = taken.into_iter().zip(&table.spans).map(check).collect();
         let mut extents = extents.ok_or("an update lies in scratch that it was not given")?;
         // Even an empty update takes a page, so that the limit bounds their number.
         if extents.is_empty() {
-            let Some(page) = self.shared.scratch.grant(1, state.limits.memory) else {
+            let Some(page) = self.shared.scratch.grant(1, limit) else {
                 return Ok(NO_ROOM);
             };
             extents.push(page);
         }
-        drop(state);
-
         extents[0].carry((table.records.len() * size_of::<CheckedRecord>()) as u64);
         for (extent, span) in extents.iter_mut().zip(&table.spans) {
             extent.take_from_guest(span.size)?;
         }
-        self.shared.lock().deliver(table.records, extents);
+        let update = Update::new(table.records, extents);
+        let unwanted = self.shared.lock().deliver(update);
+        drop(unwanted);
         Ok(0)
     }
 }

@@ -95,7 +95,7 @@ impl Life {
                 let argument = [&init.argument[..], &state.saved_state].concat();
                 call(
                     Purpose::Init,
-                    Arc::default(),
+                    Ticket::new(false),
                     (init.entry, init.function),
                     argument,
                 )

@@ -23,7 +23,6 @@ use crate::host::Device;
 use crate::machine::Machine;
 use crate::os;
 use crate::program::{Image, Unmapped};
-use crate::updates::Extent;
 use crate::{Borrowing, Error, Init, Result};
 use exits::Ending;
 use life::Life;
@@ -60,7 +59,7 @@ struct Runner<'a> {
 enum Step {
     Enter,
     End(Stop),
-    Tidy(Vec<u64>, Vec<Extent>),
+    Tidy(Vec<u64>),
     /// Show these snapshots of the running call, and then publish it.
     Show(Vec<orbit_snapshots::Snapshot>),
     Refresh(Box<Image>),
@@ -95,7 +94,7 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
             let leftovers = (
                 state.shown.take(),
                 state.observer.take(),
-                std::mem::take(&mut state.to_free),
+                std::mem::take(&mut state.garbage),
             );
             drop(state);
             drop(leftovers);
@@ -188,8 +187,7 @@ impl<'a> Runner<'a> {
                     }
                 }
                 Step::End(stop) => self.end_life(Ending::Stopped(stop))?,
-                Step::Tidy(unbind, scratch) => {
-                    drop(scratch);
+                Step::Tidy(unbind) => {
                     self.machine.space.revert_areas()?;
                     self.machine.space.unbind_areas(&unbind)?;
                 }
@@ -237,8 +235,7 @@ impl<'a> Runner<'a> {
             }
             if std::mem::take(&mut state.untidy) {
                 state.hide_areas();
-                let scratch = std::mem::take(&mut state.to_free);
-                return Step::Tidy(std::mem::take(&mut state.to_unbind), scratch);
+                return Step::Tidy(std::mem::take(&mut state.to_unbind));
             }
             if let Some(image) = state.queue.front_mut().and_then(|call| call.image.take()) {
                 state.stage = Stage::Reset;
@@ -267,12 +264,16 @@ impl<'a> Runner<'a> {
     }
 
     /// Does the slow part of starting a call, without the lock.
-    fn show(&mut self, snapshots: Vec<orbit_snapshots::Snapshot>) {
+    fn show(&mut self, mut snapshots: Vec<orbit_snapshots::Snapshot>) {
         let ready = self.audit_call();
         let space = &mut self.machine.space;
         let shown = ready
             .and_then(|()| space.trim_tables())
             .and_then(|()| space.show(&snapshots, &self.notify));
+        if shown.is_err() {
+            // One that got no view may be all that is left of its area.
+            snapshots.clear();
+        }
         let mut state = self.shared.lock();
         let Some(running) = &mut state.running else {
             return;

@@ -25,6 +25,10 @@ impl Watch {
                 .extend_from_slice(space.borrowed_pages().get(known..).unwrap_or_default());
             state.control.stopwatch.slow = state.running.is_some();
             state.advance();
+            if !state.garbage.is_empty() {
+                state = state.free_garbage();
+                continue;
+            }
 
             let (now, deadline, limits) = (Instant::now(), state.deadline(), state.limits);
             let Some(running) = &mut state.running else {

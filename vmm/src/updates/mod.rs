@@ -8,6 +8,7 @@ pub(crate) use scratch::{Extent, LARGE_EXTENT, Scratch};
 use std::ops::Range;
 
 use orbit_process::fork::Generation;
+use orbit_snapshots::Snapshot;
 
 /// What a record asks of the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +39,9 @@ pub struct Record<'a> {
 #[derive(Debug)]
 pub struct Update {
     records: Vec<wire::CheckedRecord>,
+    /// The bytes in all records.
+    pub(crate) size: u64,
+    alters_host: bool,
     areas: Vec<(u64, Range<usize>)>,
     generation: Generation,
     /// Keeps the records' bytes.
@@ -46,16 +50,22 @@ pub struct Update {
 
 impl Update {
     /// The records must lie within the extents, which the guest can no longer write.
-    pub(crate) fn new(
-        records: Vec<wire::CheckedRecord>,
-        extents: Vec<Extent>,
-        areas: Vec<(u64, Range<usize>)>,
-    ) -> Self {
+    pub(crate) fn new(records: Vec<wire::CheckedRecord>, extents: Vec<Extent>) -> Self {
         Self {
+            size: records.iter().map(|record| record.span.size).sum(),
+            alters_host: records.iter().any(|record| record.kind != RecordKind::Data),
             records,
-            areas,
+            areas: Vec::new(),
             generation: Generation::current(),
             _extents: extents,
+        }
+    }
+
+    /// Notes the areas that its records may alter.
+    pub(crate) fn confine_to(&mut self, snapshots: &[Snapshot]) {
+        let extent = |it: &Snapshot| (it.area_id(), it.base()..it.base() + it.len());
+        if self.alters_host {
+            self.areas = snapshots.iter().map(extent).collect();
         }
     }
 
