@@ -127,7 +127,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         ))
     }
 
-    /// `waits` says that the areas stay borrowed until the call has ended.
+    /// `waits` says that the areas stay borrowed until the call has ended, and that nobody pulls.
     fn submit<R: Serialize, F>(&self, task: F, waits: bool) -> Result<orbit_vmm_core::Future>
     where
         F: for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy,
@@ -150,6 +150,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
             admission,
             unbind: full,
             globals,
+            keeps_updates: !waits,
         };
 
         self.orbit.core.call(request, self.areas.count(), || {

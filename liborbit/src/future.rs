@@ -47,8 +47,9 @@ pub(crate) fn result<R: DeserializeOwned>(outcome: Option<Result<&Reply>>) -> Re
 }
 
 impl<R: DeserializeOwned> Future<R> {
-    /// Waits for the call to end. Updates that were not pulled are dropped.
+    /// Waits for the call to end. Updates that were not pulled are dropped, and so are later ones.
     pub fn wait(self) -> Result<R> {
+        self.core.refuse_updates()?;
         result(self.core.wait(None).transpose())
     }
 

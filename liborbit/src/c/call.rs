@@ -100,6 +100,7 @@ impl Call {
             },
             unbind: has(FULL_SNAPSHOT),
             globals: has(WITH_GLOBALS),
+            keeps_updates: !waits,
         };
         let snapshot = |area: &Ref<Area>| {
             let take = Take {
@@ -129,7 +130,8 @@ impl Call {
         let result = host(None, || {
             // SAFETY: as the caller promises.
             let (future, areas) = unsafe { self.submit(&*ORBITS.get(orbit)?, true) }?;
-            let result = drain(&future);
+            let reply = future.wait(None).map_err(Failure::from);
+            let result = reply.and_then(|reply| Ok(reply.ok_or(Failure::Pending)?.value));
             if result.is_err() {
                 // If the wait itself was refused, the call must not outlast its still areas.
                 let _ = future.cancel();
@@ -140,12 +142,6 @@ impl Call {
         });
         result.inspect(|_| set_errno(0)).unwrap_or(-1)
     }
-}
-
-/// Waits for the result, and drops updates as they come so that they do not fill the scratch space.
-fn drain(future: &orbit_vmm_core::Future) -> Result<c_long, Failure> {
-    while future.pull(None)?.is_some() {}
-    Ok(future.wait(None)?.ok_or(Failure::Pending)?.value)
 }
 
 #[unsafe(no_mangle)]

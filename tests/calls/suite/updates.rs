@@ -242,3 +242,28 @@ fn data_of_the_wrong_type_is_an_error() {
     assert!(matches!(update.decode::<bool>(), Err(Error::Encoding(_))));
     assert!(matches!(update.decode::<u8>(), Err(Error::Encoding(_))));
 }
+
+#[test]
+fn run_keeps_no_update() {
+    let orbit = Orbit::builder("run").memory_limit(2 << 20).spawn().unwrap();
+    // These are twice as many as scratch holds.
+    let flood = orbit
+        .prepare(())
+        .run(|(), task| (0..1024).all(|_| task.push(&0).is_ok()));
+    assert!(flood.unwrap());
+}
+
+#[test]
+fn wait_keeps_no_update_from_before_or_after() {
+    let orbit = Orbit::builder("wait").memory_limit(2 << 20);
+    let orbit = orbit.spawn().unwrap();
+    let call = orbit.prepare(()).start(|(), task| {
+        // Once scratch is full, only the wait can make room.
+        let nap = || std::thread::sleep(Duration::from_millis(1));
+        (0..1024).all(|_| (0..10_000).any(|_| task.push(&0).inspect_err(|_| nap()).is_ok()))
+    });
+    while orbit.stats().unwrap().updates < 400 {
+        std::thread::yield_now();
+    }
+    assert!(call.unwrap().wait().unwrap());
+}

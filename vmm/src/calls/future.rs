@@ -50,6 +50,13 @@ impl Future {
         }
     }
 
+    /// Drops the updates that wait and those to come, so that they do not fill the scratch space.
+    pub fn refuse_updates(&self) -> Result<()> {
+        self.shared.check_caller()?;
+        self.ticket.refuse_updates();
+        Ok(())
+    }
+
     /// Fails inside an orbit, and in a forked child.
     pub fn check_caller(&self) -> Result<()> {
         self.shared.check_caller()

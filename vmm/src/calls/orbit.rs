@@ -49,6 +49,8 @@ pub struct Request {
     pub unbind: bool,
     /// Whether the orbit starts afresh for this call, with the globals as they are now.
     pub globals: bool,
+    /// Whether its updates are kept for pulling, or dropped as they come.
+    pub keeps_updates: bool,
 }
 
 /// An orbit. Dropping it destroys it.
@@ -252,7 +254,7 @@ impl Orbit {
             })
             .transpose()?;
         let moment = crate::audit::Moment::now().map(Box::new);
-        let ticket = Arc::new(Ticket::default());
+        let ticket = Ticket::new(request.keeps_updates);
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         control::log!(TRACE, self.shared, areas, "call");
 

@@ -159,6 +159,16 @@ impl Ticket {
         Ok(fd)
     }
 
+    /// Drops the updates that wait, and those to come.
+    pub(super) fn refuse_updates(&self) {
+        let mut inbox = lock(&self.inbox);
+        inbox.refuses_updates = true;
+        let updates = std::mem::take(&mut inbox.updates);
+        self.pending.store(0, Release);
+        drop(inbox);
+        drop(updates);
+    }
+
     /// Closes the descriptor and drops what only the future could have used.
     pub(super) fn abandon(&self) {
         if self.outcome().is_none() || self.is_watched() || self.has_updates() {

@@ -119,6 +119,7 @@ impl World {
             },
             unbind: false,
             globals: false,
+            keeps_updates: detail % 16 != 4,
         };
         match self.orbit.call(request, 0, || Ok(Vec::new())) {
             Ok(future) => self.calls.push(Some(Made {
