@@ -119,3 +119,30 @@ fn awaiting_needs_nothing_but_a_waker() {
         assert_eq!(result.unwrap(), number);
     }
 }
+
+#[test]
+fn a_descriptor_that_the_program_closed_is_neither_written_nor_closed() {
+    orbit_test_support::alone(|| {
+        let orbit = orbit();
+        let gate = Gate::new(&orbit);
+        let calls = [gate.block(&orbit), gate.block(&orbit)];
+        let file = tempfile::tempfile().unwrap();
+        let numbers = calls.each_ref().map(|call| {
+            let number = call.descriptor().unwrap().as_raw_fd();
+            // SAFETY: this is what a daemon does that closes all, and then opens a file.
+            assert_eq!(unsafe { libc::dup2(file.as_raw_fd(), number) }, number);
+            number
+        });
+        gate.open();
+        gate.open();
+        // One that is asked for again is made anew.
+        assert_ne!(calls[1].descriptor().unwrap().as_raw_fd(), numbers[1]);
+        assert!(is_readable(&calls[1], 60_000));
+        calls.into_iter().for_each(|call| call.wait().unwrap());
+        assert_eq!(file.metadata().unwrap().len(), 0);
+        for number in numbers {
+            // SAFETY: the test owns the number by now.
+            assert_eq!(unsafe { libc::close(number) }, 0);
+        }
+    });
+}

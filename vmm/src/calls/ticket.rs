@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
 use std::{task::Waker, time::Instant};
 
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use orbit_process::Descriptor;
 
 use crate::{Error, Result, Update, lock};
 
@@ -45,7 +45,7 @@ struct Inbox {
     updates: VecDeque<Update>,
     wakers: Vec<Waker>,
     /// Readable exactly when there is an update or the outcome.
-    event: Option<EventFd>,
+    event: Option<Descriptor>,
     /// Nobody is left to pull updates.
     refuses_updates: bool,
 }
@@ -116,14 +116,17 @@ impl Ticket {
     }
 
     fn set_event(&self, inbox: &Inbox) {
-        // It never blocks, and fails only if it is as we want it already.
-        let _ = inbox.event.as_ref().map(|event| {
-            if self.has(Interest::News) {
-                event.write(1)
-            } else {
-                event.read().map(drop)
+        let Some(Ok(event)) = inbox.event.as_ref().map(Descriptor::get) else {
+            return;
+        };
+        // SAFETY: the descriptor is our eventfd, and the word is a place for its count. It never
+        // blocks, and fails only if it is as we want it already.
+        unsafe {
+            match self.has(Interest::News) {
+                true => libc::eventfd_write(event.as_raw_fd(), 1),
+                false => libc::eventfd_read(event.as_raw_fd(), &mut 0),
             }
-        });
+        };
     }
 
     /// Tells those who watch. Wakers are other people's code, so no lock of ours may be held.
@@ -147,16 +150,19 @@ impl Ticket {
         }
     }
 
+    /// The descriptor. It is made anew if the program has closed it.
     pub(super) fn descriptor(&self) -> Result<RawFd> {
         let mut inbox = lock(&self.inbox);
-        let event = match inbox.event.take() {
-            Some(event) => event,
-            None => EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)
-                .map_err(|error| Error::os("create the future's descriptor", error))?,
-        };
-        let fd = inbox.event.insert(event).as_raw_fd();
+        if let Some(Ok(event)) = inbox.event.as_ref().map(Descriptor::get) {
+            return Ok(event.as_raw_fd());
+        }
+        let failed = |error| Error::os("create the future's descriptor", error);
+        let flags = libc::EFD_CLOEXEC | libc::EFD_NONBLOCK;
+        // SAFETY: `eventfd` takes no pointer, and what it returns is new.
+        let event = unsafe { Descriptor::from_result(libc::eventfd(0, flags)) }.map_err(failed)?;
+        let fd = inbox.event.insert(event).unverified();
         self.set_event(&inbox);
-        Ok(fd)
+        fd.map_err(|lost| failed(std::io::Error::other(lost)))
     }
 
     /// Drops the updates that wait, and those to come.
