@@ -45,7 +45,8 @@ enum {
     ORBIT_MAX_RECORDS = 1 << 20,  /* records in one update */
     ORBIT_MAX_HANDLES = 1 << 24   /* live handles of each type */
 };
-/* Bytes that one area may reserve (E2BIG), and bytes of arguments in one queue (EAGAIN). */
+/* Bytes that one area may reserve (E2BIG), and bytes of arguments in one queue (EAGAIN).
+ * Queued copies of the globals may take as much again, or the memory limit if that is more. */
 #define ORBIT_MAX_RESERVE ((size_t)16 << 40)
 #define ORBIT_MAX_QUEUED_BYTES ((size_t)256 << 20)
 /* For a deadline, or a number of restarts. */
@@ -233,6 +234,7 @@ typedef struct orbit_stats {
     enum orbit_activity activity;
     /* How long the calls that returned ran, within 7%; 0 before the first. */
     uint64_t latency_p50_ns, latency_p90_ns, latency_p99_ns, latency_max_ns;
+    uint64_t copied_bytes; /* copies of globals or inherited memory, beside memory_bytes */
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);

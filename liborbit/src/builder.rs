@@ -169,7 +169,8 @@ impl<'fd, S> Builder<'fd, S> {
 
     /// Copies all of the host's private memory now, as `fork` would, in the place of borrowing it
     /// page by page. Shared mappings stay shared, so a task can write to them. This takes time and
-    /// memory in proportion to the host's size.
+    /// memory in proportion to the host's size, which [`Stats`](crate::Stats) shows as `copied_memory`.
+    /// Tasks may add as much again by touching it, and the rest counts toward the memory limit.
     pub fn inherit_memory(mut self, inherit: bool) -> Self {
         self.config.inherit_memory = inherit;
         self

@@ -101,7 +101,8 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
     }
 
     /// Takes the program's statics and this thread's thread-locals along, as they are now. The orbit
-    /// starts afresh with them when the call's turn comes, so its init function runs again.
+    /// starts afresh with them when the call's turn comes, so its init function runs again. The copies
+    /// that wait are [limited](crate::limits::MAX_QUEUED_BYTES).
     pub fn with_globals(mut self) -> Self {
         self.options.globals = true;
         self

@@ -45,10 +45,10 @@ pub enum Error {
     #[error("the orbit is dead and does not restart; it ended with: {0}")]
     Dead(Arc<Error>),
 
-    /// Too many calls, or too many bytes of arguments, are waiting.
+    /// Too many calls, or too many bytes of their arguments or globals, are waiting.
     #[error(
-        "the orbit's queue is full, with {calls} calls and {bytes} bytes of arguments: \
-         wait for earlier calls, or raise the queue limit"
+        "the orbit's queue is full, with {calls} calls, {bytes} bytes of arguments and {globals} \
+         of globals: wait for earlier calls, or raise the queue limit, or for globals the memory limit"
     )]
     #[non_exhaustive]
     QueueFull {
@@ -56,6 +56,8 @@ pub enum Error {
         calls: usize,
         /// The size of their arguments.
         bytes: usize,
+        /// The size of their copies of the globals.
+        globals: u64,
     },
 
     /// Something is past one of the stated limits.

@@ -51,6 +51,9 @@ pub struct Stats {
     pub unsupported_system_calls: BTreeMap<&'static str, u64>,
     /// The bytes that count toward the memory limit.
     pub memory: u64,
+    /// The bytes besides in copies of the host's globals or inherited memory: the orbit's own, and
+    /// those of queued calls.
+    pub copied_memory: u64,
     /// Host pages that were borrowed since the last restart.
     pub borrowed_pages: usize,
     /// The processor time of the orbit's thread, in the guest and outside it.

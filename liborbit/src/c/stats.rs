@@ -25,6 +25,7 @@ struct OrbitStats {
     activity: c_uint,
     padding: u32,
     latency_ns: [u64; 4],
+    copied_bytes: u64,
 }
 
 #[repr(C)]
@@ -71,6 +72,7 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
                     .unwrap_or_default()
                     .as_nanos() as u64
             }),
+            copied_bytes: stats.copied_memory,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }

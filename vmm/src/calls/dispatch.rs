@@ -50,10 +50,7 @@ impl Locked<'_> {
         if self.thread.as_ref().is_some_and(Thread::is_current) {
             return;
         }
-        let at = Instant::now() + GRACE;
-        if self.alarm_at.is_none_or(|set| at < set) {
-            self.set_alarm(Some(at));
-        }
+        self.set_alarm_by(Instant::now() + GRACE);
     }
 
     /// Returns whether the mailbox is free.
@@ -204,6 +201,7 @@ impl Locked<'_> {
     pub(crate) fn dequeue(&mut self, index: usize) -> Option<Call> {
         let call = self.queue.remove(index)?;
         self.queued_bytes -= call.argument.len();
+        self.queued_globals -= call.globals_size;
         Some(call)
     }
 
@@ -267,12 +265,8 @@ impl Locked<'_> {
         self.trace(None, || EventKind::Started);
         if self.asleep {
             self.rouse();
-        } else if let Some((_, at)) = self
-            .deadline()
-            .filter(|(_, at)| self.alarm_at.is_none_or(|set| *at < set))
-        {
-            // An earlier alarm is left alone, so a hot call makes no system call.
-            self.set_alarm(Some(at));
+        } else if let Some((_, at)) = self.deadline() {
+            self.set_alarm_by(at);
         }
     }
 

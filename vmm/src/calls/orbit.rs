@@ -92,6 +92,7 @@ impl Shared {
         let state = State {
             queue: Default::default(),
             queued_bytes: 0,
+            queued_globals: 0,
             running: None,
             stage: Stage::Reset,
             closed: None,
@@ -253,6 +254,7 @@ impl Orbit {
                     .map(Box::new)
             })
             .transpose()?;
+        let globals_size = image.as_ref().map_or(0, |image| image.copied_bytes());
         let moment = crate::audit::Moment::now().map(Box::new);
         let ticket = Ticket::new(request.keeps_updates);
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
@@ -270,6 +272,7 @@ impl Orbit {
         }
         state.stats.calls += 1;
         state.queued_bytes += request.argument.len();
+        state.queued_globals += globals_size;
         if !state.asleep && state.running.is_none() && state.polling.allowance != 0 {
             state.polling.guest.succeeded();
             state.polling.crowding.helped();
@@ -286,6 +289,7 @@ impl Orbit {
             argument: request.argument,
             snapshots,
             image,
+            globals_size,
             unbind: request.unbind,
             moment,
         });
@@ -439,11 +443,14 @@ impl Locked<'_> {
             return Err(Error::Skipped);
         }
         let full = calls > self.limits.queue_length
-            || self.queued_bytes + request.argument.len() > MAX_QUEUED_BYTES;
+            || self.queued_bytes + request.argument.len() > MAX_QUEUED_BYTES
+            || request.globals
+                && self.queued_globals >= self.limits.memory.max(MAX_QUEUED_BYTES as u64);
         if full && (!replace_queued || self.queue.is_empty()) {
             return Err(Error::QueueFull {
                 calls: self.queue.len(),
                 bytes: self.queued_bytes,
+                globals: self.queued_globals,
             });
         }
         Ok(())
@@ -461,6 +468,7 @@ impl Locked<'_> {
             activity,
             latency: self.control.stopwatch.read(),
             queued: self.queue.len(),
+            copied_memory: self.stats.copied_memory + self.queued_globals,
             borrowed_pages: self.borrowed.len(),
             cpu_time: self
                 .thread

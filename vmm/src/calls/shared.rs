@@ -57,6 +57,8 @@ pub(crate) struct Call {
     pub(crate) snapshots: Vec<Snapshot>,
     /// Newer globals, with which the orbit starts afresh before this call.
     pub(crate) image: Option<Box<Image>>,
+    /// The bytes in that copy.
+    pub(crate) globals_size: u64,
     /// Whether to drop the views of its areas afterwards.
     pub(crate) unbind: bool,
     /// Under an audit, the heap as it was when the call was made.
@@ -115,6 +117,8 @@ pub(crate) struct Polling {
 pub(crate) struct State {
     pub(crate) queue: VecDeque<Call>,
     pub(crate) queued_bytes: usize,
+    /// The bytes in the queued calls' copies of the globals.
+    pub(crate) queued_globals: u64,
     pub(crate) running: Option<Running>,
     pub(crate) stage: Stage,
     /// Why the orbit takes no more calls.
@@ -215,6 +219,13 @@ impl Locked<'_> {
         if let Some(alarm) = self.alarm.as_ref().filter(|_| at != self.alarm_at) {
             alarm.set(at.map(|at| at.saturating_duration_since(Instant::now())));
             self.alarm_at = at;
+        }
+    }
+
+    /// An earlier alarm is left alone, so a hot call makes no system call.
+    pub(crate) fn set_alarm_by(&mut self, at: Instant) {
+        if self.alarm_at.is_none_or(|set| at < set) {
+            self.set_alarm(Some(at));
         }
     }
 

@@ -206,6 +206,7 @@ impl Locked<'_> {
             exits: stats.exits,
             system_calls: stats.system_calls,
             memory: stats.memory,
+            copied_memory: stats.copied_memory,
             borrowed_pages: stats.borrowed_pages as u64,
             cpu_time: stats.cpu_time,
             latency: stats.latency.0,

@@ -8,7 +8,7 @@ use super::{registry, requests};
 type Family = (&'static str, &'static str, fn(&Summary) -> u64);
 
 #[rustfmt::skip]
-const FAMILIES: [Family; 12] = [
+const FAMILIES: [Family; 13] = [
     ("calls_total", "Calls that were accepted.", |orbit| orbit.calls),
     ("returned_total", "Calls that returned.", |orbit| orbit.returned),
     ("crashes_total", "Crashes of calls and of the init function.", |orbit| orbit.crashes),
@@ -20,6 +20,7 @@ const FAMILIES: [Family; 12] = [
     ("system_calls_total", "System calls that left the guest.", |orbit| orbit.system_calls),
     ("queued_calls", "Calls that wait for their turn.", |orbit| orbit.queued),
     ("memory_bytes", "Memory that counts toward the limit.", |orbit| orbit.memory),
+    ("copied_bytes", "Copies of the host's globals or inherited memory.", |orbit| orbit.copied_memory),
     ("borrowed_pages", "Host pages borrowed since the last restart.", |orbit| orbit.borrowed_pages),
 ];
 

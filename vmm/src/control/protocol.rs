@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use super::latency::Histogram;
 
 /// The protocol's name and version.
-pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x01";
+pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x02";
 /// The most bytes in a request.
 pub const MAX_REQUEST: usize = 64 << 10;
 /// The most bytes that one request reads.
@@ -144,6 +144,7 @@ plain_data! {
         pub exits: u64,
         pub system_calls: u64,
         pub memory: u64,
+        pub copied_memory: u64,
         pub borrowed_pages: u64,
         pub cpu_time: Duration,
         pub latency: Histogram,

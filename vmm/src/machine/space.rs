@@ -268,7 +268,7 @@ impl Space {
             && image.shared.is_empty()
         {
             // Keeping the page tables keeps the areas warm.
-            self.image.thread_pointer = image.thread_pointer;
+            (self.image.thread_pointer, self.image.copied) = (image.thread_pointer, image.copied);
             return self.image.memory.absorb(0, image.memory);
         }
         self.slots.delete(0..u64::MAX)?;

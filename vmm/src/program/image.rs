@@ -49,6 +49,8 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) memory: Memory,
     /// Sorted by address.
     pub(crate) parts: Vec<Part>,
+    /// The addresses whose contents were copied, sorted. The rest takes no memory until it is touched.
+    pub(crate) copied: Vec<Range<u64>>,
     pub(crate) shared: Vec<SharedPart>,
     pub(crate) thread_pointer: u64,
     /// Whether it holds all private memory.
@@ -73,10 +75,17 @@ impl Image<Unmapped> {
             memory: Mapping::private(self.memory.file.get()?, self.memory.size)?,
             program: self.program,
             parts: self.parts,
+            copied: self.copied,
             shared: self.shared,
             thread_pointer: self.thread_pointer,
             whole: self.whole,
         })
+    }
+}
+
+impl<Memory> Image<Memory> {
+    pub(crate) fn copied_bytes(&self) -> u64 {
+        self.copied.iter().map(size).sum()
     }
 }
 
@@ -185,8 +194,9 @@ impl Plan {
                 )
             })
         };
-        for range in merged(self.contents) {
-            write(range.start, range.start, size(&range))?;
+        let copied = merged(self.contents);
+        for range in &copied {
+            write(range.start, range.start, size(range))?;
         }
         for patch in moved_vector.iter().chain(&program.patches) {
             write(
@@ -202,6 +212,7 @@ impl Plan {
             program,
             memory,
             parts,
+            copied,
             shared: self.shared,
             thread_pointer,
             whole,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use zerocopy::IntoBytes;
 
-use super::{Runner, exits::Ending};
+use super::{Runner, exits::Ending, footprint::Footprint};
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
 use crate::control::{log, protocol::EventKind};
@@ -73,6 +73,7 @@ impl Life {
                 argument,
                 snapshots: Vec::new(),
                 image: None,
+                globals_size: 0,
                 unbind: false,
                 moment: None,
             })
@@ -271,6 +272,7 @@ impl Runner<'_> {
         drop(state);
         self.process = process;
         self.serving.panic = None;
+        self.watch.footprint = Footprint::of(self.machine.space.image());
         self.shared
             .system
             .request()

@@ -2,6 +2,7 @@
 
 mod audit;
 mod exits;
+mod footprint;
 mod hypercalls;
 mod life;
 mod throttle;
@@ -17,7 +18,7 @@ use orbit_syscalls::Process;
 
 use crate::audit::Auditor;
 use crate::calls::Ticket;
-use crate::calls::shared::{Locked, Shared, Stage, Stop};
+use crate::calls::shared::{Call, Locked, Shared, Stage, Stop};
 use crate::control::{self, Attendant, Place};
 use crate::host::Device;
 use crate::machine::Machine;
@@ -65,6 +66,7 @@ enum Step {
     Refresh(Box<Image>),
     /// Do what tools ask, and wait out their pause.
     Attend,
+    Measure,
     Restart,
     Quit,
 }
@@ -166,9 +168,9 @@ impl<'a> Runner<'a> {
         let life = Life::new(parts.init, parts.booted);
         Ok(Self {
             shared,
+            watch: Watch::new(machine.space.image()),
             machine,
             process,
-            watch: Watch::default(),
             life,
             attendant: Attendant::default(),
             serving: Default::default(),
@@ -196,6 +198,7 @@ impl<'a> Runner<'a> {
                     let place = Place::BetweenInstructions;
                     self.attendant.attend(self.shared, &mut self.machine, place);
                 }
+                Step::Measure => self.watch.footprint.measure(self.machine.space.image()),
                 Step::Restart => self.restart()?,
                 Step::Refresh(image) => {
                     self.attendant.withdraw(&mut self.machine);
@@ -224,8 +227,17 @@ impl<'a> Runner<'a> {
                 }
                 state.set_alarm(Some(Instant::now() + STUB_TIME));
             }
-            match &state.running {
-                Some(running) => return running.stop.clone().map_or(Step::Enter, Step::End),
+            let footprint = &mut self.watch.footprint;
+            match state.running.as_ref().map(|running| running.stop.clone()) {
+                Some(Some(stop)) => return Step::End(stop),
+                _ if footprint.due_at().is_some_and(|at| at <= Instant::now()) => {
+                    return Step::Measure;
+                }
+                Some(None) => {
+                    footprint.guest_runs();
+                    footprint.due_at().inspect(|&at| state.set_alarm_by(at));
+                    return Step::Enter;
+                }
                 None if state.closed.is_some() => return Step::Quit,
                 None if state.control.restart => {
                     state.stage = Stage::Reset;
@@ -237,7 +249,11 @@ impl<'a> Runner<'a> {
                 state.hide_areas();
                 return Step::Tidy(std::mem::take(&mut state.to_unbind));
             }
-            if let Some(image) = state.queue.front_mut().and_then(|call| call.image.take()) {
+            let take = |call: &mut Call| {
+                Some((call.image.take()?, std::mem::take(&mut call.globals_size)))
+            };
+            if let Some((image, size)) = state.queue.front_mut().and_then(take) {
+                state.queued_globals -= size;
                 state.stage = Stage::Reset;
                 return Step::Refresh(image);
             }
@@ -259,7 +275,8 @@ impl<'a> Runner<'a> {
                 state.begin(call);
                 return Step::Show(snapshots);
             }
-            state = state.sleep(wake_at);
+            let measure_at = self.watch.footprint.due_at();
+            state = state.sleep(wake_at.into_iter().chain(measure_at).min());
         }
     }
 

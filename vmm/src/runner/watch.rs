@@ -2,23 +2,34 @@
 
 use std::time::Instant;
 
+use super::footprint::Footprint;
 use super::throttle::{SLICE, Throttle};
 use crate::calls::shared::{Locked, Purpose, Stop};
 use crate::machine::Space;
 use crate::os::{cpu, read_clock};
+use crate::program::Image;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Watch {
     throttle: Throttle,
+    pub(super) footprint: Footprint,
 }
 
 impl Watch {
+    pub(super) fn new(image: &Image) -> Self {
+        Self {
+            throttle: Throttle::default(),
+            footprint: Footprint::of(image),
+        }
+    }
+
     /// Moves calls along and enforces the limits. Afterwards the running call, if any, is either
     /// marked to stop, or may go on and has its alarm set.
     pub(super) fn check<'a>(&mut self, mut state: Locked<'a>, space: &mut Space) -> Locked<'a> {
         loop {
             state.untidy |= space.has_written_areas();
-            state.stats.memory = space.memory();
+            let memory = space.memory() + self.footprint.charged();
+            (state.stats.memory, state.stats.copied_memory) = (memory, self.footprint.uncharged());
             let known = state.borrowed.len();
             state
                 .borrowed
@@ -46,7 +57,7 @@ impl Watch {
                     .or(deadline
                         .filter(|(_, at)| *at <= now)
                         .map(|(limit, _)| Stop::Deadline(limit)))
-                    .or((space.memory() > limits.memory).then_some(Stop::MemoryLimit));
+                    .or((memory > limits.memory).then_some(Stop::MemoryLimit));
             }
             if running.stop.is_some() {
                 return state;

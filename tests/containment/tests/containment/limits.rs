@@ -240,3 +240,53 @@ fn a_cgroup_is_joined_or_refused_with_the_remedy() {
         println!("joined {}", group.display());
     }
 }
+
+#[test]
+fn queued_copies_of_the_globals_are_counted_and_bounded() {
+    fresh(|| {
+        const HEAP: u64 = 64 << 20;
+        let heir = Orbit::builder("heir").inherit_memory(true);
+        let orbit = heir.memory_limit(16 << 20).spawn().unwrap();
+        let _heap = std::hint::black_box(vec![1_u8; HEAP as usize]);
+        let _busy = occupy(&orbit);
+        let copied = || orbit.stats().unwrap().copied_memory;
+        let (before, call) = (copied(), || orbit.prepare(()).with_globals());
+        let mut calls: Vec<_> = (0..4).map(|_| call().start(|(), _| ()).unwrap()).collect();
+        assert!((4 * HEAP..5 * HEAP).contains(&(copied() - before)));
+
+        let error = call().start(|(), _| ()).unwrap_err();
+        assert!(matches!(error, Error::QueueFull { calls: 4, globals, .. } if globals >= 4 * HEAP));
+        assert!(error.to_string().contains("memory limit"), "{error}");
+        calls.push(orbit.call_async((), |()| ()).unwrap());
+        change_limits(&orbit, |limits| limits.memory = 5 * HEAP);
+        calls.push(call().start(|(), _| ()).unwrap());
+        let last = call().replace_queued().start(|(), _| ()).unwrap();
+        assert!(calls.iter().all(orbit::Future::is_finished) && last.cancel());
+        assert_eq!(copied(), before);
+    });
+}
+
+#[test]
+fn inherited_memory_is_shown_and_its_growth_is_bounded() {
+    fresh(|| {
+        const HEAP: usize = 32 << 20;
+        let fill = |orbit: &Orbit, memory: &[u8]| {
+            let (start, size) = (memory.as_ptr() as usize, memory.len());
+            // SAFETY: the task writes its own copy.
+            orbit.call((), move |()| unsafe {
+                (start as *mut u8).write_bytes(2, size)
+            })
+        };
+        let (used, untouched) = std::hint::black_box((vec![1_u8; HEAP], vec![0_u8; 32 * HEAP]));
+        let heir = Orbit::builder("heir").inherit_memory(true);
+        let orbit = heir.memory_limit(16 << 20).spawn().unwrap();
+        let copies = || orbit.stats().unwrap().copied_memory as usize / HEAP;
+        assert_eq!(copies(), 1);
+        // What was copied may be rewritten under any limit.
+        fill(&orbit, &used).unwrap();
+        eventually(|| copies() == 2);
+        let outcome = fill(&orbit, &untouched);
+        assert_eq!(cause(outcome), orbit::Cause::MemoryLimit);
+        fill(&orbit, &used[..4096]).unwrap();
+    });
+}

@@ -187,9 +187,10 @@ impl Report {
             (
                 "Use",
                 format!(
-                    "cpu {}, memory {}, {} exits, {} system calls",
+                    "cpu {}, memory {}, copies {}, {} exits, {} system calls",
                     time(it.cpu_time),
                     size(it.memory),
+                    size(it.copied_memory),
                     it.exits,
                     it.system_calls
                 ),

@@ -46,6 +46,7 @@ pub(super) fn summary_json(orbit: &Summary) -> Value {
         "system_calls": orbit.system_calls,
         "cpu_seconds": orbit.cpu_time.as_secs_f64(),
         "memory_bytes": orbit.memory,
+        "copied_bytes": orbit.copied_memory,
         "borrowed_pages": orbit.borrowed_pages,
         "latency_seconds": latency_json(&orbit.latency.latency()),
     })
@@ -69,7 +70,7 @@ impl Ps {
             return print_json(&orbits.iter().map(summary_json).collect());
         }
         let rows = orbits.iter().map(|it| {
-            let (cpu, memory) = (time(it.cpu_time), size(it.memory));
+            let (cpu, memory) = (time(it.cpu_time), size(it.memory + it.copied_memory));
             row![
                 it.pid,
                 it.id,
@@ -162,7 +163,7 @@ impl<'a> Change<'a> {
             it.queued,
             it.crashes,
             cpu,
-            size(it.memory),
+            size(it.memory + it.copied_memory),
             it.name
         ]
     }
