@@ -2,13 +2,14 @@
 //!
 //! A daemon closes every descriptor that it does not know, and its next file gets one of our
 //! numbers. So each of ours can be recognized: one that we opened bears a tag, and any other is
-//! known by its inode. A register by number tells one of ours from a later one, and lets a forked
-//! child close them all. It has no lock.
+//! known by its inode and its [witness](Descriptor::witnessed_by). A register by number tells one of
+//! ours from a later one, and lets a forked child close them all. It has no lock.
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::ptr::null_mut;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
 use std::{fmt, io};
 
 use crate::aside::{self, Aside};
@@ -31,6 +32,8 @@ struct Entry {
     /// The serial number of the [`Descriptor`] that last got this number, or zero.
     owner: AtomicU64,
     identity: AtomicU64,
+    /// The number and the serial number of its witness, or zeros.
+    witness: (AtomicI32, AtomicU64),
 }
 
 static SEGMENTS: [AtomicPtr<Entry>; 26] = [const { AtomicPtr::new(null_mut()) }; 26];
@@ -68,6 +71,11 @@ fn control(raw: RawFd, command: i32, argument: i32) -> i32 {
     unsafe { libc::fcntl(raw, command, argument) }
 }
 
+/// Says whether the descriptor took the tag. An `O_PATH` one does not.
+fn tag(raw: RawFd) -> bool {
+    control(raw, F_SETSIG, TAG) == 0
+}
+
 fn inode(raw: RawFd) -> Option<u64> {
     // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
     let status = unsafe {
@@ -81,8 +89,13 @@ impl Entry {
     fn describes(&self, raw: RawFd) -> bool {
         match self.identity.load(Relaxed) {
             TAGGED => Descriptor::is_tagged(raw),
-            identity => inode(raw) == Some(identity),
+            identity => inode(raw) == Some(identity) && self.witness_holds(),
         }
+    }
+
+    fn witness_holds(&self) -> bool {
+        let (raw, serial) = (self.witness.0.load(Relaxed), self.witness.1.load(Relaxed));
+        serial == 0 || (entry(raw).owner.load(Acquire) == serial && entry(raw).describes(raw))
     }
 
     fn close(&self, raw: RawFd) {
@@ -94,10 +107,16 @@ impl Entry {
 }
 
 pub(crate) fn after_fork_in_child() {
+    // Witnesses are tagged, and must outlast what they vouch for.
+    close_all(|entry| entry.identity.load(Relaxed) != TAGGED);
+    close_all(|_| true);
+}
+
+fn close_all(chosen: impl Fn(&Entry) -> bool) {
     for index in 0..SEGMENTS.len() {
         let first = (FIRST_SEGMENT << index) - FIRST_SEGMENT;
         for (number, entry) in (first..).zip(segment(index)) {
-            if entry.owner.load(Relaxed) != 0 {
+            if entry.owner.load(Relaxed) != 0 && chosen(entry) {
                 entry.owner.store(0, Relaxed);
                 entry.close(RawFd::try_from(number).unwrap_or(-1));
             }
@@ -126,23 +145,27 @@ pub struct Descriptor {
     raw: RawFd,
     serial: u64,
     entry: &'static Entry,
+    witness: Option<Arc<Descriptor>>,
 }
 
 impl Descriptor {
     /// Takes over a descriptor that we opened ourselves, with close-on-exec. Its number may change.
-    pub fn new(mut fd: OwnedFd) -> io::Result<Self> {
+    pub fn new(fd: OwnedFd) -> io::Result<Self> {
+        match aside::is_installed() && fd.as_raw_fd() < OUT_OF_THE_WAY {
+            true => Self::in_place(duplicate(fd.as_raw_fd())?),
+            false => Self::in_place(fd),
+        }
+    }
+
+    /// As [`Self::new`], but only the standard three numbers change. A move closes the old number,
+    /// which would release the program's locks on the file.
+    pub fn in_place(mut fd: OwnedFd) -> io::Result<Self> {
         // A daemon that closed its output may still print, and must not print into a file of ours.
-        if fd.as_raw_fd()
-            < if aside::is_installed() {
-                OUT_OF_THE_WAY
-            } else {
-                3
-            }
-        {
+        if fd.as_raw_fd() < 3 {
             fd = duplicate(fd.as_raw_fd())?;
         }
-        let tagged = control(fd.as_raw_fd(), F_SETSIG, TAG) == 0;
-        Ok(Self::register(fd, tagged))
+        let raw = fd.into_raw_fd();
+        Ok(Self::register(raw, tag(raw)))
     }
 
     /// Takes over what a system call has just returned, or gives its error.
@@ -156,18 +179,40 @@ impl Descriptor {
 
     /// Duplicates a descriptor of the program's. The open file is shared, so it gets no tag.
     pub fn duplicate(raw: RawFd) -> io::Result<Self> {
-        Ok(Self::register(duplicate(raw)?, false))
+        Ok(Self::register(duplicate(raw)?.into_raw_fd(), false))
     }
 
-    fn register(fd: OwnedFd, tagged: bool) -> Self {
+    /// Has a descriptor that could take no tag count as lost once `witness`, a tagged one, is.
+    ///
+    /// After `closefrom` a daemon may well open `/dev/null`, its log or its directory again, under
+    /// the very number of our duplicate. Only the witness tells that from the duplicate.
+    pub fn witnessed_by<E>(
+        mut self,
+        witness: impl FnOnce() -> Result<Arc<Self>, E>,
+    ) -> Result<Self, E> {
+        if self.entry.identity.load(Relaxed) != TAGGED {
+            let witness = self.witness.insert(witness()?);
+            self.entry.witness.0.store(witness.raw, Relaxed);
+            self.entry.witness.1.store(witness.serial, Relaxed);
+        }
+        Ok(self)
+    }
+
+    fn register(raw: RawFd, tagged: bool) -> Self {
         // This installs the fork handlers.
         Generation::current();
-        let (raw, serial) = (fd.into_raw_fd(), NEXT_SERIAL.fetch_add(1, Relaxed));
+        let serial = NEXT_SERIAL.fetch_add(1, Relaxed);
         let identity = if tagged { None } else { inode(raw) };
         let entry = entry(raw);
         entry.identity.store(identity.unwrap_or(TAGGED), Relaxed);
+        entry.witness.1.store(0, Relaxed);
         entry.owner.store(serial, Release);
-        Self { raw, serial, entry }
+        Self {
+            raw,
+            serial,
+            entry,
+            witness: None,
+        }
     }
 
     /// Whether `raw` is one of ours.
@@ -197,18 +242,43 @@ impl Descriptor {
         let ours = self.entry.owner.load(Acquire) == self.serial;
         ours.then_some(self.raw).ok_or(Lost)
     }
+
+    /// Takes it out of the register, and says whether it was still there.
+    fn unregister(&self) -> bool {
+        let owner = &self.entry.owner;
+        owner
+            .compare_exchange(self.serial, 0, AcqRel, Relaxed)
+            .is_ok()
+    }
 }
 
 impl Drop for Descriptor {
     fn drop(&mut self) {
-        if (self
-            .entry
-            .owner
-            .compare_exchange(self.serial, 0, AcqRel, Relaxed))
-        .is_ok()
-        {
+        if self.unregister() {
             self.entry.close(self.raw);
         }
+    }
+}
+
+/// Registers a descriptor of ours that another library's type owns and closes. Drop it first.
+#[derive(Debug)]
+pub struct Mark(Descriptor);
+
+impl Mark {
+    /// Marks a descriptor that was opened for us. A forked child closes it.
+    pub fn new(raw: RawFd) -> Self {
+        Self(Descriptor::register(raw, tag(raw)))
+    }
+
+    /// Whether the number is still ours. If not, its owner must be forgotten instead of dropped.
+    pub fn holds(&self) -> bool {
+        self.0.get().is_ok()
+    }
+}
+
+impl Drop for Mark {
+    fn drop(&mut self) {
+        self.0.unregister();
     }
 }
 

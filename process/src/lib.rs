@@ -16,5 +16,5 @@ pub mod futex;
 pub mod signal;
 mod thread;
 
-pub use descriptor::{Descriptor, Lost};
+pub use descriptor::{Descriptor, Lost, Mark};
 pub use thread::{Thread, is_single_threaded, timespec};

@@ -127,7 +127,7 @@ impl Attendant {
         place: Place,
         job: Job,
         link: &Arc<Link>,
-        file: Option<orbit_syscalls::TrackedFd>,
+        file: Option<orbit_process::Descriptor>,
     ) -> Result<Message> {
         let refuse = |why: &str| Err(Error::Invalid(why.into()));
         let call = shared.lock().running_info();

@@ -4,12 +4,12 @@
 //! costs one answer's worth of memory.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use event_manager::EventSet;
-use orbit_syscalls::TrackedFd;
+use orbit_process::Descriptor;
 
 use super::link::{Bell, Link};
 use super::protocol::{GREETING, MAX_REQUEST, Message, Request, put_frame, take_frame};
@@ -20,12 +20,12 @@ const SILENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(super) struct Client {
-    socket: TrackedFd,
+    socket: Descriptor,
     uid: u32,
     link: Arc<Link>,
     input: Vec<u8>,
     output: Vec<u8>,
-    file: Option<TrackedFd>,
+    file: Option<Descriptor>,
     /// An orbit's thread owes it an answer.
     waiting: bool,
     tracing: bool,
@@ -44,8 +44,8 @@ fn if_ready<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 impl Client {
     /// Welcomes a new connection, or tells it why not.
-    pub(super) fn greet(socket: TrackedFd, bell: &Bell, full: bool) -> Option<Self> {
-        let (_, uid) = socket::peer_of(&socket).ok()?;
+    pub(super) fn greet(socket: Descriptor, bell: &Bell, full: bool) -> Option<Self> {
+        let (_, uid) = socket::peer_of(&socket.get().ok()?).ok()?;
         let busy = "the process has too many clients: close some and try again";
         let verdict = socket::admit(uid).and(if full { Err(busy) } else { Ok(()) });
         let answer = verdict.map_or_else(|why| Message::Failed(why.into()), |()| Message::Done);
@@ -66,8 +66,8 @@ impl Client {
         })
     }
 
-    pub(super) fn fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
+    pub(super) fn fd(&self) -> io::Result<RawFd> {
+        socket::number(&self.socket)
     }
 
     pub(super) fn needs_ticks(&self) -> bool {

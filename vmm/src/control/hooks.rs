@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use orbit_process::Descriptor;
 use orbit_snapshots::Snapshot;
-use orbit_syscalls::TrackedFd;
 
 use super::latency::Stopwatch;
 use super::link::Link;
@@ -19,7 +19,7 @@ use crate::{Activity, Reply, Result};
 pub(super) struct Errand {
     pub(super) job: Job,
     pub(super) link: Arc<Link>,
-    pub(super) file: Option<TrackedFd>,
+    pub(super) file: Option<Descriptor>,
 }
 
 #[derive(Debug, Default)]

@@ -2,18 +2,38 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use vmm_sys_util::eventfd::EventFd;
+use orbit_process::alarm::Alarm;
 
 use super::protocol::{Event, Message};
-use super::socket::Private;
 use crate::lock;
 
 /// The most events that wait for one client. More are counted and dropped.
 const MAX_EVENTS: usize = 1 << 15;
 
 /// Wakes the supervisor.
-pub(super) type Bell = Arc<Private<EventFd>>;
+#[derive(Clone, Debug, Default)]
+pub(super) struct Bell(Arc<Mutex<Option<Alarm>>>);
+
+impl Bell {
+    pub(super) fn ring(&self) {
+        if let Some(alarm) = &*lock(&self.0) {
+            alarm.set(Some(Duration::ZERO));
+        }
+    }
+
+    /// The supervisor calls this before it looks for work. Returns whether later rings reach it.
+    pub(super) fn reset(&self) -> bool {
+        let mut alarm = lock(&self.0);
+        *alarm = alarm.take().or_else(|| Alarm::for_this_thread().ok());
+        alarm.as_ref().inspect(|alarm| alarm.set(None)).is_some()
+    }
+
+    pub(super) fn disconnect(&self) {
+        lock(&self.0).take();
+    }
+}
 
 #[derive(Debug)]
 pub(super) struct Link {
@@ -37,7 +57,7 @@ impl Link {
 
     pub(super) fn send(&self, message: Message) {
         lock(&self.messages).push(message);
-        let _ = self.bell.write(1);
+        self.bell.ring();
     }
 
     pub(super) fn take_messages(&self) -> Vec<Message> {

@@ -18,6 +18,7 @@ mod latency;
 mod link;
 mod metrics;
 mod options;
+mod poller;
 pub mod protocol;
 pub(crate) mod registry;
 mod requests;

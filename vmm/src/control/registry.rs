@@ -80,6 +80,10 @@ pub(crate) fn enter(orbit: &Arc<Shared>) {
     }
     registry.orbits.push(orbit.clone());
     registry.taps.iter().for_each(|tap| tap.attach(orbit));
+    registry
+        .supervisor
+        .iter()
+        .for_each(Supervisor::check_socket);
     if let (None, Some(prefix)) = (&registry.supervisor, &orbit.identity.socket) {
         // An orbit works without tools, and the next one tries again.
         registry.supervisor = Supervisor::start(prefix).ok();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use orbit_syscalls::TrackedFd;
+use orbit_process::Descriptor;
 
 use super::hooks::{Errand, headline};
 use super::link::Link;
@@ -16,7 +16,7 @@ use crate::{Error, Restart};
 pub(super) fn serve(
     request: Request,
     link: &Arc<Link>,
-    file: Option<TrackedFd>,
+    file: Option<Descriptor>,
 ) -> Result<Option<Message>, String> {
     let find = |id| {
         let orbit = registry::visible().find(|orbit| orbit.identity.id == id);

@@ -4,55 +4,20 @@
 //! such a name, or take one, so each side checks the other's credentials.
 
 use std::hash::{BuildHasher, RandomState};
-use std::mem::{self, ManuallyDrop};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
-use std::{io, ops};
+use std::{io, mem, ptr::null_mut};
 
-use orbit_syscalls::{Tracked, TrackedFd};
+use orbit_process::Descriptor;
 
-/// The owner of a descriptor that no orbit inherits, and that a forked child has closed already.
-#[derive(Debug)]
-pub(super) struct Private<T>(Option<Tracked>, ManuallyDrop<T>);
-
-impl<T> Private<T> {
-    pub(super) fn with_number(owner: T, fd: RawFd) -> Self {
-        Self(Some(orbit_syscalls::track(fd)), ManuallyDrop::new(owner))
-    }
-}
-
-impl<T: AsRawFd> From<T> for Private<T> {
-    fn from(owner: T) -> Self {
-        let fd = owner.as_raw_fd();
-        Self::with_number(owner, fd)
-    }
-}
-
-impl<T> ops::Deref for Private<T> {
-    type Target = T;
-    fn deref(&self) -> &T {
-        &self.1
-    }
-}
-
-impl<T> ops::DerefMut for Private<T> {
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.1
-    }
-}
-
-impl<T> Drop for Private<T> {
-    fn drop(&mut self) {
-        if self.0.take().is_some_and(|tracked| tracked.is_live()) {
-            // SAFETY: it is not used again.
-            unsafe { ManuallyDrop::drop(&mut self.1) };
-        }
-    }
+/// A socket's number, if the program has not closed it.
+pub(super) fn number(socket: &Descriptor) -> io::Result<RawFd> {
+    Ok(socket.get().map_err(io::Error::other)?.as_raw_fd())
 }
 
 /// The random part keeps others from taking the name first.
-pub(super) fn listen(prefix: &str) -> io::Result<UnixListener> {
+pub(super) fn listen(prefix: &str) -> io::Result<Descriptor> {
     let name = format!(
         "{prefix}{}/{:016x}",
         std::process::id(),
@@ -60,7 +25,13 @@ pub(super) fn listen(prefix: &str) -> io::Result<UnixListener> {
     );
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
     listener.set_nonblocking(true)?;
-    Ok(listener)
+    Descriptor::new(listener.into())
+}
+
+pub(super) fn accept(listener: &Descriptor) -> io::Result<Descriptor> {
+    let (fd, flags) = (number(listener)?, libc::SOCK_CLOEXEC);
+    // SAFETY: no address is asked for, and the descriptor is new.
+    unsafe { Descriptor::from_result(libc::accept4(fd, null_mut(), null_mut(), flags)) }
 }
 
 /// The pid and the user id of the process at the other end of a Unix socket.
@@ -114,24 +85,17 @@ fn count(result: isize) -> io::Result<usize> {
 }
 
 /// Sends what fits without waiting.
-pub(super) fn send(socket: &TrackedFd, bytes: &[u8]) -> io::Result<usize> {
+pub(super) fn send(socket: &Descriptor, bytes: &[u8]) -> io::Result<usize> {
     let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
     // SAFETY: the kernel only reads the bytes.
-    count(unsafe {
-        libc::send(
-            socket.as_raw_fd(),
-            bytes.as_ptr().cast(),
-            bytes.len(),
-            flags,
-        )
-    })
+    count(unsafe { libc::send(number(socket)?, bytes.as_ptr().cast(), bytes.len(), flags) })
 }
 
 /// Receives what is there without waiting, and one descriptor if that came along.
 pub(super) fn receive(
-    socket: &TrackedFd,
+    socket: &Descriptor,
     into: &mut [u8],
-) -> io::Result<(usize, Option<TrackedFd>)> {
+) -> io::Result<(usize, Option<Descriptor>)> {
     #[repr(C)]
     struct Rights(libc::cmsghdr, RawFd);
     let mut part = libc::iovec {
@@ -146,10 +110,10 @@ pub(super) fn receive(
     (header.msg_control, header.msg_controllen) = ((&raw mut rights).cast(), room);
     let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
     // SAFETY: the header points at buffers of the sizes that it gives.
-    let size = count(unsafe { libc::recvmsg(socket.as_raw_fd(), &mut header, flags) })?;
+    let size = count(unsafe { libc::recvmsg(number(socket)?, &mut header, flags) })?;
     let passed = rights.0.cmsg_type == libc::SCM_RIGHTS && rights.0.cmsg_len == room;
     // SAFETY: the kernel has just made the descriptor for us.
-    let file = passed.then(|| TrackedFd::new(unsafe { OwnedFd::from_raw_fd(rights.1) }));
+    let file = passed.then(|| Descriptor::new(unsafe { OwnedFd::from_raw_fd(rights.1) }));
     Ok((size, file.transpose()?))
 }
 

@@ -1,171 +1,165 @@
 //! The thread that serves the control socket.
+//!
+//! The program may close the socket's descriptors. The thread looks for that whenever it wakes, and
+//! then starts over with a new socket. Other threads wake it through its alarm, which needs none.
 
-use std::collections::BTreeMap;
-use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::net::UnixListener;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::{io, time::Duration};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use std::{io, mem};
 
-use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
-use orbit_process::Thread;
-use orbit_syscalls::TrackedFd;
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
-use vmm_sys_util::timerfd::TimerFd;
+use event_manager::{EventSet, Events};
+use orbit_process::{Descriptor, Thread, futex};
 
 use super::client::Client;
 use super::link::Bell;
-use super::socket::{self, Private};
+use super::poller::{Poller, Ready};
+use super::socket;
 
 /// The most connections at a time. Each takes one of the host's descriptors.
 const MAX_CLIENTS: usize = 32;
 /// How often events are sent, and how long the socket rests after it fails or refuses.
 const TICK: Duration = Duration::from_millis(10);
+/// How soon a connection that the program closed is noticed, and a failed start is tried again.
+const SLOW_TICK: Duration = Duration::from_secs(1);
 const JOIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// The handle on the thread.
 pub(super) struct Supervisor {
     thread: Thread,
     bell: Bell,
-    quit: Arc<AtomicBool>,
+    quit: Arc<AtomicU32>,
 }
 
 impl Supervisor {
     /// The socket listens by the time that this returns.
     pub(super) fn start(prefix: &str) -> io::Result<Self> {
-        // A daemon that has closed its standard streams will put others under their numbers.
-        let mut plugs = Vec::new();
-        let bell: Bell = loop {
-            match EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)? {
-                low if low.as_raw_fd() < 3 => plugs.push(low),
-                bell => break Arc::new(bell.into()),
-            }
-        };
-        let mut manager = new_manager()?;
-        manager.add_subscriber(Server {
-            listener: socket::listen(prefix)?.into(),
-            timer: TimerFd::new()?.into(),
-            bell: bell.clone(),
-            clients: BTreeMap::new(),
-            resting: false,
-            ticking: false,
-        });
-        let quit = Arc::new(AtomicBool::new(false));
-        let told = quit.clone();
+        let (bell, quit) = (Bell::default(), Arc::<AtomicU32>::default());
+        let server = Server::open(prefix)?;
+        let given = (prefix.to_owned(), bell.clone(), quit.clone());
         let thread = Thread::spawn("orbit-vmm", move || {
-            while !told.load(SeqCst) && manager.run().is_ok() {}
-        });
-        Ok(Self {
-            thread: thread?,
-            bell,
-            quit,
-        })
+            let (prefix, bell, quit) = given;
+            supervise(Some(server), &prefix, &bell, &quit);
+            bell.disconnect();
+        })?;
+        Ok(Self { thread, bell, quit })
+    }
+
+    /// Has the thread make sure that it still has its socket.
+    pub(super) fn check_socket(&self) {
+        self.bell.ring();
     }
 
     pub(super) fn stop(self) {
-        self.quit.store(true, SeqCst);
-        let _ = self.bell.write(1);
+        self.quit.store(1, SeqCst);
+        self.bell.ring();
         self.thread.join(JOIN_LIMIT);
     }
 }
 
-fn new_manager() -> io::Result<Private<EventManager<Server>>> {
-    let manager = EventManager::new_with_capacity(8).map_err(io::Error::other)?;
-    // event-manager tells its descriptor in no other way, and a forked child must close it.
-    let text = format!("{manager:?}");
-    let after = text.split("epoll_fd: ").nth(1);
-    let fd = after.and_then(|rest| rest.split(' ').next()?.parse().ok());
-    Ok(Private::with_number(
-        manager,
-        fd.ok_or(io::ErrorKind::Unsupported)?,
-    ))
+fn supervise(mut server: Option<Server>, prefix: &str, bell: &Bell, quit: &AtomicU32) {
+    loop {
+        let reachable = bell.reset();
+        if quit.load(SeqCst) != 0 {
+            return;
+        }
+        server = server.or_else(|| Server::open(prefix).ok());
+        let turn = |server: &mut Server| server.turn(bell).is_ok();
+        if !(reachable && server.as_mut().is_some_and(turn)) {
+            // Whatever fails may do so again at once.
+            let was_open = server.take().is_some() && reachable;
+            futex::wait(quit, 0, Some(if was_open { TICK } else { SLOW_TICK }));
+        }
+    }
 }
 
 #[derive(Debug)]
 struct Server {
-    listener: Private<UnixListener>,
-    timer: Private<TimerFd>,
-    bell: Bell,
-    clients: BTreeMap<RawFd, Client>,
+    poller: Poller,
+    listener: Descriptor,
+    clients: Vec<Client>,
+    ready: Ready,
     /// The listener is not watched until the next tick.
     resting: bool,
-    ticking: bool,
+    next_tick: Option<Instant>,
 }
 
 impl Server {
-    fn watch_listener(&mut self, ops: &EventOps<'_>, watch: bool) {
-        let wanted = if watch {
-            EventSet::IN
-        } else {
+    fn open(prefix: &str) -> io::Result<Self> {
+        let (mut poller, listener) = (Poller::new()?, socket::listen(prefix)?);
+        let fd = socket::number(&listener)?;
+        poller.change(|ops| ops.add(Events::new_raw(fd, EventSet::IN)))?;
+        Ok(Self {
+            poller,
+            listener,
+            clients: Vec::new(),
+            ready: Ready::default(),
+            resting: false,
+            next_tick: None,
+        })
+    }
+
+    /// Does what is due, and waits for more. It fails if any of its descriptors is lost: a copy of
+    /// that one could go on causing events, and there would be no way to remove it.
+    fn turn(&mut self, bell: &Bell) -> io::Result<()> {
+        let listener = socket::number(&self.listener)?;
+        let tick = self.next_tick.take_if(|at| *at <= Instant::now()).is_some();
+        if tick && self.resting {
+            self.rest(false)?;
+        } else if !self.ready.of(listener).is_empty() {
+            self.accept(bell)?;
+        }
+        self.serve_clients(tick)?;
+
+        if self.resting || self.clients.iter().any(Client::needs_ticks) {
+            self.next_tick.get_or_insert(Instant::now() + TICK);
+        }
+        let limit = self.next_tick.map(|at| at - Instant::now());
+        // A lost connection must not keep an orbit paused.
+        let limit = limit.or(self.clients.first().map(|_| SLOW_TICK));
+        self.ready = self.poller.wait(limit)?;
+        Ok(())
+    }
+
+    fn rest(&mut self, resting: bool) -> io::Result<()> {
+        let wanted = if resting {
             EventSet::empty()
+        } else {
+            EventSet::IN
         };
-        let _ = ops.modify(Events::new(&*self.listener, wanted));
-        self.resting = !watch;
+        let events = Events::new_raw(socket::number(&self.listener)?, wanted);
+        self.resting = resting;
+        self.poller.change(|ops| ops.modify(events))
     }
 
-    fn accept(&mut self, ops: &mut EventOps<'_>) {
-        let socket = self
-            .listener
-            .accept()
-            .and_then(|(stream, _)| TrackedFd::new(stream.into()));
+    fn accept(&mut self, bell: &Bell) -> io::Result<()> {
         let full = self.clients.len() >= MAX_CLIENTS;
-        match socket
-            .ok()
-            .and_then(|socket| Client::greet(socket, &self.bell, full))
-        {
-            Some(client) if ops.add(Events::new_raw(client.fd(), EventSet::IN)).is_ok() => {
-                self.clients.insert(client.fd(), client);
+        let socket = socket::accept(&self.listener).ok();
+        if let Some(client) = socket.and_then(|socket| Client::greet(socket, bell, full)) {
+            let events = Events::new_raw(client.fd()?, EventSet::IN);
+            if self.poller.change(|ops| ops.add(events)).is_ok() {
+                self.clients.push(client);
+                return Ok(());
             }
-            // Neither a lack of descriptors nor a stranger's flood may keep this thread busy.
-            _ => self.watch_listener(ops, false),
         }
-    }
-}
-
-impl MutEventSubscriber for Server {
-    fn init(&mut self, ops: &mut EventOps<'_>) {
-        for fd in [
-            self.listener.as_raw_fd(),
-            self.timer.as_raw_fd(),
-            self.bell.as_raw_fd(),
-        ] {
-            let _ = ops.add(Events::new_raw(fd, EventSet::IN));
-        }
+        // Neither a lack of descriptors nor a stranger's flood may keep this thread busy.
+        self.rest(true)
     }
 
-    fn process(&mut self, events: Events, ops: &mut EventOps<'_>) {
-        let fd = events.fd();
-        let tick = fd == self.timer.as_raw_fd();
-        if tick {
-            // Setting the timer also makes it unreadable, and unlike a read never blocks.
-            self.ticking = false;
-            let _ = self.timer.clear();
-            if self.resting {
-                self.watch_listener(ops, true);
+    fn serve_clients(&mut self, tick: bool) -> io::Result<()> {
+        for mut client in mem::take(&mut self.clients) {
+            let (fd, before) = (client.fd()?, client.interest());
+            if client.serve(self.ready.of(fd), tick).is_err() {
+                self.poller
+                    .change(|ops| ops.remove(Events::empty_raw(fd)))?;
+                continue;
             }
-        } else if fd == self.listener.as_raw_fd() {
-            self.accept(ops);
-        } else if fd == self.bell.as_raw_fd() {
-            let _ = self.bell.read();
-        }
-
-        self.clients.retain(|&number, client| {
-            let ready = if number == fd {
-                events.event_set()
-            } else {
-                EventSet::empty()
-            };
-            let before = client.interest();
-            let stays = client.serve(ready, tick).is_ok();
-            if !stays {
-                let _ = ops.remove(Events::empty_raw(number));
-            } else if client.interest() != before {
-                let _ = ops.modify(Events::new_raw(number, client.interest()));
+            if client.interest() != before {
+                let events = Events::new_raw(fd, client.interest());
+                self.poller.change(|ops| ops.modify(events))?;
             }
-            stays
-        });
-        if !self.ticking && (self.resting || self.clients.values().any(Client::needs_ticks)) {
-            self.ticking = self.timer.reset(TICK, None).is_ok();
+            self.clients.push(client);
         }
+        Ok(())
     }
 }

@@ -37,6 +37,16 @@ impl Ending {
         }
     }
 
+    fn descriptor_lost(system_call: u64) -> Self {
+        let call = orbit_syscalls::name(system_call).unwrap_or("system call");
+        let message = format!(
+            "the program has closed the descriptor behind the task's `{call}`: close unknown \
+             descriptors before making an orbit, or afterwards grant them again or make a new one"
+        );
+        let errno = libc::EBADF;
+        Self::Stopped(Stop::Error(Error::Refused { message, errno }))
+    }
+
     pub(super) fn of_miss(miss: Miss, address: u64, access: Access) -> Self {
         let cause = match miss {
             Miss::Denied if (abi::OWN - crate::GIB / 2..abi::OWN).contains(&address) => {
@@ -199,7 +209,13 @@ impl Runner<'_> {
             self.process.take_last_words();
         }
         let space = &mut self.machine.space;
-        let file = self.process.host_fd(arguments[4] as i32);
+        let maps_file = number.cast_signed() == libc::SYS_mmap
+            && arguments[3] as i32 & libc::MAP_ANONYMOUS == 0;
+        let file = match maps_file {
+            true => (self.process.host_fd(arguments[4] as i32))
+                .map_err(|_| Ending::descriptor_lost(number))?,
+            false => None,
+        };
         if let Some(answer) = space.memory_call(number.cast_signed(), arguments, file) {
             return answer.map_err(|miss| Ending::of_miss(miss, arguments[0], Access::Write));
         }
@@ -236,6 +252,7 @@ impl Runner<'_> {
             Outcome::Ended(End::Deadlock { address }) => {
                 (Cause::Deadlock, (address != 0).then_some(address))
             }
+            Outcome::Ended(End::DescriptorLost) => return Err(Ending::descriptor_lost(number)),
             Outcome::Ended(End::Exit(status)) => (Cause::Exit(status), None),
             Outcome::Ended(End::Signal(libc::SIGABRT)) => (Cause::Abort, None),
             Outcome::Ended(End::Signal(signal)) => (Cause::Signal(signal), None),

@@ -3,14 +3,18 @@
 //! A process loses its POSIX locks on a file when it closes *any* descriptor of that file. So a
 //! descriptor of a locked file is parked instead of closed. It is used again when the same file is
 //! opened or inherited, which bounds their number, and closed once the file has no lock.
+//!
+//! The program may close our descriptor and reuse its number, so it is checked at each use.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::sync::{Mutex, PoisonError};
 
+use orbit_process::Descriptor;
 use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
-use crate::tracked::{self, TrackedFd};
+use crate::{kept, outcome};
 
 /// Who else uses an open file description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +27,11 @@ pub(crate) enum Owner {
 
 #[derive(Debug)]
 pub(crate) struct Description {
-    fd: TrackedFd,
+    /// Absent only while it is dropped.
+    fd: Mutex<Option<Descriptor>>,
+    /// The host's standard stream that this came from, or `AT_FDCWD`. While that is still the same
+    /// file, a lost descriptor is replaced from there.
+    origin: Option<RawFd>,
     pub(crate) owner: Owner,
     /// As of the opening: good for the file's type and identity.
     pub(crate) stat: Stat,
@@ -31,19 +39,30 @@ pub(crate) struct Description {
 
 #[derive(Debug)]
 pub(crate) struct Parked {
-    fd: TrackedFd,
+    fd: Descriptor,
     owner: Owner,
     identity: (u64, u64),
 }
 
 impl Description {
     pub(crate) fn new(fd: OwnedFd, owner: Owner) -> Result<Self, Errno> {
-        let fd = TrackedFd::adopt(fd)?;
+        Self::of(kept::adopt(fd)?, owner)
+    }
+
+    fn of(fd: Descriptor, owner: Owner) -> Result<Self, Errno> {
         Ok(Self {
-            stat: kernel::stat(fd.as_raw_fd())?,
-            fd,
+            stat: kernel::stat(number(&fd)?)?,
+            fd: Mutex::new(Some(fd)),
+            origin: None,
             owner,
         })
+    }
+
+    /// The host's working directory.
+    pub(crate) fn working_directory() -> Result<Self, Errno> {
+        let mut directory = Self::of(copy_of(libc::AT_FDCWD)?, Owner::Task)?;
+        directory.origin = Some(libc::AT_FDCWD);
+        Ok(directory)
     }
 
     /// Shares a descriptor of the host.
@@ -52,10 +71,10 @@ impl Description {
             return Err(Errno::EBADF);
         }
         let stat = kernel::stat(host)?;
-        match Self::unpark(&stat, Owner::Host, |parked| same_description(host, parked)) {
-            Some(description) => Ok(description),
-            None => Self::new(kernel::duplicate(host, 3)?, Owner::Host),
-        }
+        let parked = Self::unpark(&stat, Owner::Host, |parked| same_description(host, parked));
+        let mut description = parked.map_or_else(|| Self::of(copy_of(host)?, Owner::Host), Ok)?;
+        description.origin = (host < 3).then_some(host);
+        Ok(description)
     }
 
     /// A parked descriptor of this file, in the state that opening it with `flags` would give.
@@ -66,10 +85,10 @@ impl Description {
         let Some(file) = Self::unpark(stat, Owner::Task, fits) else {
             return Ok(None);
         };
-        kernel::set_status_flags(file.fd(), flags)?;
-        kernel::seek(file.fd(), 0, libc::SEEK_SET)?;
+        kernel::set_status_flags(file.fd()?, flags)?;
+        kernel::seek(file.fd()?, 0, libc::SEEK_SET)?;
         if flags & libc::O_TRUNC != 0 {
-            kernel::truncate(file.fd(), 0)?;
+            kernel::truncate(file.fd()?, 0)?;
         }
         Ok(Some(file))
     }
@@ -78,27 +97,40 @@ impl Description {
         if stat.format() != libc::S_IFREG {
             return None;
         }
-        let mut parked = tracked::take_parked();
+        let mut parked = kept::take_parked();
         let index = parked.iter().position(|file| {
-            file.owner == owner && file.identity == stat.identity() && fits(file.fd.as_raw_fd())
+            file.owner == owner
+                && file.identity == stat.identity()
+                && number(&file.fd).is_ok_and(&fits)
         });
         let found = index.map(|index| parked.swap_remove(index));
-        tracked::park(parked);
+        kept::park(parked);
         found.map(|file| Self {
-            fd: file.fd,
+            fd: Mutex::new(Some(file.fd)),
+            origin: None,
             owner,
             stat: *stat,
         })
     }
 
-    pub(crate) fn fd(&self) -> RawFd {
-        self.fd.as_raw_fd()
+    /// The descriptor, for one system call: ask again after a wait.
+    pub(crate) fn fd(&self) -> Result<RawFd, Errno> {
+        let mut fd = self.fd.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Ok(number)) = fd.as_ref().map(number) {
+            return Ok(number);
+        }
+        let same_file = |stat: Stat| stat.identity() == self.stat.identity();
+        let origin = self
+            .origin
+            .filter(|&origin| kernel::stat(origin).is_ok_and(same_file));
+        let copy = origin.and_then(|origin| copy_of(origin).ok());
+        number(fd.insert(copy.ok_or(outcome::lost())?))
     }
 
     /// The descriptor, for a change that the host would notice if it shared the description.
     pub(crate) fn unshared_fd(&self) -> Result<RawFd, Errno> {
         match self.owner {
-            Owner::Task => Ok(self.fd()),
+            Owner::Task => self.fd(),
             Owner::Host => Err(Errno::EPERM),
         }
     }
@@ -106,11 +138,15 @@ impl Description {
 
 impl Drop for Description {
     fn drop(&mut self) {
-        let fd = self.fd();
-        if fd < 0 {
+        let own = self
+            .fd
+            .get_mut()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take();
+        let Some((Ok(fd), own)) = own.map(|own| (number(&own), own)) else {
             return;
-        }
-        let mut parked = tracked::take_parked();
+        };
+        let mut parked = kept::take_parked();
         if self.stat.format() == libc::S_IFREG {
             if self.owner == Owner::Task {
                 // The task's own locks end now, even if the descriptor stays.
@@ -119,13 +155,25 @@ impl Drop for Description {
             }
             let identity = self.stat.identity();
             parked.push(Parked {
-                fd: self.fd.take(),
+                fd: own,
                 owner: self.owner,
                 identity,
             });
         }
-        parked.retain(|file| is_locked(file.fd.as_raw_fd()));
-        tracked::park(parked);
+        parked.retain(|file| number(&file.fd).is_ok_and(is_locked));
+        kept::park(parked);
+    }
+}
+
+pub(crate) fn number(fd: &Descriptor) -> Result<RawFd, Errno> {
+    Ok(fd.get().map_err(|_| outcome::lost())?.as_raw_fd())
+}
+
+/// Our own descriptor for one of the host's, or for its working directory.
+fn copy_of(host: RawFd) -> Result<Descriptor, Errno> {
+    match host {
+        libc::AT_FDCWD => kept::adopt(kernel::open_at(host, c".", libc::O_PATH, 0)?),
+        _ => kept::share(host),
     }
 }
 

@@ -8,10 +8,11 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::{fs, io};
 
+use orbit_process::Descriptor;
 use syscalls::Errno;
 
-use crate::description::{Description, Owner};
-use crate::{guard, kernel, tracked};
+use crate::description::Description;
+use crate::{guard, kernel};
 
 pub(crate) type Descriptors = Arc<BTreeMap<RawFd, Arc<Description>>>;
 
@@ -53,7 +54,7 @@ impl Inheritance {
         let mut descriptors = BTreeMap::new();
         // Sifted before any is duplicated, while none of the numbers can be one of the duplicates.
         let wanted = |&fd: &RawFd| {
-            !(tracked::is_tracked(fd) || (all_descriptors && guard::is_never_inherited(fd)))
+            !(Descriptor::is_ours(fd) || (all_descriptors && guard::is_never_inherited(fd)))
                 && kernel::status_flags(fd).is_ok()
         };
         for fd in numbers.into_iter().filter(wanted).collect::<Vec<_>>() {
@@ -63,9 +64,7 @@ impl Inheritance {
                 Err(errno) => return Err(explain(errno, &format!("inherit descriptor {fd}"))),
             }
         }
-        let directory = match kernel::open_at(libc::AT_FDCWD, c".", libc::O_PATH, 0)
-            .and_then(|fd| Description::new(fd, Owner::Task))
-        {
+        let directory = match Description::working_directory() {
             Ok(directory) => Some(Arc::new(directory)),
             Err(Errno::EACCES) => None,
             Err(errno) => return Err(explain(errno, "open the working directory")),
@@ -83,7 +82,7 @@ impl Inheritance {
     /// Duplicates a descriptor now. Later starts have it under the same number; for the running
     /// one, pass the grant to [`Process::install`](crate::Process::install).
     pub fn grant(&mut self, fd: RawFd) -> io::Result<Grant> {
-        if tracked::is_tracked(fd) || guard::is_never_inherited(fd) {
+        if Descriptor::is_ours(fd) || guard::is_never_inherited(fd) {
             let why = "it is Orbit's own, or leads to the host's memory or signals";
             let message = format!("cannot grant descriptor {fd}: {why}");
             return Err(Explained::wrap(Errno::EPERM.into(), message));

@@ -19,6 +19,7 @@ pub mod fuzzing;
 mod guard;
 mod guest;
 mod inheritance;
+mod kept;
 mod kernel;
 mod outcome;
 mod place;
@@ -27,7 +28,6 @@ mod raw;
 mod table;
 #[cfg(test)]
 mod tests;
-mod tracked;
 
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
@@ -35,7 +35,6 @@ pub use kernel::is_filtered;
 pub use outcome::{End, Outcome};
 pub use process::Process;
 pub use table::MAX_DESCRIPTORS;
-pub use tracked::{Tracked, TrackedFd, track};
 
 /// The name of an x86-64 system call, supported or not.
 pub fn name(number: u64) -> Option<&'static str> {

@@ -27,6 +27,9 @@ pub enum End {
         /// The futex word, or 0 for a wait on nothing, such as `pause`.
         address: u64,
     },
+    /// It used a descriptor, or its directory, and the program has closed what stood behind that.
+    /// An `EBADF` would not do, since few tasks check their output.
+    DescriptorLost,
 }
 
 /// Every way in which a call yields no value.
@@ -40,6 +43,11 @@ pub(crate) enum Failure {
 
 pub(crate) type Result<T = usize, E = Failure> = std::result::Result<T, E>;
 
+/// Stands for [`End::DescriptorLost`] among the kernel's errors, none of which has this number.
+pub(crate) fn lost() -> Errno {
+    Errno::new(4095)
+}
+
 pub(crate) const WAITS_FOR_NOTHING: Failure = Failure::Ended(End::Deadlock { address: 0 });
 
 pub(crate) fn fail<T>(errno: Errno) -> Result<T> {
@@ -48,7 +56,10 @@ pub(crate) fn fail<T>(errno: Errno) -> Result<T> {
 
 impl From<Errno> for Failure {
     fn from(errno: Errno) -> Self {
-        Self::Errno(errno)
+        match errno == lost() {
+            true => Self::Ended(End::DescriptorLost),
+            false => Self::Errno(errno),
+        }
     }
 }
 

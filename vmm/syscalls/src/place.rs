@@ -59,15 +59,15 @@ impl Place {
         }
     }
 
-    pub(crate) fn directory(&self) -> RawFd {
+    pub(crate) fn directory(&self) -> Result<RawFd> {
         self.directory
             .as_ref()
-            .map_or(-1, |directory| directory.fd())
+            .map_or(Ok(-1), |directory| directory.fd())
     }
 
     /// Opens the place without following a magic link. The caller checks what was opened.
     pub(crate) fn open(&self, flags: i32, mode: u32) -> Result<OwnedFd> {
-        let (directory, name) = (self.directory(), &self.name);
+        let (directory, name) = (self.directory()?, &self.name);
         match self.route {
             Route::Given => {
                 let flags = u64::from((flags | libc::O_CLOEXEC).cast_unsigned());
@@ -151,7 +151,7 @@ impl Process {
         };
         let description = self.directory_at(fd).map_err(|_| Errno::ENOENT)?;
         if rest.is_empty() {
-            let name = kernel::link_to(description.fd());
+            let name = kernel::link_to(description.fd()?);
             return Ok(Place {
                 directory: None,
                 name,
@@ -197,16 +197,16 @@ impl Process {
                 Ok(link) if is_link(&link) && (follow || !rest.is_empty()) => {
                     links += 1;
                     // The ordinary links of procfs, such as `self`, are in its root.
-                    let magic = guard::is_on_procfs(link.fd())?
+                    let magic = guard::is_on_procfs(link.fd()?)?
                         && directory.stat.identity().1 != PROC_ROOT_INODE;
                     if magic || links > MAX_LINKS {
                         return Err(Errno::ELOOP);
                     }
                     // The kernel may forbid following it: `fs.protected_symlinks`.
-                    if let Err(Errno::EACCES) = kernel::stat_at(directory.fd(), &step.name, 0) {
+                    if let Err(Errno::EACCES) = kernel::stat_at(directory.fd()?, &step.name, 0) {
                         return Err(Errno::EACCES);
                     }
-                    let path = [&kernel::read_link(link.fd(), c"")?, rest].concat();
+                    let path = [&kernel::read_link(link.fd()?, c"")?, rest].concat();
                     if path.starts_with(b"/") {
                         self.absolute_place(&path)?
                     } else {

@@ -10,7 +10,7 @@ use crate::calls::{Call, Signals, Umask};
 use crate::description::Description;
 use crate::outcome::Failure;
 use crate::table::Table;
-use crate::{Grant, Guest, Inheritance, Outcome};
+use crate::{End, Grant, Guest, Inheritance, Outcome};
 
 /// The descriptors, directory and signal state of an orbit, from one start until its end.
 #[derive(Debug)]
@@ -79,10 +79,11 @@ impl Process {
     }
 
     /// The host's descriptor behind one of the task's.
-    pub fn host_fd(&self, fd: i32) -> Option<BorrowedFd<'_>> {
-        let host = self.table.find(fd)?.fd();
+    pub fn host_fd(&self, fd: i32) -> Result<Option<BorrowedFd<'_>>, End> {
+        let host = self.table.find(fd).map(|file| file.fd()).transpose();
+        let host = host.map_err(|_| End::DescriptorLost)?;
         // SAFETY: the table keeps the descriptor open for as long as `self` is borrowed.
-        Some(unsafe { BorrowedFd::borrow_raw(host) })
+        Ok(host.map(|host| unsafe { BorrowedFd::borrow_raw(host) }))
     }
 
     /// While muted, writes to 1 and 2 report success and their data is not even read.

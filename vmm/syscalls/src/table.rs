@@ -8,12 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
+use orbit_process::Descriptor;
 use syscalls::Errno;
 
 use crate::description::{Description, Owner};
 use crate::inheritance::Descriptors;
-use crate::kernel;
-use crate::tracked::TrackedFd;
+use crate::{kept, kernel};
 
 /// How many descriptors a task may have open, besides those inherited or granted.
 pub const MAX_DESCRIPTORS: usize = 256;
@@ -25,7 +25,7 @@ const ASSURED_DESCRIPTORS: usize = 8;
 struct Slot {
     description: Arc<Description>,
     /// Occupies the number in the host, where the description itself does not.
-    _reservation: Option<TrackedFd>,
+    _reservation: Option<Descriptor>,
 }
 
 #[derive(Debug)]
@@ -50,9 +50,7 @@ impl Table {
 
     pub(crate) fn find(&self, fd: RawFd) -> Option<&Arc<Description>> {
         let opened = self.opened.get(&fd).map(|slot| &slot.description);
-        opened
-            .or_else(|| self.inherited.get(&fd))
-            .filter(|description| description.fd() >= 0)
+        opened.or_else(|| self.inherited.get(&fd))
     }
 
     pub(crate) fn get(&self, fd: RawFd) -> Result<Arc<Description>, Errno> {
@@ -86,7 +84,7 @@ impl Table {
         lowest: RawFd,
         close_on_exec: bool,
     ) -> Result<usize, Errno> {
-        let own = description.fd();
+        let own = description.fd()?;
         let (fd, reservation) = match self.vacated.range(lowest..).next() {
             Some(&standard) => (standard, None),
             None if description.owner == Owner::Task
@@ -95,9 +93,7 @@ impl Table {
             {
                 (own, None)
             }
-            None => self
-                .reserve(lowest)
-                .map(|held| (held.as_raw_fd(), Some(held)))?,
+            None => self.reserve(lowest).map(|(fd, held)| (fd, Some(held)))?,
         };
         self.fill(
             fd,
@@ -109,12 +105,12 @@ impl Table {
         )
     }
 
-    fn reserve(&self, mut lowest: RawFd) -> Result<TrackedFd, Errno> {
+    fn reserve(&self, mut lowest: RawFd) -> Result<(RawFd, Descriptor), Errno> {
         let placeholder = kernel::placeholder()?;
         loop {
             let held = kernel::duplicate(placeholder.as_raw_fd(), lowest)?;
             if self.find(held.as_raw_fd()).is_none() {
-                return TrackedFd::adopt(held);
+                return Ok((held.as_raw_fd(), kept::adopt(held)?));
             }
             lowest = held.as_raw_fd() + 1;
         }
@@ -134,7 +130,10 @@ impl Table {
             return Err(Errno::EMFILE);
         }
         self.remove(fd);
-        let reservation = self.reserve(fd).ok().filter(|held| held.as_raw_fd() == fd);
+        let reservation = self
+            .reserve(fd)
+            .ok()
+            .and_then(|(at, held)| (at == fd).then_some(held));
         self.fill(
             fd,
             Slot {

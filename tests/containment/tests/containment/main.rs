@@ -7,8 +7,10 @@
     reason = "plain calls of libc, and deliberate bugs"
 )]
 
+mod atfork;
 mod cancellation;
 mod closed_guest;
+mod closing;
 mod descriptors;
 mod faults;
 mod fork;

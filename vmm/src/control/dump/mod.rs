@@ -16,7 +16,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::{ffi::OsStringExt, fs::FileExt};
 
 use orbit_guest_runtime::abi;
-use orbit_syscalls::TrackedFd;
+use orbit_process::Descriptor;
 
 use super::protocol::{RegionKind, Registers};
 use super::requests::auxv;
@@ -98,16 +98,21 @@ impl<'a> Core<'a> {
     }
 
     /// Fills an empty file, and leaves holes for zeros. `go_on` is asked as it goes.
-    pub(super) fn write(&self, file: &TrackedFd, go_on: &dyn Fn() -> bool) -> Result<()> {
-        // SAFETY: the descriptor is open for the whole call, and is not closed through this handle.
-        let file = ManuallyDrop::new(unsafe { File::from_raw_fd(file.as_raw_fd()) });
+    pub(super) fn write(&self, file: &Descriptor, go_on: &dyn Fn() -> bool) -> Result<()> {
+        let file = || {
+            let fd = file.get()?;
+            // SAFETY: the descriptor is ours for now, and is not closed through this handle.
+            Ok::<_, Error>(ManuallyDrop::new(unsafe {
+                File::from_raw_fd(fd.as_raw_fd())
+            }))
+        };
         let failed = |error| Error::os("write the core", error);
         // A pipe's reader could keep the orbit waiting.
-        if !file.metadata().map_err(failed)?.is_file() {
+        if !file()?.metadata().map_err(failed)?.is_file() {
             return Err(Error::Invalid("a core needs a regular file".into()));
         }
-        file.set_len(self.size()).map_err(failed)?;
-        file.write_all_at(&self.head, 0).map_err(failed)?;
+        file()?.set_len(self.size()).map_err(failed)?;
+        file()?.write_all_at(&self.head, 0).map_err(failed)?;
         let mut offset = self.head.len() as u64;
         let (mut buffer, zeros) = (vec![0; CHUNK], vec![0; CHUNK]);
         for (range, _) in &self.segments {
@@ -125,7 +130,7 @@ impl<'a> Core<'a> {
                     }
                 }
                 if *chunk != zeros[..chunk.len()] {
-                    file.write_all_at(chunk, offset).map_err(failed)?;
+                    file()?.write_all_at(chunk, offset).map_err(failed)?;
                 }
                 offset += chunk.len() as u64;
             }

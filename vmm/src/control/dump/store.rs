@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use orbit_syscalls::TrackedFd;
+use orbit_process::Descriptor;
 
 use super::Core;
 use crate::control::CrashDumps;
@@ -42,7 +42,7 @@ impl Core<'_> {
             .mode(0o600)
             .open(&temporary);
         let file = file
-            .and_then(|file| TrackedFd::new(file.into()))
+            .and_then(|file| Descriptor::new(file.into()))
             .map_err(failed)?;
 
         let note = &self.note;
@@ -60,7 +60,7 @@ impl Core<'_> {
     }
 }
 
-fn lock_directory(directory: &Path) -> io::Result<TrackedFd> {
+fn lock_directory(directory: &Path) -> io::Result<Descriptor> {
     DirBuilder::new()
         .recursive(true)
         .mode(0o700)
@@ -75,7 +75,7 @@ fn lock_directory(directory: &Path) -> io::Result<TrackedFd> {
                 return Err(io::Error::other("another core is being written"));
             }
             Err(TryLockError::Error(error)) => return Err(error),
-            Ok(()) => return TrackedFd::new(handle.into()),
+            Ok(()) => return Descriptor::new(handle.into()),
         }
     }
 }

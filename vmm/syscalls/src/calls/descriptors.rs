@@ -109,7 +109,7 @@ impl Call<'_> {
             // A POSIX lock would belong to the host, and merge with or release the host's own.
             libc::F_GETLK | libc::F_OFD_GETLK => {
                 let mut lock = Lock::for_description(self.guest.get(argument)?);
-                lock.apply(file.fd(), libc::F_OFD_GETLK)?;
+                lock.apply(file.fd()?, libc::F_OFD_GETLK)?;
                 self.guest.put(argument, &lock)
             }
             libc::F_SETLK | libc::F_OFD_SETLK | libc::F_SETLKW | libc::F_OFD_SETLKW => {
@@ -120,12 +120,12 @@ impl Call<'_> {
                     libc::F_OFD_SETLK
                 };
                 let mut lock = Lock::for_description(self.guest.get(argument)?);
-                let host = file.unshared_fd()?;
-                self.guest.retry(|| lock.apply(host, command))
+                self.guest
+                    .retry(|| lock.apply(file.unshared_fd()?, command))
             }
             libc::F_GETFL | libc::F_GETPIPE_SZ | libc::F_GET_SEALS => {
                 // SAFETY: these commands take no argument.
-                Ok(unsafe { syscall!(Sysno::fcntl, file.fd(), command) }?)
+                Ok(unsafe { syscall!(Sysno::fcntl, file.fd()?, command) }?)
             }
             libc::F_SETPIPE_SZ => {
                 let host = file.unshared_fd()?;
@@ -137,8 +137,9 @@ impl Call<'_> {
     }
 
     pub(super) fn flock(&mut self, fd: i32, operation: i32) -> Result {
-        let host = self.process.table.get(fd)?.unshared_fd()?;
-        self.guest.retry(|| kernel::flock(host, operation))
+        let file = self.process.table.get(fd)?;
+        self.guest
+            .retry(|| kernel::flock(file.unshared_fd()?, operation))
     }
 
     pub(super) fn ioctl(&mut self, fd: i32, request: u32, argument: u64) -> Result {
@@ -161,7 +162,7 @@ impl Call<'_> {
                     .ok_or(Errno::ENOTTY)?;
                 let mut answer = [0_u8; 64];
                 // SAFETY: the request writes `len` bytes, and `answer` is larger.
-                unsafe { syscall!(Sysno::ioctl, file.fd(), request, &raw mut answer) }?;
+                unsafe { syscall!(Sysno::ioctl, file.fd()?, request, &raw mut answer) }?;
                 self.guest.put(argument, &answer[..len])
             }
         }
@@ -170,7 +171,7 @@ impl Call<'_> {
 
 /// Asking for the flags that are already set succeeds even on a shared description.
 fn change_flags(file: &Description, change: impl FnOnce(i32) -> i32) -> Result {
-    let old = kernel::status_flags(file.fd())?;
+    let old = kernel::status_flags(file.fd()?)?;
     let new = change(old);
     if (old ^ new) & CHANGEABLE_FLAGS == 0 {
         return Ok(0);

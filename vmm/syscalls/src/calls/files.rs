@@ -33,23 +33,30 @@ impl Call<'_> {
         let place = self.place(at, path)?;
         let stat = self
             .guest
-            .retry(|| kernel::stat_at(place.directory(), &place.name, flags))?;
+            .retry(|| kernel::stat_at(place.directory()?, &place.name, flags))?;
         self.guest.put(into, &stat)
     }
 
     pub(super) fn statx(&mut self, at: i32, path: u64, flags: i32, mask: u32, into: u64) -> Result {
         let (place, mut stat) = (self.place(at, path)?, Statx::new_zeroed());
-        let (directory, name) = (place.directory(), place.name.as_ptr());
+        let name = place.name.as_ptr();
         // SAFETY: `name` is a C string and `stat` has the kernel's size.
         self.guest.retry(|| unsafe {
-            syscall!(Sysno::statx, directory, name, flags, mask, &raw mut stat)
+            syscall!(
+                Sysno::statx,
+                place.directory()?,
+                name,
+                flags,
+                mask,
+                &raw mut stat
+            )
         })?;
         self.guest.put(into, &stat)
     }
 
     pub(super) fn statfs(&mut self, path: u64, into: u64) -> Result {
         let found = self.find(AT_FDCWD, path)?;
-        self.guest.put(into, &kernel::file_system(found.fd())?)
+        self.guest.put(into, &kernel::file_system(found.fd()?)?)
     }
 
     pub(super) fn statfs_descriptor(&mut self, fd: i32, into: u64) -> Result {
@@ -66,7 +73,7 @@ impl Call<'_> {
         };
         // SAFETY: the name is a C string.
         self.guest.retry(|| unsafe {
-            syscall!(call, place.directory(), place.name.as_ptr(), mode, flags)
+            syscall!(call, place.directory()?, place.name.as_ptr(), mode, flags)
         })
     }
 
@@ -76,7 +83,7 @@ impl Call<'_> {
         self.guest.retry(|| unsafe {
             syscall!(
                 Sysno::fchmodat,
-                place.directory(),
+                place.directory()?,
                 place.name.as_ptr(),
                 mode
             )
@@ -92,13 +99,21 @@ impl Call<'_> {
     ) -> Result {
         let place = self.settled_place(at, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
         if kernel::is_filtered() {
-            let stat = kernel::stat_at(place.directory(), &place.name, flags)?;
+            let stat = kernel::stat_at(place.directory()?, &place.name, flags)?;
             return keep_owner(&stat, [user, group]);
         }
-        let (directory, name) = (place.directory(), place.name.as_ptr());
+        let name = place.name.as_ptr();
         // SAFETY: `name` is a C string.
-        self.guest
-            .retry(|| unsafe { syscall!(Sysno::fchownat, directory, name, user, group, flags) })
+        self.guest.retry(|| unsafe {
+            syscall!(
+                Sysno::fchownat,
+                place.directory()?,
+                name,
+                user,
+                group,
+                flags
+            )
+        })
     }
 
     pub(super) fn chown_descriptor(&mut self, fd: i32, [user, group]: [u64; 2]) -> Result {
@@ -116,23 +131,25 @@ impl Call<'_> {
         let place = (path != 0)
             .then(|| self.settled_place(at, path, follow))
             .transpose()?;
-        let (fd, name) = match &place {
-            Some(place) => (place.directory(), place.name.as_ptr()),
-            None => (self.host_fd(at)?, std::ptr::null()),
-        };
-        // SAFETY: `name` is null or a C string, and `times` null or two `struct timespec`.
-        self.guest
-            .retry(|| unsafe { syscall!(Sysno::utimensat, fd, name, times, flags) })
+        let table = &self.process.table;
+        self.guest.retry(|| {
+            let (fd, name) = match &place {
+                Some(place) => (place.directory()?, place.name.as_ptr()),
+                None => (table.get(at)?.fd()?, std::ptr::null()),
+            };
+            // SAFETY: `name` is null or a C string, and `times` null or two `struct timespec`.
+            unsafe { syscall!(Sysno::utimensat, fd, name, times, flags) }
+        })
     }
 
     pub(super) fn list_directory(&mut self, fd: i32, into: u64, room: u32) -> Result {
-        let host = self.host_fd(fd)?;
+        let file = self.process.table.get(fd)?;
         let mut entries = vec![0_u8; room.min(LISTING_BUFFER) as usize];
         let (buffer, room) = (entries.as_mut_ptr(), entries.len());
         // SAFETY: the buffer has `room` bytes.
         let len = self
             .guest
-            .retry(|| unsafe { syscall!(Sysno::getdents64, host, buffer, room) })?;
+            .retry(|| unsafe { syscall!(Sysno::getdents64, file.fd()?, buffer, room) })?;
         self.guest
             .put(into, entries.get(..len).ok_or(Errno::EIO)?)?;
         Ok(len)

@@ -213,9 +213,9 @@ impl Call<'_> {
         }
     }
 
-    /// The host's descriptor behind `fd`, valid until the table next changes.
+    /// The host's descriptor behind `fd`, for a call that does not wait.
     fn host_fd(&self, fd: i32) -> Result<i32> {
-        Ok(self.process.table.find(fd).ok_or(Errno::EBADF)?.fd())
+        Ok(self.process.table.find(fd).ok_or(Errno::EBADF)?.fd()?)
     }
 
     fn is_self(&self, id: i32) -> bool {
@@ -228,9 +228,9 @@ impl Call<'_> {
     ///
     /// The call must take no pointer, and no descriptor but the first.
     unsafe fn forward(&mut self, call: Sysno, fd: i32, [b, c, d]: [u64; 3]) -> Result {
-        let host = self.host_fd(fd)?;
+        let file = self.process.table.get(fd)?;
         // SAFETY: the caller's promise.
         self.guest
-            .retry(|| unsafe { syscall!(call, host, b, c, d) })
+            .retry(|| unsafe { syscall!(call, file.fd()?, b, c, d) })
     }
 }

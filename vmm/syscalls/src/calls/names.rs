@@ -51,17 +51,25 @@ impl Call<'_> {
 
     pub(super) fn mkdir(&mut self, at: i32, path: u64, mode: u32) -> Result {
         let place = self.place(at, path)?;
-        let (directory, name) = (place.directory(), place.name.as_ptr());
+        let name = place.name.as_ptr();
         let (mode, withheld) = self.creation_mode(mode);
         // SAFETY: `name` is a C string.
-        let make = || unsafe { syscall!(Sysno::mkdirat, directory, name, mode) };
+        let make = || unsafe { syscall!(Sysno::mkdirat, place.directory()?, name, mode) };
         self.guest.retry(make)?;
         if withheld != 0
-            && let Ok(made) = kernel::stat_at(directory, &place.name, libc::AT_SYMLINK_NOFOLLOW)
+            && let Ok(made) =
+                kernel::stat_at(place.directory()?, &place.name, libc::AT_SYMLINK_NOFOLLOW)
             && made.format() == libc::S_IFDIR
         {
             // SAFETY: `name` is a C string. A file system without modes may refuse.
-            let _ = unsafe { syscall!(Sysno::fchmodat, directory, name, made.mode | withheld) };
+            let _ = unsafe {
+                syscall!(
+                    Sysno::fchmodat,
+                    place.directory()?,
+                    name,
+                    made.mode | withheld
+                )
+            };
         }
         Ok(0)
     }
@@ -72,7 +80,7 @@ impl Call<'_> {
         self.guest.retry(|| unsafe {
             syscall!(
                 Sysno::unlinkat,
-                place.directory(),
+                place.directory()?,
                 place.name.as_ptr(),
                 flags
             )
@@ -98,16 +106,18 @@ impl Call<'_> {
         let to = self.place(to.0, to.1)?;
         let (old, new) = (from.name.as_ptr(), to.name.as_ptr());
         // SAFETY: both callers name a call with these arguments, and the names are C strings.
-        self.guest
-            .retry(|| unsafe { syscall!(call, from.directory(), old, to.directory(), new, flags) })
+        self.guest.retry(|| unsafe {
+            syscall!(call, from.directory()?, old, to.directory()?, new, flags)
+        })
     }
 
     pub(super) fn symlink(&mut self, target: u64, at: i32, path: u64) -> Result {
         let (target, place) = (self.path(target)?, self.place(at, path)?);
-        let (directory, name) = (place.directory(), place.name.as_ptr());
+        let name = place.name.as_ptr();
         // SAFETY: both are C strings.
-        self.guest
-            .retry(|| unsafe { syscall!(Sysno::symlinkat, target.as_ptr(), directory, name) })
+        self.guest.retry(|| unsafe {
+            syscall!(Sysno::symlinkat, target.as_ptr(), place.directory()?, name)
+        })
     }
 
     pub(super) fn read_link(&mut self, at: i32, path: u64, into: u64, room: i32) -> Result {
@@ -117,7 +127,7 @@ impl Call<'_> {
         let place = self.place(at, path)?;
         let mut target = self
             .guest
-            .retry(|| kernel::read_link(place.directory(), &place.name))?;
+            .retry(|| kernel::read_link(place.directory()?, &place.name))?;
         target.truncate(room.cast_unsigned() as usize);
         self.guest.put(into, target.as_slice())?;
         Ok(target.len())
@@ -125,7 +135,7 @@ impl Call<'_> {
 
     pub(super) fn chdir(&mut self, path: u64) -> Result {
         let found = self.find(libc::AT_FDCWD, path)?;
-        self.enter(found.fd())
+        self.enter(found.fd()?)
     }
 
     pub(super) fn fchdir(&mut self, fd: i32) -> Result {
@@ -141,10 +151,10 @@ impl Call<'_> {
 
     pub(super) fn getcwd(&mut self, into: u64, room: u64) -> Result {
         let directory = self.process.directory_at(libc::AT_FDCWD)?;
-        if kernel::stat(directory.fd())?.links == 0 {
+        if kernel::stat(directory.fd()?)?.links == 0 {
             return fail(Errno::ENOENT);
         }
-        let mut path = kernel::name_of(directory.fd()).or_else(|errno| {
+        let mut path = kernel::name_of(directory.fd()?).or_else(|errno| {
             // Without /proc, the name is known as long as the host is in the same directory.
             let same = kernel::stat(libc::AT_FDCWD)?.identity() == directory.stat.identity();
             let path = std::env::current_dir().ok().filter(|_| same).ok_or(errno)?;

@@ -76,7 +76,7 @@ impl Call<'_> {
     pub(super) fn truncate(&mut self, path: u64, len: u64) -> Result {
         let place = self.place(libc::AT_FDCWD, path)?;
         let file = self.open_place(place, libc::O_WRONLY | libc::O_NONBLOCK, 0)?;
-        self.guest.retry(|| kernel::truncate(file.fd(), len))
+        self.guest.retry(|| kernel::truncate(file.fd()?, len))
     }
 
     fn open_place(&mut self, place: Place, flags: i32, mode: u32) -> Result<Arc<Description>> {
@@ -103,7 +103,7 @@ impl Call<'_> {
         // Closing the first descriptor would release the host's locks.
         let mut plugs = Vec::new();
         if let Ok(found) = &found {
-            guard::check_open(found.fd(), &found.stat, flags)?;
+            guard::check_open(found.fd()?, &found.stat, flags)?;
             if found.stat.format() == libc::S_IFREG && !exclusive && flags & O_DIRECTORY == 0 {
                 if let Some(file) = Description::reopen(&found.stat, flags)? {
                     return Ok(Arc::new(file));
@@ -122,10 +122,10 @@ impl Call<'_> {
         };
         let file = Description::new(self.guest.retry(|| place.open(flags, mode))?, Owner::Task)?;
         drop(plugs);
-        guard::check_open(file.fd(), &file.stat, flags)?;
+        guard::check_open(file.fd()?, &file.stat, flags)?;
         if creates && withheld != 0 {
             // SAFETY: no pointers. A file system without modes may refuse; the file is still good.
-            let _ = unsafe { syscall!(Sysno::fchmod, file.fd(), file.stat.mode | withheld) };
+            let _ = unsafe { syscall!(Sysno::fchmod, file.fd()?, file.stat.mode | withheld) };
         }
         Ok(Arc::new(file))
     }
@@ -133,7 +133,7 @@ impl Call<'_> {
 
 /// Opening a descriptor by name duplicates it, so `fopen("/dev/stdout", "w")` empties no log.
 fn share(file: &Arc<Description>, flags: i32) -> Result<Arc<Description>> {
-    let has = kernel::status_flags(file.fd())? & (O_ACCMODE | O_PATH);
+    let has = kernel::status_flags(file.fd()?)? & (O_ACCMODE | O_PATH);
     if flags & O_PATH != 0 || has == libc::O_RDWR || has == flags & O_ACCMODE {
         Ok(Arc::clone(file))
     } else {

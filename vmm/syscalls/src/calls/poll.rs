@@ -108,10 +108,11 @@ impl Call<'_> {
 
     /// Fills in what is ready, for the task's descriptor numbers.
     fn watch(&mut self, watches: &mut [Watch], mut wait: Option<Duration>) -> Result<()> {
+        let table = &self.process.table;
         let mut host = watches.to_vec();
-        for (watch, host) in watches.iter_mut().zip(&mut host) {
-            host.fd = self.host_fd(watch.fd).unwrap_or(-1);
-            watch.ready = if watch.fd >= 0 && host.fd < 0 {
+        let files: Vec<_> = watches.iter().map(|watch| table.find(watch.fd)).collect();
+        for (watch, file) in watches.iter_mut().zip(&files) {
+            watch.ready = if watch.fd >= 0 && file.is_none() {
                 POLLNVAL
             } else {
                 0
@@ -120,11 +121,18 @@ impl Call<'_> {
                 wait = Some(Duration::ZERO);
             }
         }
-        if wait.is_none() && host.iter().all(|watch| watch.fd < 0) {
+        if wait.is_none() && files.iter().all(Option::is_none) {
             return Err(WAITS_FOR_NOTHING);
         }
         let started = std::time::Instant::now();
+        let translate = |host: &mut [Watch]| {
+            for (host, file) in host.iter_mut().zip(&files) {
+                host.fd = file.map_or(Ok(-1), |file| file.fd())?;
+            }
+            Ok::<_, Errno>(())
+        };
         self.guest.retry(|| {
+            translate(&mut host)?;
             let mut left = wait.map(|wait| time::to_words(wait.saturating_sub(started.elapsed())));
             let left = left
                 .as_mut()
@@ -132,6 +140,8 @@ impl Call<'_> {
             // SAFETY: `host` is an array of `struct pollfd`, and `left` null or a `struct timespec`.
             unsafe { syscall!(Sysno::ppoll, host.as_mut_ptr(), host.len(), left, 0, 0) }
         })?;
+        // The kernel looks each number up again as it wakes, and may have found the program's file.
+        translate(&mut host)?;
         for (watch, host) in watches.iter_mut().zip(host) {
             watch.ready |= host.ready;
         }

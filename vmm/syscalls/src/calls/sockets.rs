@@ -192,7 +192,7 @@ impl Call<'_> {
         }
         let ranges = self.ranges(data)?;
         let wants_all = flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL
-            && option(socket.fd(), (libc::SOL_SOCKET, libc::SO_TYPE))?.used()
+            && option(socket.fd()?, (libc::SOL_SOCKET, libc::SO_TYPE))?.used()
                 == libc::SOCK_STREAM.as_bytes();
         let persist = if access == Access::Read || wants_all {
             Persist::Yes
@@ -218,7 +218,7 @@ impl Call<'_> {
                 ..Header::default()
             };
             // SAFETY: the header points to `peer` and to the ranges that `pump` supplies.
-            let len = unsafe { syscall!(call, socket.fd(), &raw mut header, flags) }?;
+            let len = unsafe { syscall!(call, socket.fd()?, &raw mut header, flags) }?;
             (peer.len, message_flags) = (header.name_len, header.flags);
             Ok(len)
         })?;

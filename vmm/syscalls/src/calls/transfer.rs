@@ -127,7 +127,7 @@ impl Call<'_> {
             unsafe {
                 syscall!(
                     call,
-                    file.fd(),
+                    file.fd()?,
                     host.as_ptr(),
                     host.len(),
                     position,
@@ -183,7 +183,9 @@ impl Call<'_> {
             }
             self.guest.check_in()?;
             // Each new attempt would restart the socket's own time-out.
-            if started.is_some_and(|(socket, at)| sockets::timed_out(socket.fd(), access, at)) {
+            if let Some((socket, at)) = started
+                && sockets::timed_out(socket.fd()?, access, at)
+            {
                 return cut_short(done, Errno::EAGAIN.into());
             }
         }
@@ -249,7 +251,8 @@ impl Call<'_> {
         to: (i32, u64),
         len: u64,
     ) -> Result {
-        let (source, sink) = (self.host_fd(from.0)?, self.host_fd(to.0)?);
+        let table = &self.process.table;
+        let (source, sink) = (table.get(from.0)?, table.get(to.0)?);
         let mut offsets = [
             self.guest.get_optional::<u64>(from.1)?,
             self.guest.get_optional(to.1)?,
@@ -264,6 +267,7 @@ impl Call<'_> {
             });
             // SAFETY: the only pointers are null or lead to `offsets`.
             let moved = self.guest.retry(|| unsafe {
+                let (source, sink) = (source.fd()?, sink.fd()?);
                 match call {
                     Sysno::sendfile => syscall!(Sysno::sendfile, sink, source, read_at, len),
                     _ => syscall!(

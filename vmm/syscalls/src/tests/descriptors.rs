@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use libc::*;
 
 use super::{CREATE, Task, alone, count_descriptors};
-use crate::{Inheritance, MAX_DESCRIPTORS, Process, kernel, track};
+use crate::{Inheritance, MAX_DESCRIPTORS, Process, kernel};
 
 #[test]
 fn closing_and_replacing_everything_affects_only_this_life() {
@@ -39,6 +39,7 @@ fn close_on_exec_is_recorded_but_always_set_in_the_host() {
     let host = task
         .process
         .host_fd(super::number(copy))
+        .unwrap()
         .unwrap()
         .as_raw_fd();
     // SAFETY: no pointers.
@@ -91,12 +92,12 @@ fn all_descriptors_means_all_but_orbits_own() {
         // SAFETY: the name is a C string, and the descriptor is new.
         let area = unsafe { File::from_raw_fd(memfd_create(c"orbit-area".as_ptr(), 0)) };
         let pagemap = File::open("/proc/self/pagemap").unwrap();
-        let _mark = track(marked.as_raw_fd());
+        let _mark = orbit_process::Mark::new(marked.as_raw_fd());
         let mut few = Inheritance::capture(false).unwrap();
         assert_eq!(few.descriptors.keys().collect::<Vec<_>>(), [&1, &2]);
         let all = Inheritance::capture(true).unwrap();
         let has = |fd| all.descriptors.contains_key(&fd);
-        assert!(has(0) && has(plain.as_raw_fd()) && !has(few.descriptors[&1].fd()));
+        assert!(has(0) && has(plain.as_raw_fd()) && !has(few.descriptors[&1].fd().unwrap()));
         for fd in [&marked, &area, &pagemap].map(AsRawFd::as_raw_fd) {
             assert!(!has(fd));
             assert_eq!(

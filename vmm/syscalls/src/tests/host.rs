@@ -5,11 +5,12 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 
 use libc::*;
+use orbit_process::{Descriptor, Mark};
 
 use super::{CREATE, Task, alone, count_descriptors};
 use crate::fuzzing::fake::Ticker;
 use crate::kernel::{self, Lock};
-use crate::{Inheritance, Process, TrackedFd, track};
+use crate::{Inheritance, Process};
 
 const WRITE_LOCK: [u64; 4] = [F_WRLCK as u64, 0, 0, 0];
 
@@ -108,9 +109,9 @@ fn forked_child_has_no_descriptor_of_an_orbit_and_loses_none_of_its_own() {
     alone(|| {
         let (marked, released) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
         let before = count_descriptors();
-        let mark = track(marked.as_raw_fd());
-        drop(track(released.as_raw_fd()));
-        let owned = TrackedFd::new(tempfile::tempfile().unwrap().into()).unwrap();
+        let mark = Mark::new(marked.as_raw_fd());
+        drop(Mark::new(released.as_raw_fd()));
+        let owned = Descriptor::new(tempfile::tempfile().unwrap().into()).unwrap();
         let mut task = Task::new();
         let granted = task.grant(&released);
         let fd = ok!(task, creat, "file", 0o600);
@@ -119,16 +120,16 @@ fn forked_child_has_no_descriptor_of_an_orbit_and_loses_none_of_its_own() {
         if child == 0 {
             let checks = std::panic::catch_unwind(move || {
                 assert_eq!(count_descriptors(), before - 1);
-                assert!(!mark.is_live() && owned.as_raw_fd() == -1);
+                assert!(!mark.holds() && owned.get().is_err());
                 let files: Vec<_> = (0..20).map(|_| File::open("/dev/null").unwrap()).collect();
-                assert_eq!(call!(task, write, fd, "child", 5), Err(EBADF));
+                assert!(task.process.host_fd(super::number(fd)).is_err());
                 task.directory.disable_cleanup(true);
                 drop((task, mark, owned));
                 assert_eq!(count_descriptors(), before - 1 + files.len());
                 assert!(
                     Process::new(&Inheritance::capture(false).unwrap())
                         .host_fd(1)
-                        .is_some()
+                        .is_ok_and(|fd| fd.is_some())
                 );
             });
             // SAFETY: the child has nothing to clean up.
