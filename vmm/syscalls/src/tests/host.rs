@@ -57,8 +57,8 @@ fn posix_lock_of_the_host_survives_every_close_in_an_orbit() {
                 .unwrap();
             assert!(is_locked(&file));
         }
-        // One for each access mode and one for the grant.
-        assert_eq!(count_descriptors(), before + 4);
+        // One for each access mode, one for the grant, and its witness.
+        assert_eq!(count_descriptors(), before + 5);
         set_posix_lock(&file, F_UNLCK);
         ok!(task, access, "LOCK", F_OK);
         ok!(task, chmod, "LOCK", 0o600);
