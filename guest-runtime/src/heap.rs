@@ -3,12 +3,15 @@
 //! Every block follows a header with its size and a seal, which is how a double free is caught.
 //! Pointers from the host's heap or an area may be freed, to no effect, and reallocated.
 //!
-//! The functions are valid inside an orbit only, where there is one thread.
+//! # Safety
+//!
+//! The caller of each function runs inside an orbit, where there is one thread.
 
 use core::cell::Cell;
 use core::ptr::null_mut;
 
 use dlmalloc::Dlmalloc;
+use libc::{__errno_location, EINVAL, ENOMEM};
 
 use crate::{State, abi, gate};
 
@@ -20,15 +23,8 @@ const MAPPED_FROM: usize = 64 << 20;
 const MOST: usize = (abi::OWN_END - abi::OWN) as usize;
 const SEAL: u32 = 0x6f72_6269;
 
-const SYS_MMAP: u64 = 9;
-const SYS_MUNMAP: u64 = 11;
-const SYS_MREMAP: u64 = 25;
-const ENOMEM: i32 = 12;
-const EINVAL: i32 = 22;
-
-unsafe extern "C" {
-    fn __errno_location() -> *mut i32;
-}
+/// The function that knows the size of the host's blocks.
+pub(crate) type UsableSize = Option<unsafe extern "C" fn(*mut u8) -> usize>;
 
 #[repr(C)]
 struct Header {
@@ -40,18 +36,18 @@ struct Header {
 
 pub(crate) struct Heap {
     blocks: Dlmalloc<Pages>,
-    host_usable_size: Option<unsafe extern "C" fn(*mut u8) -> usize>,
+    host_usable_size: UsableSize,
 }
 
 impl Heap {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(host_usable_size: UsableSize) -> Self {
         let mut blocks = Dlmalloc::new_with_allocator(Pages {
             first_taken: Cell::new(false),
         });
         blocks.set_granularity(abi::FIRST_HEAP_SIZE as usize);
         Self {
             blocks,
-            host_usable_size: None,
+            host_usable_size,
         }
     }
 }
@@ -94,7 +90,7 @@ fn map(size: usize) -> *mut u8 {
     const PRIVATE_ANONYMOUS: u64 = 0x22;
     let arguments = [0, size as u64, READ_WRITE, PRIVATE_ANONYMOUS, u64::MAX, 0];
     // SAFETY: only the guest's heap gets here, and a new mapping disturbs nothing.
-    let address = unsafe { gate::call(SYS_MMAP, arguments) };
+    let address = unsafe { gate::call(libc::SYS_mmap as u64, arguments) };
     usize::try_from(address).unwrap_or(0) as *mut u8
 }
 
@@ -102,7 +98,7 @@ fn map(size: usize) -> *mut u8 {
 ///
 /// The caller runs inside an orbit, and drops the reference before it allocates.
 unsafe fn heap() -> &'static mut Heap {
-    // SAFETY: `enter` put it there, and there is one thread.
+    // SAFETY: `boot` put it there, and there is one thread.
     unsafe { &mut (*(abi::STATE as *mut State)).heap }
 }
 
@@ -119,16 +115,6 @@ fn seal(block: *mut u8) -> u32 {
 /// Whether `pointer` lies in the orbit's own memory.
 pub fn owns(pointer: *const u8) -> bool {
     (abi::OWN..abi::OWN_END).contains(&(pointer as u64))
-}
-
-/// Names the function that knows the size of the host's blocks.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe fn set_host_usable_size(function: Option<unsafe extern "C" fn(*mut u8) -> usize>) {
-    // SAFETY: as the caller promises.
-    unsafe { heap() }.host_usable_size = function;
 }
 
 /// Writes the header of a block at `offset` in an allocation.
@@ -157,11 +143,7 @@ unsafe fn header(block: *mut u8) -> &'static mut Header {
 }
 
 /// `memalign` and `aligned_alloc`.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe extern "C" fn memalign(align: usize, size: usize) -> *mut u8 {
+pub(crate) unsafe extern "C" fn memalign(align: usize, size: usize) -> *mut u8 {
     if size > MOST || align > 1 << 30 {
         return fail(ENOMEM);
     }
@@ -180,21 +162,13 @@ pub unsafe extern "C" fn memalign(align: usize, size: usize) -> *mut u8 {
 }
 
 /// `malloc`.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe extern "C" fn malloc(size: usize) -> *mut u8 {
+pub(crate) unsafe extern "C" fn malloc(size: usize) -> *mut u8 {
     // SAFETY: as the caller promises.
     unsafe { memalign(HEADER, size) }
 }
 
 /// `calloc`.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe extern "C" fn calloc(count: usize, size: usize) -> *mut u8 {
+pub(crate) unsafe extern "C" fn calloc(count: usize, size: usize) -> *mut u8 {
     let size = count.saturating_mul(size);
     // SAFETY: as the caller promises.
     let block = unsafe { malloc(size) };
@@ -206,11 +180,11 @@ pub unsafe extern "C" fn calloc(count: usize, size: usize) -> *mut u8 {
 }
 
 /// `posix_memalign`.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe extern "C" fn posix_memalign(out: &mut *mut u8, align: usize, size: usize) -> i32 {
+pub(crate) unsafe extern "C" fn posix_memalign(
+    out: &mut *mut u8,
+    align: usize,
+    size: usize,
+) -> i32 {
     if !align.is_power_of_two() || align < size_of::<usize>() {
         return EINVAL;
     }
@@ -224,11 +198,7 @@ pub unsafe extern "C" fn posix_memalign(out: &mut *mut u8, align: usize, size: u
 }
 
 /// `valloc` and `pvalloc`.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-pub unsafe extern "C" fn valloc(size: usize) -> *mut u8 {
+pub(crate) unsafe extern "C" fn valloc(size: usize) -> *mut u8 {
     // SAFETY: as the caller promises.
     unsafe { memalign(PAGE, size.saturating_add(PAGE - 1) & !(PAGE - 1)) }
 }
@@ -237,8 +207,8 @@ pub unsafe extern "C" fn valloc(size: usize) -> *mut u8 {
 ///
 /// # Safety
 ///
-/// The caller runs inside an orbit, and does not use the block again.
-pub unsafe extern "C" fn free(block: *mut u8) {
+/// The caller does not use the block again.
+pub(crate) unsafe extern "C" fn free(block: *mut u8) {
     if !owns(block) {
         return;
     }
@@ -251,7 +221,7 @@ pub unsafe extern "C" fn free(block: *mut u8) {
         // SAFETY: the mapping holds this block alone.
         unsafe {
             gate::call(
-                SYS_MUNMAP,
+                libc::SYS_munmap as u64,
                 [start as u64, (offset + size) as u64, 0, 0, 0, 0],
             )
         };
@@ -265,8 +235,8 @@ pub unsafe extern "C" fn free(block: *mut u8) {
 ///
 /// # Safety
 ///
-/// The caller runs inside an orbit, and `block` is null or came from `malloc`, there or in the host.
-pub unsafe extern "C" fn usable_size(block: *mut u8) -> usize {
+/// `block` is null or came from `malloc`, in the orbit or in the host.
+pub(crate) unsafe extern "C" fn usable_size(block: *mut u8) -> usize {
     // SAFETY: each allocator is asked about its own blocks.
     unsafe {
         match heap().host_usable_size {
@@ -290,7 +260,8 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
     } else if old >= MAPPED_FROM && (MAPPED_FROM..MOST).contains(&size) {
         let arguments = [start as usize, offset + old, offset + size, 0, 0, 0].map(|n| n as u64);
         // SAFETY: the mapping holds this block alone, and does not move.
-        usize::try_from(unsafe { gate::call(SYS_MREMAP, arguments) }).unwrap_or(0) as *mut u8
+        usize::try_from(unsafe { gate::call(libc::SYS_mremap as u64, arguments) }).unwrap_or(0)
+            as *mut u8
     } else {
         null_mut()
     };
@@ -307,7 +278,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
 /// # Safety
 ///
 /// As for [`usable_size`], and the caller does not use the old block again.
-pub unsafe extern "C" fn realloc(block: *mut u8, size: usize) -> *mut u8 {
+pub(crate) unsafe extern "C" fn realloc(block: *mut u8, size: usize) -> *mut u8 {
     // SAFETY: as the caller promises; no more is copied than either block holds.
     unsafe {
         if size == 0 && !block.is_null() {

@@ -1,14 +1,23 @@
 //! What runs inside an orbit's guest, and the layouts that it shares with the VMM.
 //!
 //! [`ELF`] is the code that a guest starts in. The rest is linked into the host like any library,
-//! and so is in every guest at its usual address.
-#![no_std]
+//! and so is in every guest at its usual address. The host runs only [`wire`], and reads tables.
 
 pub mod abi;
+pub mod boot;
+mod call;
 pub mod gate;
 pub mod heap;
+pub mod replacements;
+pub mod sanitizer;
+pub mod stdio;
+mod update;
+pub mod wire;
 
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+pub use call::{Refusal, current_call, run, set_result, set_store, store, with_argument};
+pub use update::UpdateBuilder;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 /// The trap stubs, call loop and clock, linked at [`abi::BASE`].
 pub static ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.elf"));
@@ -32,35 +41,12 @@ struct State {
 const _: () = assert!(size_of::<State>() as u64 <= abi::PAGE);
 
 /// Words that last from one call to the next.
-#[derive(Debug)]
 #[repr(C)]
-pub struct Words {
+struct Words {
     /// What the init function returned.
-    pub store: AtomicU64,
+    store: AtomicU64,
     /// The ticket of the last call that took its spare page of scratch.
-    pub spare_taken: AtomicU64,
+    spare_taken: AtomicU64,
     /// A second copy of [`abi::Reply::posted`].
-    pub posted: AtomicU64,
-}
-
-/// The words that last from one call to the next.
-///
-/// # Safety
-///
-/// The caller runs inside an orbit.
-#[inline]
-pub unsafe fn words() -> &'static Words {
-    // SAFETY: the page is mapped in every guest and starts with these atomics.
-    unsafe { &*(abi::STATE as *const Words) }
-}
-
-/// Makes [`is_inside`] true and sets up the heap.
-///
-/// # Safety
-///
-/// The caller is the first code to run in a new guest.
-pub unsafe fn enter() {
-    INSIDE.store(true, Ordering::Relaxed);
-    // SAFETY: the page is mapped in every guest, and nothing uses it yet.
-    unsafe { (&raw mut (*(abi::STATE as *mut State)).heap).write(heap::Heap::new()) };
+    posted: AtomicU64,
 }

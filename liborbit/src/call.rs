@@ -194,9 +194,9 @@ where
         let mut short = [0; 64];
         match postcard::to_slice(&result, &mut short) {
             Ok(bytes) => or_crash(guest::set_result(bytes)),
-            Err(_) => {
-                or_crash(encode(&result, Vec::new()).and_then(|bytes| guest::set_result(&bytes)))
-            }
+            Err(_) => or_crash(
+                encode(&result, Vec::new()).and_then(|bytes| Ok(guest::set_result(&bytes)?)),
+            ),
         }
         0
     })

@@ -99,6 +99,6 @@ impl UpdateBuilder<'_> {
 
     /// Hands the update to the host, which can pull it at once.
     pub fn push(self) -> Result<()> {
-        self.core.push()
+        Ok(self.core.push()?)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use crate::{Backtrace, Crash};
+use crate::{Backtrace, Crash, guest::Refusal};
 
 /// The result of an operation on an orbit.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -179,5 +179,21 @@ impl From<orbit_process::Lost> for Error {
     fn from(lost: orbit_process::Lost) -> Self {
         let (message, errno) = (lost.to_string(), libc::EBADF);
         Self::Refused { message, errno }
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Invalid(why) => Self::Invalid(why.into()),
+            Refusal::NotPermitted => Self::NotPermitted(
+                "this orbit may only observe: make it privileged to let it alter the host".into(),
+            ),
+            Refusal::TooLarge(what, size, limit) => {
+                let (size, limit) = (size as u64, limit as u64);
+                Self::TooLarge { what, size, limit }
+            }
+            Refusal::ScratchFull => Self::ScratchFull,
+        }
     }
 }

@@ -20,7 +20,6 @@ mod crash;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
-pub mod guest;
 mod host;
 pub mod limits;
 mod machine;
@@ -39,10 +38,10 @@ pub use error::{Error, Result};
 pub use host::{HostReport, check_host, prepare, set_signal};
 pub use limits::Limits;
 pub use machine::BareGuest;
-pub use orbit_guest_runtime::{abi::Entry, is_inside};
+pub use orbit_guest_runtime::{self as guest, abi::Entry, is_inside, wire::RecordKind};
 pub use program::host_function;
 pub use stats::{Activity, Stats};
-pub use updates::{Record, RecordKind, Update};
+pub use updates::{Record, Update};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+pub use orbit_guest_runtime::wire::{MAX_RECORDS, MAX_RESULT, MAX_UPDATE};
+
 use crate::{Error, Result};
 
 /// The most bytes in a call's argument, and in a saved state.
@@ -11,12 +13,6 @@ pub const MAX_ARGUMENT: usize = 1 << 20;
 pub const MAX_QUEUED_BYTES: usize = 256 << 20;
 /// The most areas that one call may name.
 pub const MAX_AREAS: usize = 1024;
-/// The most bytes in a call's encoded result.
-pub const MAX_RESULT: usize = 256 << 20;
-/// The most bytes in the records of one update.
-pub const MAX_UPDATE: usize = 1 << 30;
-/// The most records in one update.
-pub const MAX_RECORDS: usize = 1 << 20;
 /// The most bytes in an orbit's name.
 pub const MAX_NAME: usize = 255;
 

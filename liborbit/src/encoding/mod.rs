@@ -86,6 +86,6 @@ pub(crate) unsafe fn take_closure<F: Copy>(bytes: &mut &[u8]) -> F {
 
 /// For code inside the guest, where a panic is the way to fail the call.
 #[track_caller]
-pub(crate) fn or_crash<T>(result: Result<T>) -> T {
-    result.unwrap_or_else(|error| panic!("{error}"))
+pub(crate) fn or_crash<T>(result: Result<T, impl Into<Error>>) -> T {
+    result.unwrap_or_else(|error| panic!("{}", error.into()))
 }

@@ -5,28 +5,12 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::*};
 
-use orbit_guest_runtime::abi;
+use orbit_guest_runtime::{abi, wire::checksum};
 
 use super::Reply;
 use crate::Entry;
 use crate::machine::System;
 use crate::updates::wire::Flaw;
-
-/// Copies as much of `bytes` as fits.
-pub(crate) fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
-    let (whole, rest) = bytes.as_chunks::<8>();
-    for (word, chunk) in words.iter().zip(whole) {
-        word.store(u64::from_ne_bytes(*chunk), Relaxed);
-    }
-    if let Some(word) = words.get(whole.len()).filter(|_| !rest.is_empty()) {
-        word.store(
-            rest.iter()
-                .rev()
-                .fold(0, |word, byte| word << 8 | u64::from(*byte)),
-            Relaxed,
-        );
-    }
-}
 
 /// Copies out `size` bytes, if there are that many.
 fn load_bytes(words: &[AtomicU64], size: &AtomicU64) -> Option<Vec<u8>> {
@@ -38,23 +22,6 @@ fn load_bytes(words: &[AtomicU64], size: &AtomicU64) -> Option<Vec<u8>> {
         .for_each(|word| bytes.extend_from_slice(&word.load(Relaxed).to_ne_bytes()));
     bytes.truncate(size);
     Some(bytes)
-}
-
-/// Tells damage from a wild write. It is no defence against a task that means it.
-fn checksum(bytes: &[u8]) -> u64 {
-    let (whole, rest) = bytes.as_chunks::<8>();
-    let words = whole.iter().map(|chunk| u64::from_ne_bytes(*chunk));
-    let words = words.chain(rest.iter().map(|&byte| byte.into()));
-    words.fold(!0, |sum, word| {
-        (sum ^ word).rotate_left(23).wrapping_add(sum >> 7)
-    })
-}
-
-/// The guest's side of [`System::read_outbox`].
-pub(crate) fn fill_outbox(reply: &abi::Reply, message: &[u8]) {
-    store_bytes(&reply.outbox, message);
-    reply.outbox_size.store(message.len() as u64, Relaxed);
-    reply.outbox_sum.store(checksum(message), Relaxed);
 }
 
 impl System {

@@ -9,9 +9,8 @@ use std::time::Duration;
 
 use orbit_guest_runtime::abi;
 
-use crate::calls::mailbox::{fill_outbox, store_bytes};
 use crate::calls::shared::{Shared, Stage, Stop};
-use crate::updates::wire::{RawRecord, Span, encode};
+use crate::updates::wire::{RawRecord, Span, encode, fill_outbox, store_bytes};
 use crate::{Admission, Config, Error, Future, Orbit, PAGE, Request};
 
 const QUEUE_LENGTH: usize = 6;

@@ -316,10 +316,11 @@ pub(crate) unsafe fn copy_fragile(from: u64, to: u64, size: usize) -> bool {
     (0..size).step_by(PAGE as usize).all(|done| {
         let step = (size - done).min(PAGE as usize);
         let (from, to) = (from + done as u64, to + done as u64);
+        let size = (step as u64).cast_signed();
         // SAFETY: as above. A sanitizer would intercept libc's `write`, and judge the range.
         unsafe {
-            libc::syscall(libc::SYS_write, writer.as_raw_fd(), from, step) == step as i64
-                && libc::syscall(libc::SYS_read, reader.as_raw_fd(), to, step) == step as i64
+            libc::syscall(libc::SYS_write, writer.as_raw_fd(), from, step) == size
+                && libc::syscall(libc::SYS_read, reader.as_raw_fd(), to, step) == size
         }
     })
 }

@@ -3,23 +3,13 @@
 mod scratch;
 pub(crate) mod wire;
 
-pub(crate) use scratch::{Extent, LARGE_EXTENT, Scratch};
+pub(crate) use scratch::{Extent, Scratch};
 
 use std::ops::Range;
 
+use orbit_guest_runtime::wire::RecordKind;
 use orbit_process::fork::Generation;
 use orbit_snapshots::Snapshot;
-
-/// What a record asks of the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RecordKind {
-    /// To read some bytes.
-    Data,
-    /// To write the bytes at the record's target.
-    Modification,
-    /// To run the record's target on the bytes.
-    Operation,
-}
 
 /// One record of an update. Its bytes are known to be in the update; its other words are the task's,
 /// and unchecked.

@@ -7,14 +7,13 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+use orbit_guest_runtime::wire::LARGE_EXTENT;
 use orbit_process::fork::Generation;
 
 use crate::os::Mapping;
 use crate::ranges::{FreeRanges, size};
 use crate::{GIB, HUGE_PAGE, PAGE, Result, lock};
 
-/// From this size on an extent is made of huge pages, and moved.
-pub(crate) const LARGE_EXTENT: u64 = 1 << 20;
 const SMALL_ZONE: Range<u64> = 0..GIB;
 const LARGE_ZONE: Range<u64> = GIB..8 * GIB;
 /// How many single pages stay resident for the next small updates.

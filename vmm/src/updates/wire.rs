@@ -1,49 +1,18 @@
-//! The table that describes an update on its way from the guest, and the checks on it.
-//!
-//! ```text
-//! number of spans, number of records    two words
-//! spans                                 the used start of each extent of scratch
-//! records
-//! ```
+//! The checks on the table that describes an update on its way from the guest.
 
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+pub(crate) use orbit_guest_runtime::wire::*;
+use zerocopy::FromBytes;
 
-use super::RecordKind;
-use crate::limits::{MAX_RECORDS, MAX_UPDATE};
-
-/// The alignment of every record's bytes.
-pub(crate) const ALIGN: u64 = 16;
 /// Extents grow, so even the largest update has far fewer.
 const MAX_SPANS: usize = 4096;
 /// The size of the largest table.
 pub(crate) const MAX_TABLE: usize =
     16 + MAX_SPANS * size_of::<Span>() + MAX_RECORDS * size_of::<RawRecord>();
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub(crate) struct Span {
-    pub(crate) address: u64,
-    pub(crate) size: u64,
-}
-
-impl Span {
-    fn holds(self, inner: Self) -> bool {
-        let offset = inner.address.checked_sub(self.address);
-        offset
-            .and_then(|offset| offset.checked_add(inner.size))
-            .is_some_and(|end| end <= self.size)
-    }
-}
-
-/// A record as the task wrote it.
-#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub(crate) struct RawRecord {
-    pub(crate) kind: u64,
-    pub(crate) address: u64,
-    pub(crate) size: u64,
-    pub(crate) target: u64,
-    pub(crate) extra: u64,
+fn holds(outer: Span, inner: Span) -> bool {
+    let offset = inner.address.checked_sub(outer.address);
+    let end = offset.and_then(|offset| offset.checked_add(inner.size));
+    end.is_some_and(|end| end <= outer.size)
 }
 
 /// A record of a permitted kind, whose bytes lie in one of its table's spans.
@@ -66,15 +35,6 @@ pub(crate) struct Table<'a> {
 
 /// What is wrong with an update.
 pub(crate) type Flaw = &'static str;
-
-pub(crate) fn encode(spans: &[Span], records: &[RawRecord]) -> Vec<u8> {
-    let counts = [spans.len(), records.len()];
-    let mut table = Vec::with_capacity(256);
-    for part in [counts.as_bytes(), spans.as_bytes(), records.as_bytes()] {
-        table.extend_from_slice(part);
-    }
-    table
-}
 
 pub(crate) fn decode(bytes: &[u8], privileged: bool) -> Result<Table<'_>, Flaw> {
     const CUT_SHORT: Flaw = "an update's table is cut short";
@@ -104,7 +64,7 @@ pub(crate) fn decode(bytes: &[u8], privileged: bool) -> Result<Table<'_>, Flaw> 
             size: raw.size,
         };
         let before = &spans[..spans.partition_point(|outer| outer.address <= span.address)];
-        if !before.last().is_some_and(|outer| outer.holds(span))
+        if !before.last().is_some_and(|outer| holds(*outer, span))
             || !span.address.is_multiple_of(ALIGN)
         {
             return Err("a record lies outside its update");

@@ -3,15 +3,13 @@
 use std::ptr::NonNull;
 use std::sync::atomic::{Ordering, fence};
 
-use orbit_guest_runtime::abi::{self, hypercall};
 use zerocopy::IntoBytes;
 
-use super::Inside;
-use crate::calls::mailbox::fill_outbox;
-use crate::limits::{MAX_RECORDS, MAX_UPDATE, within};
-use crate::updates::wire::{ALIGN, RawRecord, Span, encode};
-use crate::updates::{LARGE_EXTENT, RecordKind};
-use crate::{Error, PAGE, Result};
+use crate::abi::{self, PAGE, hypercall};
+use crate::call::{Inside, Refusal, within};
+use crate::wire::*;
+
+type Result<T> = std::result::Result<T, Refusal>;
 
 /// An update that the running call is building.
 #[derive(Debug)]
@@ -58,9 +56,7 @@ impl UpdateBuilder {
         self.check_call()?;
         if kind != RecordKind::Data && self.inside.request().privileged.load(Ordering::Relaxed) == 0
         {
-            return Err(Error::NotPermitted(
-                "this orbit may only observe: make it privileged to let it alter the host".into(),
-            ));
+            return Err(Refusal::NotPermitted);
         }
         within(
             "the update's size in bytes",
@@ -74,7 +70,7 @@ impl UpdateBuilder {
         )?;
 
         let address = self.allocate(size as u64)?;
-        let place = NonNull::new(address as *mut u8).ok_or(Error::ScratchFull)?;
+        let place = NonNull::new(address as *mut u8).ok_or(Refusal::ScratchFull)?;
         // A large extent is always new, and zero already.
         if self.room < LARGE_EXTENT {
             // SAFETY: these bytes of scratch were just set aside.
@@ -95,8 +91,8 @@ impl UpdateBuilder {
         if self.ticket == super::current_call() {
             return Ok(());
         }
-        Err(Error::Invalid(
-            "this update was begun in an earlier call, and ended with it".into(),
+        Err(Refusal::Invalid(
+            "this update was begun in an earlier call, and ended with it",
         ))
     }
 
@@ -122,7 +118,7 @@ impl UpdateBuilder {
             spare
         } else {
             let granted = self.inside.hypercall(hypercall::SCRATCH, room, 0);
-            u64::try_from(granted).map_err(|_| Error::ScratchFull)?
+            u64::try_from(granted).map_err(|_| Refusal::ScratchFull)?
         };
         self.room = room;
         self.spans.push(Span { address, size });
@@ -134,7 +130,7 @@ impl UpdateBuilder {
         self.check_call()?;
         let mut message = encode(&self.spans, &self.records);
         if !self.post(&mut message) && self.inside.send(hypercall::PUSH, message.as_bytes()) < 0 {
-            return Err(Error::ScratchFull);
+            return Err(Refusal::ScratchFull);
         }
         self.spans.clear();
         Ok(())

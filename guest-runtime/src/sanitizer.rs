@@ -6,10 +6,10 @@
 use std::ffi::{c_char, c_void};
 use std::ops::Range;
 
-use orbit_guest_runtime::{abi, heap};
+use crate::{abi, heap};
 
 /// The shadows of low and of high memory.
-pub(crate) const SHADOW: [Range<u64>; 2] = [
+pub const SHADOW: [Range<u64>; 2] = [
     shadow_of(0)..shadow_of(0x7fff_8000),
     shadow_of(0x1000_7fff_8000)..shadow_of(1 << 47),
 ];
@@ -36,7 +36,7 @@ pub(super) unsafe extern "C" fn handle_no_return() {
 
 /// Ends the call before the sanitizer prints its report, for which it would need the host's mappings
 /// and a child process. The crash has a backtrace of its own.
-pub(crate) extern "C" fn on_error() -> ! {
+pub extern "C" fn on_error() -> ! {
     const WORDS: &str = "AddressSanitizer found a bad use of the task's stack\n";
     // SAFETY: the kernel only reads the text.
     unsafe { libc::syscall(libc::SYS_write, 2, WORDS.as_ptr(), WORDS.len()) };

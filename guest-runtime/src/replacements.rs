@@ -3,13 +3,11 @@
 use std::ffi::CStr;
 use std::ptr;
 
-use orbit_guest_runtime::heap;
-
-use super::sanitizer;
+use crate::{heap, sanitizer};
 
 /// Which definitions of a function are replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Scope {
+pub enum Scope {
     /// glibc's, any that takes its place, and all imports.
     Everywhere,
     /// Only one that is in the same module as `malloc`. Any other is built on `malloc`.
@@ -21,7 +19,7 @@ pub(crate) enum Scope {
 }
 
 /// Each function's name, scope and replacement.
-pub(crate) fn all() -> Vec<(&'static CStr, Scope, u64)> {
+pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
     macro_rules! table {
         ($($scope:ident: $($name:literal)+ => $function:path;)*) => {
             vec![$($(($name, Scope::$scope, $function as *const () as u64),)+)*]

@@ -6,36 +6,38 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::{hint::black_box, mem, panic};
 
-use orbit_guest_runtime::abi::{hypercall, repair};
-use orbit_guest_runtime::heap;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Inside, panic_text, stdio, with_argument};
+use crate::abi::{self, hypercall, repair};
+use crate::call::{Inside, panic_text, with_argument};
+use crate::{INSIDE, State, heap, stdio};
 
 /// The argument of [`boot`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Settings {
+pub struct Settings {
     /// The host's `malloc_usable_size`.
-    pub(crate) usable_size: u64,
+    pub usable_size: u64,
     /// Not zero if the heap was copied with the globals.
-    pub(crate) whole_image: u64,
+    pub whole_image: u64,
     /// Not zero if the panic hook is locked for good, and must be left alone.
-    pub(crate) keep_panic_hook: u64,
+    pub keep_panic_hook: u64,
 }
 
+/// Makes [`crate::is_inside`] true, sets up the heap, and mends the libraries.
+///
 /// # Safety
 ///
 /// This is the first code that a new guest runs.
-pub(crate) unsafe extern "C" fn boot(_: u64) -> i64 {
-    // SAFETY: as the caller promises.
-    unsafe { orbit_guest_runtime::enter() };
+pub unsafe extern "C" fn boot(_: u64) -> i64 {
+    INSIDE.store(true, Relaxed);
     let inside = Inside(());
     let settings = with_argument(|bytes| Settings::read_from_bytes(bytes).unwrap_or_default());
-    // SAFETY: the loader gave this address for a function of this type, or it is zero.
+    // SAFETY: the loader gave this address for a function of this type, or it is zero. The page of
+    // state is mapped in every guest, and nothing uses it yet.
     unsafe {
-        type UsableSize = Option<unsafe extern "C" fn(*mut u8) -> usize>;
-        heap::set_host_usable_size(mem::transmute::<u64, UsableSize>(settings.usable_size));
+        let usable_size = mem::transmute::<u64, heap::UsableSize>(settings.usable_size);
+        (&raw mut (*(abi::STATE as *mut State)).heap).write(heap::Heap::new(usable_size));
     }
 
     let stage = &inside.reply().repair;

@@ -5,27 +5,30 @@ use std::io::{self, LineWriter, Write};
 use std::{mem, ptr};
 
 /// The start of glibc's `FILE`, which is part of its ABI.
+#[derive(Debug)]
 #[repr(C)]
-pub(crate) struct File {
-    pub(crate) flags: u32,
+#[allow(missing_docs, reason = "the fields are glibc's")]
+pub struct File {
+    pub flags: u32,
     read: [u64; 3],
-    pub(crate) write_base: u64,
-    pub(crate) write_next: u64,
+    pub write_base: u64,
+    pub write_next: u64,
     /// The end of the write area, then the buffer and the put-back area.
     rest: [u64; 6],
     markers: u64,
     next: *mut File,
     descriptor: [u64; 3],
-    pub(crate) lock: *mut Lock,
+    pub lock: *mut Lock,
 }
 
-pub(crate) type Lock = [u64; 2];
+/// A stream's lock.
+pub type Lock = [u64; 2];
 
 impl File {
     /// The top half of `flags`.
-    pub(crate) const MAGIC: u32 = 0xfbad;
+    pub const MAGIC: u32 = 0xfbad;
     /// The offset of the pointer to its methods. `fopen` puts the lock right after that.
-    pub(crate) const METHODS: u64 = 216;
+    pub const METHODS: u64 = 216;
     const FOREIGN_BUFFER: u32 = 0x1;
     const WRITE_ONLY: u32 = 0x4;
     const IN_PUT_BACK: u32 = 0x100;

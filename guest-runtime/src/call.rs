@@ -1,57 +1,63 @@
-//! The code of this crate that runs inside a guest: what an [`Entry`](crate::Entry) calls.
-//!
-//! The functions check which side they are on. In the host they fail, or find nothing.
-
-pub(crate) mod boot;
-pub(crate) mod replacements;
-pub(crate) mod sanitizer;
-pub(crate) mod stdio;
-mod update;
-
-pub use update::UpdateBuilder;
+//! What an [`abi::Entry`] calls. In the host these functions fail, or find nothing.
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use orbit_guest_runtime::{Words, abi, abi::hypercall, gate, is_inside};
+use crate::{Words, abi, abi::hypercall, gate, is_inside, stdio, wire};
 
-use crate::{Error, Result, limits};
+/// Why a task cannot do what it asked.
+#[derive(Clone, Copy, Debug)]
+pub enum Refusal {
+    /// It makes no sense here, for this reason.
+    Invalid(&'static str),
+    /// The orbit may only observe.
+    NotPermitted,
+    /// A quantity, its value and its limit.
+    TooLarge(&'static str, usize, usize),
+    /// There is no scratch left.
+    ScratchFull,
+}
+
+pub(crate) fn within(what: &'static str, size: usize, limit: usize) -> Result<(), Refusal> {
+    let refusal = Refusal::TooLarge(what, size, limit);
+    (size <= limit).then_some(()).ok_or(refusal)
+}
 
 /// Proof that the holder runs inside an orbit.
 #[derive(Clone, Copy, Debug)]
-struct Inside(());
+pub(crate) struct Inside(pub(crate) ());
 
 impl Inside {
     fn check() -> Option<Self> {
         is_inside().then_some(Self(()))
     }
 
-    fn require() -> Result<Self> {
-        Self::check().ok_or_else(|| Error::Invalid("this works only inside an orbit".into()))
+    pub(crate) fn require() -> Result<Self, Refusal> {
+        Self::check().ok_or(Refusal::Invalid("this works only inside an orbit"))
     }
 
-    fn request(self) -> &'static abi::Request {
+    pub(crate) fn request(self) -> &'static abi::Request {
         // SAFETY: `self` is the proof.
         unsafe { gate::request() }
     }
 
-    fn reply(self) -> &'static abi::Reply {
+    pub(crate) fn reply(self) -> &'static abi::Reply {
         // SAFETY: `self` is the proof.
         unsafe { gate::reply() }
     }
 
-    fn words(self) -> &'static Words {
-        // SAFETY: `self` is the proof.
-        unsafe { orbit_guest_runtime::words() }
+    pub(crate) fn words(self) -> &'static Words {
+        // SAFETY: `self` proves that the page is mapped, and it starts with these atomics.
+        unsafe { &*(abi::STATE as *const Words) }
     }
 
-    fn hypercall(self, number: u64, first: u64, second: u64) -> i64 {
+    pub(crate) fn hypercall(self, number: u64, first: u64, second: u64) -> i64 {
         // SAFETY: `self` is the proof, and no hypercall writes to the guest's memory.
         unsafe { gate::call(number, [first, second, 0, 0, 0, 0]) }
     }
 
-    fn send(self, number: u64, bytes: &[u8]) -> i64 {
+    pub(crate) fn send(self, number: u64, bytes: &[u8]) -> i64 {
         self.hypercall(number, bytes.as_ptr() as u64, bytes.len() as u64)
     }
 }
@@ -84,19 +90,15 @@ pub fn set_store(word: u64) {
 }
 
 /// Sets the bytes that the caller gets beside the entry's return value. Do it last.
-pub fn set_result(bytes: &[u8]) -> Result<()> {
+pub fn set_result(bytes: &[u8]) -> Result<(), Refusal> {
     let inside = Inside::require()?;
-    limits::within(
-        "the result's size in bytes",
-        bytes.len(),
-        limits::MAX_RESULT,
-    )?;
+    within("the result's size in bytes", bytes.len(), wire::MAX_RESULT)?;
     if bytes.len() > abi::INLINE_RESULT {
         inside.send(hypercall::RESULT, bytes);
         return Ok(());
     }
     let reply = inside.reply();
-    crate::calls::mailbox::store_bytes(&reply.result, bytes);
+    wire::store_bytes(&reply.result, bytes);
     reply.result_size.store(bytes.len() as u64, Relaxed);
     Ok(())
 }
@@ -119,7 +121,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
     }
 }
 
-fn panic_text(payload: &dyn Any) -> &str {
+pub(crate) fn panic_text(payload: &dyn Any) -> &str {
     let owned = payload.downcast_ref::<String>().map(String::as_str);
     owned
         .or_else(|| payload.downcast_ref::<&str>().copied())
