@@ -90,6 +90,14 @@ pub(crate) fn enter(orbit: &Arc<Shared>) {
     }
 }
 
+/// Has the supervisor open its socket again, if the program has closed it.
+pub(crate) fn check_socket() {
+    registry()
+        .supervisor
+        .iter()
+        .for_each(Supervisor::check_socket);
+}
+
 /// Strikes off a destroyed orbit. After the last, it waits until the supervisor is gone.
 pub(crate) fn leave(orbit: &Arc<Shared>) {
     let mut registry = registry();

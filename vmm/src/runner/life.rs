@@ -264,6 +264,8 @@ impl Runner<'_> {
     /// Makes the guest as it was when new. No call is running, and none can start.
     pub(super) fn reset(&mut self) -> Result<()> {
         self.attendant.withdraw(&mut self.machine);
+        // The cause may be a `closefrom`.
+        crate::control::registry::check_socket();
         let mut state = self.shared.lock();
         state.hide_areas();
         state.control.restart = false;

@@ -279,3 +279,22 @@ fn after_closefrom_a_new_orbit_brings_the_socket_back_and_the_last_ends_its_thre
         eventually(|| !named("orbit-vmm"));
     });
 }
+
+#[test]
+fn after_closefrom_a_restarted_orbit_has_its_output_and_its_socket_again() {
+    in_directory!({
+        with_output(|| {
+            let orbit = orbit();
+            print(&orbit).unwrap();
+            unsafe { libc::syscall(libc::SYS_close_range, 3, 899, 0) };
+            let open = |_| File::options().append(true).create(true).open("data");
+            let files: Vec<_> = (0..30).map(open).map(Result::unwrap).collect();
+            assert_named(print(&orbit));
+            print(&orbit).unwrap();
+            assert_eq!(Tool::connect().list().len(), 1);
+            assert_left_open(&Vec::from_iter(files.iter().map(File::as_raw_fd)), orbit);
+        });
+        assert!(fs::read("output").unwrap().ends_with(b"printed\nprinted\n"));
+        assert_eq!(fs::read("data").unwrap(), b"");
+    });
+}

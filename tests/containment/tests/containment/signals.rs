@@ -4,7 +4,10 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc::{Sender, channel};
+use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 use std::{mem, ptr};
 
@@ -205,28 +208,34 @@ fn setuid_works_beside_running_waiting_and_idle_orbits() {
     });
 }
 
+/// The program's code on an orbit's thread. It reports how its sleep ended.
+struct Sleeper(Sender<i32>);
+
+impl Wake for Sleeper {
+    fn wake(self: Arc<Self>) {
+        // This would wait for ever if this thread had the signal blocked.
+        std::thread::spawn(set_same_user).join().unwrap();
+        let _ = self.0.send(unsafe { libc::usleep(100_000) });
+    }
+}
+
 #[test]
-fn an_observer_is_not_interrupted_and_does_not_hold_up_setuid() {
+fn observers_and_wakers_are_not_interrupted_and_do_not_hold_up_setuid() {
     fresh(|| {
-        let (report, slept) = std::sync::mpsc::channel();
-        let observer = move |_: &orbit::Event| {
-            // This would wait for ever if the observer's thread had the signal blocked.
-            std::thread::spawn(set_same_user).join().unwrap();
-            report.send(unsafe { libc::usleep(200_000) }).unwrap();
-        };
-        let orbit = Orbit::builder("watched")
-            .on_event(observer)
-            .spawn()
-            .unwrap();
-        crash(&orbit);
-        let mut outcome = None;
-        eventually(|| {
-            // This rings the alarm.
-            change_limits(&orbit, |_| ());
-            outcome = slept.try_recv().ok();
-            outcome.is_some()
-        });
-        assert_eq!(outcome, Some(0));
+        let (report, slept) = channel();
+        let waker = Waker::from(Arc::new(Sleeper(report)));
+        let observer = waker.clone();
+        let builder = Orbit::builder("watched").on_event(move |_| observer.wake_by_ref());
+        let orbit = builder.spawn().unwrap();
+        let call = std::pin::pin!(running(&orbit, spin));
+        let polled = std::future::Future::poll(call, &mut Context::from_waker(&waker));
+        assert!(polled.is_pending());
+        // The alarm rings from the deadline until the restart is over.
+        change_limits(&orbit, |limits| limits.timeout = Some(DEADLINE));
+        for turn in ["crashed", "restarted", "woken"] {
+            assert_eq!(slept.recv_timeout(PATIENCE), Ok(0), "{turn}");
+        }
+        change_limits(&orbit, |limits| limits.timeout = None);
         interrupt_a_loop_and_a_sleep(&orbit);
     });
 }
