@@ -59,7 +59,7 @@ impl Symbols {
     }
 
     fn look_up() -> Self {
-        stay_loaded();
+        orbit_process::signal::stay_loaded();
         let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
         let global = Some(libc::RTLD_DEFAULT);
         let allocator = definition(global, c"malloc").map(|found| found.module);
@@ -175,17 +175,6 @@ pub fn host_function(pointer: usize) -> Option<usize> {
             .any(|(range, header)| range.contains(&pointer) && header.p_flags & libc::PF_X != 0)
     });
     is_code?.then_some(pointer as usize)
-}
-
-/// Keeps `dlclose` from unmapping this code, in which threads and a signal handler now run.
-fn stay_loaded() {
-    let here = stay_loaded as *const () as u64;
-    let name = modules::with_module_at(here, |module| CString::new(module.name()).ok());
-    if let Some(name) = name.flatten().filter(|name| !name.is_empty()) {
-        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
-        // SAFETY: with RTLD_NOLOAD nothing is loaded, so no constructor runs.
-        unsafe { libc::dlopen(name.as_ptr(), flags) };
-    }
 }
 
 /// This calls nothing of libc's, since a sanitizer would object to its reading between constants.
