@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::ptr::null_mut;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64};
 use std::{fmt, io};
 
 use crate::aside::{self, Aside};
@@ -34,6 +34,7 @@ struct Entry {
     identity: AtomicU64,
     /// The number and the serial number of its witness, or zeros.
     witness: (AtomicI32, AtomicU64),
+    kept_in_children: AtomicBool,
 }
 
 static SEGMENTS: [AtomicPtr<Entry>; 26] = [const { AtomicPtr::new(null_mut()) }; 26];
@@ -109,7 +110,7 @@ impl Entry {
 pub(crate) fn after_fork_in_child() {
     // Witnesses are tagged, and must outlast what they vouch for.
     close_all(|entry| entry.identity.load(Relaxed) != TAGGED);
-    close_all(|_| true);
+    close_all(|entry| !entry.kept_in_children.load(Relaxed));
 }
 
 fn close_all(chosen: impl Fn(&Entry) -> bool) {
@@ -206,6 +207,7 @@ impl Descriptor {
         let entry = entry(raw);
         entry.identity.store(identity.unwrap_or(TAGGED), Relaxed);
         entry.witness.1.store(0, Relaxed);
+        entry.kept_in_children.store(false, Relaxed);
         entry.owner.store(serial, Release);
         Self {
             raw,
@@ -213,6 +215,11 @@ impl Descriptor {
             entry,
             witness: None,
         }
+    }
+
+    /// Leaves it open, and ours, in forked children.
+    pub fn keep_in_children(&self) {
+        self.entry.kept_in_children.store(true, Relaxed);
     }
 
     /// Whether `raw` is one of ours.

@@ -13,8 +13,17 @@ pub mod aside;
 mod descriptor;
 pub mod fork;
 pub mod futex;
+pub mod maps;
 pub mod signal;
 mod thread;
+pub mod threads;
 
 pub use descriptor::{Descriptor, Lost, Mark};
 pub use thread::{Thread, is_single_threaded, timespec};
+
+/// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the
+/// process, so only the calls that every service may make are safe then.
+pub fn is_filtered() -> bool {
+    // SAFETY: the call takes no pointer. It fails on a kernel without seccomp.
+    unsafe { libc::prctl(libc::PR_GET_SECCOMP) > 0 }
+}

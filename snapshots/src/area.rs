@@ -4,12 +4,14 @@ use std::alloc::Layout;
 use std::fmt;
 use std::ops::Range;
 use std::ptr::NonNull;
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 
+use orbit_process::fork::Guard;
+
+use crate::engine::THAW_STEP;
 use crate::heap::Heap;
 use crate::shared::Shared;
-use crate::sys::{lock, try_lock};
-use crate::{Error, Mode, Options, PAGE, Result, Snapshot, Stats, Take, thaw};
+use crate::{Error, Mode, Options, PAGE, Result, Snapshot, Stats, Take};
 
 /// Memory that grows in place, and of which snapshots can be taken.
 ///
@@ -38,10 +40,10 @@ impl Area {
         &self.0.0
     }
 
-    fn heap(&self) -> Result<MutexGuard<'_, Heap>> {
+    fn heap(&self) -> Result<Guard<'_, Heap>> {
         match self.is_heap() {
             true => Err(Error::WholeHeap),
-            false => Ok(lock(&self.shared().heap)),
+            false => Ok(self.shared().heap.lock()),
         }
     }
 
@@ -115,7 +117,7 @@ impl Area {
         new_size: usize,
     ) -> Result<NonNull<u8>> {
         // SAFETY: the caller's promise is the heap's requirement.
-        unsafe { lock(&self.shared().heap).reallocate(pointer, old, new_size) }
+        unsafe { self.shared().heap.lock().reallocate(pointer, old, new_size) }
     }
 
     /// Frees an allocation.
@@ -124,7 +126,7 @@ impl Area {
     /// `pointer` is a live allocation of this area, not made by [`malloc`](Self::malloc).
     pub unsafe fn deallocate(&self, pointer: NonNull<u8>, _layout: Layout) {
         // SAFETY: the caller's promise is the heap's requirement.
-        unsafe { lock(&self.shared().heap).deallocate(pointer) }
+        unsafe { self.shared().heap.lock().deallocate(pointer) }
     }
 
     /// Allocates as C does, aligned to 16 bytes. A size of zero gets a pointer of its own.
@@ -163,11 +165,8 @@ impl Area {
                 return Ok(());
             }
         // Waiting could deadlock: the lock's holder may be the one that is freeing memory.
-        } else if let Some(engine) = try_lock(&shared.state)
-            .as_mut()
-            .and_then(|state| state.engine.as_mut())
-        {
-            left = engine.discard(left);
+        } else if let Some(Some(rest)) = shared.try_discard(left.clone()) {
+            left = rest;
         }
         left.for_each(|page| shared.space.page(page).zero());
         Ok(())
@@ -184,9 +183,8 @@ impl Area {
         if shared.options.mode == Mode::Copy {
             return Ok(drop_own());
         }
-        let mut state = try_lock(&shared.state);
-        Ok(match state.as_mut().map(|state| &mut state.engine) {
-            Some(Some(engine)) => engine.discard(pages).is_empty(),
+        Ok(match shared.try_discard(pages) {
+            Some(Some(rest)) => rest.is_empty(),
             // A forked child can drop its own pages, but its parent's may lie beneath.
             Some(None) => {
                 drop_own();
@@ -217,7 +215,7 @@ impl Area {
     pub unsafe fn snapshot_quiet(&self, take: Take) -> Result<Snapshot> {
         Snapshot::take(self.shared(), take, |engine| {
             if take.still && engine.wants_thaw() {
-                engine.thaw(Some(thaw::STEP))?;
+                engine.thaw(Some(THAW_STEP))?;
             }
             Ok(())
         })
@@ -239,12 +237,12 @@ impl Area {
             true => self.shared().try_lock(),
             false => Some(self.shared().lock()),
         };
-        let Some(engine) = state.as_mut().and_then(|state| state.engine.as_mut()) else {
+        let Some(engine) = state.as_mut().and_then(|state| state.existing_engine()) else {
             return Ok(false);
         };
         engine.poll_pin();
         if engine.wants_thaw() {
-            engine.thaw(Some(thaw::STEP))
+            engine.thaw(Some(THAW_STEP))
         } else {
             Ok(engine.is_thawed())
         }
@@ -256,19 +254,7 @@ impl Area {
     /// # Safety
     /// Nobody writes the area during this function. Such a write could be lost.
     pub unsafe fn settle(&self) -> Result<()> {
-        let mut state = self.shared().lock();
-        let engine = state.engine()?;
-        engine.poll_pin();
-        engine.tidy(usize::MAX);
-        if engine.thaw(None)? {
-            engine.stop_sweeps();
-        }
-        engine.pool.trim(&mut engine.trash);
-        while engine.pool.has_excess() {
-            engine.pool.trim(&mut engine.trash);
-        }
-        let trash = std::mem::take(&mut engine.trash);
-        drop(state);
+        let trash = self.shared().lock().engine()?.settle()?;
         trash
             .into_iter()
             .for_each(crate::mapping::Mapping::drop_gently);

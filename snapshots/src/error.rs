@@ -69,6 +69,17 @@ pub enum Error {
     #[error("the snapshot and the view belong to different areas")]
     #[doc(hidden)]
     WrongArea,
+    /// The program has replaced part of the area's mapping.
+    #[error(
+        "the program has unmapped {start:#x}..{end:#x} of this area, or mapped something over it: \
+         use `madvise` to drop pages, or make the area in copy mode"
+    )]
+    Remapped {
+        /// The first address.
+        start: usize,
+        /// The address past the last.
+        end: usize,
+    },
     /// A snapshot or view was made before `fork`, and used in the child.
     #[error("this snapshot belongs to the parent process; take a new one after fork")]
     Inherited,
@@ -92,15 +103,18 @@ impl Error {
             Self::TooLarge { .. } => libc::E2BIG,
             Self::BadPointer { .. } | Self::BadRange { .. } | Self::WrongArea => libc::EINVAL,
             Self::WholeHeap => libc::EINVAL,
+            Self::Remapped { .. } => libc::EFAULT,
             Self::Inherited => libc::ECHILD,
         }
     }
 
     /// The failure of the system call that this thread just made.
     pub(crate) fn last(action: &'static str) -> Self {
-        let errno = io::Error::last_os_error()
-            .raw_os_error()
-            .unwrap_or(libc::EIO);
+        Self::of(action, &io::Error::last_os_error())
+    }
+
+    pub(crate) fn of(action: &'static str, error: &io::Error) -> Self {
+        let errno = error.raw_os_error().unwrap_or(libc::EIO);
         Self::System { action, errno }
     }
 }

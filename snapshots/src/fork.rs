@@ -1,109 +1,85 @@
 //! Giving a forked child its own view of every area.
 //!
-//! Before the fork every area is frozen, so both sides write to private pages. The child still
-//! reads the parent's file, so it *pins* that file: it keeps a shared, writable mapping of a token
-//! file, which outlasts any closing of descriptors and ends with `exit` or `exec`. The kernel
-//! refuses to seal the token while such a mapping exists, and that is how the parent asks.
+//! Before the fork every area is frozen and detached, so both sides write to private pages. The
+//! child still reads the parent's file, so it *pins* that file: it keeps a shared, writable mapping
+//! of a token file, which outlasts any closing of descriptors and ends with `exit` or `exec`. The
+//! kernel refuses to seal the token while such a mapping exists, and that is how the parent asks.
 //! Children whose lives overlap share one token.
+//!
+//! A prepare handler cannot fail the fork. Pages that will not freeze, for lack of address space or
+//! mappings, are therefore copied to a *spare* file for the child.
 
-use std::any::Any;
-use std::cell::UnsafeCell;
-use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
-use crate::engine::Engine;
-use crate::mapping::{self, Backing, Mapping};
-use crate::shared::{AREAS, Shared, State};
-use crate::sys::{Epoch, Fd, lock};
-use crate::{Mode, PAGE, pagemap, worker};
+use orbit_process::aside::Aside;
+use orbit_process::fork::{self, Lock, Participant};
 
-/// An area of up to this many pages is copied before the fork, and needs no pin.
-const COPY_UP_TO: usize = 64;
+use crate::file::File;
+use crate::host::{Layer, make_private};
+use crate::mapping::{self, Backing, Mapping, READ_WRITE};
+use crate::pages::bytes;
+use crate::shared::{self, Shared};
+use crate::space::Space;
+use crate::{PAGE, Result, pagemap, worker};
 
-/// Installs the `pthread_atfork` handlers, once. Every entry to this crate does so.
-///
-/// Handlers prepare in the reverse of the order in which they were installed. So call this
-/// *before* installing a handler that takes a lock which is held around calls to this crate, and
-/// *after* installing one that takes a lock of the global allocator.
+/// Installs the fork handlers, once. An allocator whose own handlers take locks around calls to this
+/// crate must install them afterwards.
 pub fn register_fork_handlers() {
-    orbit_process::fork::Generation::current();
-    extern "C" fn register() {
-        // SAFETY: the handlers are plain functions, and glibc removes them if we are unloaded.
-        unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
-    }
-    // Unlike `std::sync::Once`, this recovers in a child that was forked half-way through it.
-    static ONCE: AtomicI32 = AtomicI32::new(libc::PTHREAD_ONCE_INIT);
-    // SAFETY: only `pthread_once` touches `ONCE`.
-    unsafe { libc::pthread_once(ONCE.as_ptr(), register) };
+    fork::take_part(Participant {
+        prepare,
+        parent: in_parent,
+        child: in_child,
+    });
 }
 
 #[derive(Debug)]
 struct Token {
     /// Without a file there is no way to ask, and the pin lasts for ever.
-    file: Option<Fd>,
+    file: Option<File>,
     sealed: AtomicBool,
 }
 
-static TOKEN: Mutex<Weak<Token>> = Mutex::new(Weak::new());
+struct Issued {
+    token: Weak<Token>,
+    /// The mapping by which the children of pending forks will hold it.
+    hold: Option<Arc<Mapping>>,
+}
+
+static ISSUED: Lock<Issued> = Lock::new(Issued {
+    token: Weak::new(),
+    hold: None,
+});
 
 impl Token {
     /// Whether every child that held the token is gone.
     fn is_free(&self) -> bool {
-        // SAFETY: the call takes no pointer.
-        let seal = |file: &Fd| unsafe {
-            libc::fcntl(file.raw(), libc::F_ADD_SEALS, libc::F_SEAL_WRITE) == 0
-        };
-        if !self.sealed.load(Relaxed) && self.file.as_ref().is_some_and(seal) {
+        if !self.sealed.load(Relaxed) && self.file.as_ref().is_some_and(File::seal) {
             self.sealed.store(true, Relaxed);
         }
         self.sealed.load(Relaxed)
     }
 
-    /// A token for the next child, and the mapping by which it holds it.
-    fn issue() -> (Arc<Self>, Option<Arc<Mapping>>) {
-        let hold = |file: &Fd| {
-            Mapping::new(PAGE, Backing::Shared(file, 0))
-                .ok()
-                .map(Arc::new)
+    /// The token for the next child.
+    fn issue() -> Arc<Self> {
+        let new = |file| {
+            let sealed = false.into();
+            Arc::new(Self { file, sealed })
         };
-        let mut current = lock(&TOKEN);
-        let token = current
-            .upgrade()
-            .filter(|token| !token.is_free())
-            .unwrap_or_else(|| {
-                Arc::new(Self {
-                    file: Fd::memory(c"orbit-fork", PAGE).ok(),
-                    sealed: false.into(),
-                })
-            });
-        *current = Arc::downgrade(&token);
-        match token.file.as_ref().and_then(hold) {
-            Some(mapping) => (token, Some(mapping)),
-            None => (
-                Arc::new(Self {
-                    file: None,
-                    sealed: false.into(),
-                }),
-                None,
-            ),
+        let mut issued = ISSUED.lock();
+        let usable =
+            |token: &Arc<Self>| !token.is_free() && token.file.iter().any(|it| it.raw().is_some());
+        let token = issued.token.upgrade().filter(usable).unwrap_or_else(|| {
+            issued.hold = None;
+            new(File::new(c"orbit-fork", PAGE, false).ok())
+        });
+        issued.token = Arc::downgrade(&token);
+        if let (None, Some(file)) = (&issued.hold, &token.file) {
+            let hold = Mapping::inaccessible(PAGE, Backing::Shared(file, 0));
+            issued.hold = hold.ok().map(Arc::new);
         }
-    }
-}
-
-/// What a child has of an area's past: private pages over an ancestor's file.
-#[derive(Debug, Default)]
-pub(crate) struct Inheritance {
-    /// The mappings that pin those files.
-    holds: Vec<Arc<Mapping>>,
-    /// Where one private mapping may end and another start.
-    seams: Vec<usize>,
-}
-
-impl Inheritance {
-    pub(crate) fn pass_to(mut self, engine: &mut Engine) {
-        self.seams.retain(|&seam| seam < engine.host.frozen);
-        engine.host.seams = self.seams;
-        engine.pins.parents = (engine.host.frozen > 0).then_some(self.holds);
+        issued.hold.as_ref().map_or_else(|| new(None), |_| token)
     }
 }
 
@@ -111,226 +87,197 @@ impl Inheritance {
 #[derive(Debug, Default)]
 pub(crate) struct Pins {
     /// Held by the children that read our file.
-    children: Option<Arc<Token>>,
-    /// Present while the host's frozen pages lie over an ancestor's file, and not ours.
-    parents: Option<Vec<Arc<Mapping>>>,
+    children: Vec<Arc<Token>>,
+    /// The mappings that pin our ancestors' files.
+    ancestors: Vec<Arc<Mapping>>,
 }
 
 impl Pins {
-    pub(crate) fn reads_parent(&self) -> bool {
-        self.parents.is_some()
-    }
-
-    pub(crate) fn leave_parent(&mut self) {
-        self.parents = None;
-    }
-}
-
-impl Engine {
-    /// Lifts the pin if the children are gone.
-    pub(crate) fn poll_pin(&mut self) {
-        if self
-            .pins
-            .children
-            .take_if(|token| token.is_free())
-            .is_some()
-        {
-            self.versions.set_pinned(false);
+    /// Says whether the file was not pinned before.
+    pub(crate) fn pin_for_child(&mut self) -> bool {
+        let (first, token) = (self.children.is_empty(), Token::issue());
+        // After a token that cannot be asked, no other matters.
+        let settles = |old: &Arc<Token>| Arc::ptr_eq(old, &token) || old.file.is_none();
+        if !self.children.iter().any(settles) {
+            self.children.push(token);
         }
+        first
     }
 
-    fn pin(&mut self, token: &Arc<Token>) {
-        // An earlier pin keeps the whole file as it is, so it serves later children too.
-        if self.pins.children.is_none() {
-            self.versions.set_pinned(true);
-        }
-        if self
-            .pins
-            .children
-            .as_ref()
-            .is_none_or(|old| old.file.is_some())
-        {
-            self.pins.children = Some(token.clone());
-        }
+    /// Says so once, when the last child is gone.
+    pub(crate) fn children_have_left(&mut self) -> bool {
+        let had_any = !self.children.is_empty();
+        self.children.retain(|token| !token.is_free());
+        had_any && self.children.is_empty()
+    }
+
+    pub(crate) fn leave_ancestors(&mut self) {
+        self.ancestors.clear();
     }
 }
 
-/// Every lock of this crate, so that the child finds each one free and its data whole.
-/// Fields drop in order, and the guards borrow from `areas`.
-struct Fork {
-    leaves: Vec<Box<dyn Any>>,
-    states: Vec<MutexGuard<'static, State>>,
-    list: Box<dyn Any>,
-    areas: Vec<Arc<Shared>>,
-    hold: Option<Arc<Mapping>>,
+/// A copy of pages that would not freeze, at their own offsets.
+#[derive(Debug)]
+struct Spare {
+    pages: Range<usize>,
+    /// `None` if even that failed.
+    file: Option<Arc<File>>,
 }
 
-struct InProgress(UnsafeCell<Option<Fork>>);
-
-// SAFETY: only the thread that holds the lock of `AREAS` touches it.
-unsafe impl Sync for InProgress {}
-
-static IN_PROGRESS: InProgress = InProgress(UnsafeCell::new(None));
-
-/// The engine, if the host's mapping is one that a child would share.
-fn exposed(state: &mut State) -> Option<&mut Engine> {
-    state
-        .engine
-        .as_mut()
-        .filter(|engine| !state.destroyed && engine.mode != Mode::Copy)
-}
-
-/// Freezes and pins every area. With `ahead`, the room for growth is frozen too.
-fn freeze_all(
-    states: &mut [MutexGuard<'static, State>],
-    ahead: bool,
-    hold: &mut Option<Arc<Mapping>>,
-    token: &mut Option<Arc<Token>>,
-) -> bool {
-    let mut all_frozen = true;
-    for engine in states.iter_mut().filter_map(|state| exposed(state)) {
-        let len = if ahead {
-            lock(&engine.space.growth).mapped
-        } else {
-            engine.space.len()
+impl Spare {
+    fn of(space: &Space, pages: Range<usize>) -> Option<Self> {
+        let copy = |file: &File| {
+            let write = |page| file.write(bytes(&(page..page + 1)), space.page(page).address());
+            // Only a page that the program has made unreadable may be left out.
+            let unreadable =
+                || std::io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT);
+            (pages.start..pages.end.min(space.len() / PAGE)).all(|page| write(page) || unreadable())
         };
-        all_frozen &= engine.freeze(len / PAGE).is_ok();
-        engine.poll_pin();
-        if engine.host.frozen <= COPY_UP_TO && len / PAGE <= COPY_UP_TO {
-            (0..engine.host.frozen).for_each(|page| engine.space.page(page).make_private());
-        } else {
-            engine.pin(token.get_or_insert_with(|| {
-                let (token, mapping) = Token::issue();
-                *hold = mapping;
-                token
-            }));
+        let file =
+            (!pages.is_empty()).then(|| File::new(c"orbit-spare", pages.end * PAGE, true))?;
+        let file = file.ok().filter(copy).map(Arc::new);
+        Some(Self { pages, file })
+    }
+
+    /// Maps it in the child, in the place of the parent's live pages. It is shared, because a limit
+    /// on private memory may be what refused the freeze, but with nobody.
+    fn install(&self, space: &Space) {
+        let offsets = bytes(&self.pages);
+        let fill = |file: &Arc<File>| {
+            let backing = Backing::Shared(file, offsets.start);
+            past_soft_limit(|| space.mapping.fill(offsets.clone(), backing).is_ok())
+        };
+        if !self.file.as_ref().is_some_and(fill) {
+            // A child that touches these faults, which is better than reading or harming its parent.
+            let _ = space.mapping.open(offsets, libc::PROT_NONE);
         }
     }
-    all_frozen
 }
 
-extern "C" fn before() {
-    let list = lock(&AREAS);
+/// Tries `work`, and then once more without the soft limit on address space. The kernel refuses a
+/// process that is past that limit even a mapping which replaces one of the same size.
+fn past_soft_limit(work: impl Fn() -> bool) -> bool {
+    // SAFETY: all zeros is a valid `rlimit`, and a new child has no thread that could notice.
+    work()
+        || unsafe {
+            let mut limit: libc::rlimit = std::mem::zeroed();
+            let known = libc::getrlimit(libc::RLIMIT_AS, &mut limit) == 0;
+            let rlim_cur = limit.rlim_max;
+            known && libc::setrlimit(libc::RLIMIT_AS, &libc::rlimit { rlim_cur, ..limit }) == 0 && {
+                let done = work();
+                libc::setrlimit(libc::RLIMIT_AS, &limit);
+                done
+            }
+        }
+}
+
+/// What a child has of an area's past, until it has an engine of its own.
+#[derive(Debug, Default)]
+pub(crate) struct Inheritance {
+    layers: Vec<Layer>,
+    /// The mappings that pin the files beneath them.
+    holds: Vec<Arc<Mapping>>,
+    /// What follows the layers, if that is not private yet.
+    installed: Option<Spare>,
+    /// For the child of a pending fork.
+    prepared: Option<Spare>,
+}
+
+impl Inheritance {
+    pub(crate) fn receive(&mut self, layers: Vec<Layer>, pins: Pins) {
+        (self.layers, self.holds) = (layers, pins.ancestors);
+        let hold = ISSUED.lock().hold.clone();
+        self.holds
+            .extend(hold.filter(|_| !pins.children.is_empty()));
+    }
+
+    /// The layers, with any spare made one of them.
+    pub(crate) fn layers(&mut self, space: &Space) -> Result<&[Layer]> {
+        if let Some(Spare { pages, file }) = &self.installed {
+            let file = file.as_ref().ok_or(crate::Error::System {
+                action: "copy an area for this process when it was forked",
+                errno: libc::ENOMEM,
+            })?;
+            make_private(space, file, pages, READ_WRITE)?;
+            worker::repair_futexes();
+            let (pages, beneath) = (pages.clone(), Some(file.clone()));
+            self.layers.push(Layer { pages, beneath });
+            self.installed = None;
+        }
+        Ok(&self.layers)
+    }
+
+    /// Readies an area for a fork. `live` are the pages that its engine could not freeze.
+    pub(crate) fn shield(&mut self, space: &Space, live: Range<usize>) {
+        let _ = self.layers(space);
+        let installed = self.installed.as_ref().filter(|spare| spare.file.is_some());
+        self.prepared = Spare::of(space, installed.map_or(live, |spare| spare.pages.clone()));
+    }
+
+    pub(crate) fn after_fork_in_parent(&mut self) {
+        self.prepared = None;
+    }
+
+    pub(crate) fn after_fork_in_child(&mut self, space: &Space) {
+        if let Some(spare) = self.prepared.take() {
+            spare.install(space);
+            std::mem::forget(self.installed.replace(spare));
+        }
+    }
+
+    pub(crate) fn into_pins(self) -> Pins {
+        Pins {
+            children: Vec::new(),
+            ancestors: self.holds,
+        }
+    }
+}
+
+fn prepare(mark_pending: &mut dyn FnMut()) {
+    let list = shared::areas();
     let areas: Vec<_> = list.values().filter_map(Weak::upgrade).collect();
-    // SAFETY: `Fork` keeps `areas` for longer than the guards that borrow from them.
-    let each = || areas.iter().map(|area| unsafe { &*Arc::as_ptr(area) });
-    let mut states: Vec<_> = each().map(|area| lock(&area.state)).collect();
-    let list = Box::new(list);
-    let (mut hold, mut token, mut ahead) = (None, None, false);
-    let leaves = loop {
-        let all_frozen = freeze_all(&mut states, ahead, &mut hold, &mut token);
-        let mut leaves: Vec<Box<dyn Any>> = Vec::with_capacity(6);
-        leaves.push(Box::new(
-            each().map(|area| lock(&area.released)).collect::<Vec<_>>(),
-        ));
-        leaves.push(Box::new(lock(&pagemap::OPENED)));
-        leaves.push(Box::new(lock(&worker::AGENDA)));
-        leaves.push(Box::new(lock(&mapping::LIST)));
-        // The global allocator may need the remaining locks, so their room is allocated first.
-        let mut inner = Box::new((
-            Vec::with_capacity(areas.len()),
-            Vec::with_capacity(areas.len()),
-        ));
-        inner.0.extend(each().map(|area| lock(&area.heap)));
-        inner.1.extend(each().map(|area| lock(&area.space.growth)));
-        leaves.insert(0, inner);
-        let mut engines = states.iter_mut().filter_map(|state| exposed(state));
-        if !all_frozen || engines.all(|engine| engine.space.len() / PAGE <= engine.host.frozen) {
-            break leaves;
-        }
-        // Another thread grew an area meanwhile.
-        ahead = true;
-    };
-    // SAFETY: we hold the lock of `AREAS`.
-    unsafe {
-        *IN_PROGRESS.0.get() = Some(Fork {
-            leaves,
-            states,
-            list,
-            areas,
-            hold,
-        })
-    };
+    let mut states: Vec<_> = areas.iter().map(|area| area.shielded()).collect();
+    // The global allocator may need the last locks, so nothing is allocated or freed under them.
+    let mut released = Vec::with_capacity(areas.len());
+    let mut heaps = Vec::with_capacity(areas.len());
+    let mut growths = Vec::with_capacity(areas.len());
+    released.extend(areas.iter().map(|area| area.released.lock()));
+    let globals = (
+        ISSUED.lock(),
+        pagemap::opened(),
+        worker::agenda(),
+        mapping::list(),
+    );
+    heaps.extend(areas.iter().map(|area| area.heap.lock()));
+    growths.extend(areas.iter().map(|area| area.space.growth()));
+    mark_pending();
+    growths.clear();
+    heaps.clear();
+    released.clear();
+    states.clear();
+    drop((globals, list));
 }
 
-fn finish() -> Option<Fork> {
-    // SAFETY: `before` ran on this thread, and left the lock of `AREAS` held.
-    unsafe { (*IN_PROGRESS.0.get()).take() }
+fn each_area(visit: impl Fn(&Shared)) {
+    let areas: Vec<_> = shared::areas().values().filter_map(Weak::upgrade).collect();
+    areas.iter().for_each(|area| visit(area));
 }
 
-extern "C" fn in_parent() {
-    let Some(Fork {
-        leaves,
-        states,
-        list,
-        areas,
-        hold,
-    }) = finish()
-    else {
-        return;
-    };
-    drop((leaves, hold, states, list));
-    // Locking and unlocking publishes that a pinned area cannot thaw.
-    areas.iter().for_each(|area| drop(area.lock()));
+fn in_parent() {
+    let _aside = Aside::enter();
+    // A fork that another thread has begun meanwhile needs the hold too.
+    fork::without_forks(|| ISSUED.lock().hold.take_if(|_| !fork::is_pending()));
+    each_area(Shared::after_fork_in_parent);
 }
 
-extern "C" fn in_child() {
-    let Some(Fork {
-        leaves,
-        states,
-        list,
-        areas,
-        hold,
-    }) = finish()
-    else {
-        return;
-    };
-    Epoch::advance();
-    drop((leaves, states, list));
-    // Before anything is allocated: the allocator could grow an area into the parent's file.
-    for area in &areas {
-        let mut state = lock(&area.state);
-        if let Some(engine) = exposed(&mut state) {
-            unshare(engine);
-        }
-    }
+fn in_child() {
+    let _aside = Aside::enter();
     mapping::after_fork_in_child();
     pagemap::after_fork_in_child();
     worker::after_fork_in_child();
-    if let Some(token) = std::mem::take(&mut *lock(&TOKEN)).upgrade() {
-        token.file.iter().for_each(Fd::close_inherited);
-    }
-    for area in &areas {
-        let Some(mut engine) = area.after_fork_in_child() else {
-            continue;
-        };
-        engine.host.file.close_inherited();
-        let inheritance = &mut lock(&area.state).inheritance;
-        inheritance.holds = engine.pins.parents.take().unwrap_or_default();
-        inheritance
-            .holds
-            .extend(hold.clone().filter(|_| engine.pins.children.is_some()));
-        inheritance.seams = std::mem::take(&mut engine.host.seams);
-        inheritance.seams.push(engine.host.frozen);
-        // Freeing the deltas one by one would copy their pages for a child that may only exec.
-        std::mem::forget(std::mem::take(&mut engine.versions));
-    }
-}
-
-/// Removes the child's shared mapping of the parent's file. It grows by anonymous memory now.
-fn unshare(engine: &Engine) {
-    let (space, frozen) = (&engine.space, engine.host.frozen * PAGE);
-    let mut growth = lock(&space.growth);
-    let end = frozen.max(space.len());
-    if frozen < end {
-        // The freeze failed. The child may see the parent's later writes, but cannot harm it.
-        space.mapping.clear(frozen..end);
-        let _ = space
-            .mapping
-            .fill(frozen..end, Backing::Private(&engine.host.file, frozen));
-    }
-    if end < growth.mapped {
-        space.mapping.clear(end..growth.mapped);
-    }
-    (growth.mapped, growth.file) = (end, None);
+    each_area(Shared::after_fork_in_child);
+    *ISSUED.lock() = Issued {
+        token: Weak::new(),
+        hold: None,
+    };
 }

@@ -1,161 +1,317 @@
-//! The host's mapping of an area's file: freezing it, and making it live again.
+//! The host's mapping of an area: freezing it, and making it live again.
 //!
-//! The first `frozen` pages are mapped privately and the rest shared, so growth is live until
-//! the next snapshot, and a thaw can proceed from the top in steps. The *window* is a second,
-//! shared mapping of at least the frozen pages. We write the file through it, and it keeps the
-//! host's shared page tables until they move back.
+//! ```text
+//! host     | frozen: private          | live: shared | anonymous | reserved ...
+//! windows  | shared  | shared | ...   |
+//! ```
+//!
+//! Growth is live until the next snapshot, and a thaw proceeds from the top in steps. Each frozen
+//! *segment* has a *window*, a shared mapping of the same pages of the file. We write the file
+//! through it, and it keeps the host's shared page tables until they move back.
+//!
+//! While the area is *detached* it grows by anonymous memory, which no forked child shares and which
+//! freezes with no remapping.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::mapping::{Backing, Mapping};
+use crate::file::File;
+use crate::mapping::{Backing, Mapping, READ_WRITE};
 use crate::pages::{Page, bytes};
 use crate::space::Space;
-use crate::sys::{Fd, lock};
-use crate::{GIB, MIB, PAGE, Result};
+use crate::survey::{self, Alteration, Expected};
+use crate::{Error, MIB, PAGE, Result};
 
-/// Each freeze can leave the kernel one more mapping. After this many, freezes take larger steps.
-const EXACT_FREEZES: usize = 256;
+/// Each freeze leaves the kernel two more mappings. After this many, freezes take larger steps.
+const EXACT_FREEZES: usize = 128;
+
+/// Private pages of the host, and the file beneath them if they are not anonymous.
+#[derive(Clone, Debug)]
+pub(crate) struct Layer {
+    pub(crate) pages: Range<usize>,
+    pub(crate) beneath: Option<Arc<File>>,
+}
+
+#[derive(Debug)]
+struct Segment {
+    layer: Layer,
+    window: Mapping,
+}
 
 #[derive(Debug)]
 pub(crate) struct HostMapping {
-    pub(crate) file: Arc<Fd>,
-    /// In a copied area, the pages that the window covers.
-    pub(crate) frozen: usize,
-    window: Option<Mapping>,
-    /// The bytes of the window that map the file. The rest is inaccessible.
-    covered: usize,
-    /// The pages at which one private mapping may end and another start, ascending.
-    pub(crate) seams: Vec<usize>,
+    space: Arc<Space>,
+    file: Arc<File>,
+    /// They ascend from page 0 without a gap.
+    segments: Vec<Segment>,
+    /// Where the live pages end, if the area is detached.
+    detached_at: Option<usize>,
+    /// What the last survey found.
+    altered: Vec<Alteration>,
+    /// Whether pages have turned from shared to private, or back, since this was last taken.
+    rekeyed: bool,
 }
 
 impl HostMapping {
-    pub(crate) fn new(space: &Space) -> Result<Self> {
-        // The sparse file has its final size from the start, so no mapping of it raises SIGBUS.
-        let file = Arc::new(Fd::memory(c"orbit-area", space.reserved())?);
-        Ok(Self {
-            file,
-            frozen: 0,
-            window: None,
-            covered: 0,
-            seams: Vec::new(),
+    /// Gives `space` a file. It starts detached, over the `layers` that a forked child inherited.
+    pub(crate) fn new(space: Arc<Space>, layers: &[Layer]) -> Result<Self> {
+        let mut host = Self {
+            // The sparse file has its final size from the start, so no mapping of it raises SIGBUS.
+            file: Arc::new(File::for_area(space.reserved())?),
+            space,
+            segments: Vec::new(),
+            detached_at: Some(layers.last().map_or(0, |layer| layer.pages.end)),
+            altered: Vec::new(),
+            rekeyed: false,
+        };
+        layers
+            .iter()
+            .try_for_each(|layer| host.adopt(layer.clone()))?;
+        Ok(host)
+    }
+
+    pub(crate) fn space(&self) -> &Space {
+        &self.space
+    }
+
+    pub(crate) fn file(&self) -> &Arc<File> {
+        &self.file
+    }
+
+    /// The number of frozen pages.
+    pub(crate) fn frozen(&self) -> usize {
+        self.segments.last().map_or(0, |last| last.layer.pages.end)
+    }
+
+    /// The frozen pages that the program can have written.
+    pub(crate) fn in_use(&self) -> Range<usize> {
+        0..self.frozen().min(self.space.len() / PAGE)
+    }
+
+    pub(crate) fn live(&self) -> Range<usize> {
+        self.frozen()..self.detached_at.unwrap_or(self.space.mapped_pages())
+    }
+
+    pub(crate) fn is_attached(&self) -> bool {
+        self.detached_at.is_none()
+    }
+
+    pub(crate) fn layers(&self) -> impl Iterator<Item = &Layer> {
+        self.segments.iter().map(|segment| &segment.layer)
+    }
+
+    /// The layers that lie over an ancestor's file, with that file.
+    pub(crate) fn inherited(&self) -> impl Iterator<Item = (&Range<usize>, &File)> {
+        let files = (self.layers()).filter_map(|it| Some((&it.pages, it.beneath.as_deref()?)));
+        files.filter(|(_, file)| !std::ptr::eq(*file, &*self.file))
+    }
+
+    pub(crate) fn take_rekeyed(&mut self) -> bool {
+        std::mem::take(&mut self.rekeyed)
+    }
+
+    fn segments_from(&self, page: usize) -> &[Segment] {
+        let first = (self.segments).partition_point(|segment| segment.layer.pages.end <= page);
+        &self.segments[first..]
+    }
+
+    /// The file's page with this index, which must be frozen.
+    pub(crate) fn page(&self, index: usize) -> Page {
+        let Segment { layer, window } = &self.segments_from(index)[0];
+        // SAFETY: the window covers the page, and stays while its owner is borrowed or locked.
+        unsafe { Page::at(window.base() + (index - layer.pages.start) * PAGE) }
+    }
+
+    fn expected(&self, pages: Range<usize>) -> impl Iterator<Item = Expected> {
+        let part = |pages, file: Option<&File>, shared| Expected {
+            pages,
+            inode: file.map_or(0, File::inode),
+            shared,
+        };
+        let frozen = self.segments_from(pages.start).iter().map(|it| &it.layer);
+        let frozen = frozen.map(move |it| part(it.pages.clone(), it.beneath.as_deref(), false));
+        (frozen.chain([part(self.live(), Some(&self.file), true)]))
+            .take_while(move |part| part.pages.start < pages.end)
+    }
+
+    /// Whether `pages` are sure to be mapped as we left them.
+    pub(crate) fn is_unaltered(&self, pages: Range<usize>) -> bool {
+        self.expected(pages)
+            .all(|part| part.is_unsplit(&self.space))
+    }
+
+    /// Learns what the program has done to the mapping of `pages`, and says whether it is anything.
+    pub(crate) fn survey(&mut self, pages: Range<usize>) -> Result<bool> {
+        self.altered = survey::alterations(&self.space, self.expected(pages))?;
+        Ok(!self.altered.is_empty())
+    }
+
+    /// Fails if the last survey found that the program has put something else in the area's place.
+    pub(crate) fn check_not_replaced(&self) -> Result<()> {
+        (self.altered.iter().find(|it| it.replaced)).map_or(Ok(()), |replaced| {
+            let Range { start, end } = self.space.addresses(&replaced.pages);
+            Err(Error::Remapped { start, end })
         })
     }
 
-    /// Backs all further growth with the file. What is mapped already counts as frozen.
-    pub(crate) fn attach(&mut self, space: &Space) -> Result<()> {
-        loop {
-            let mut growth = lock(&space.growth);
-            let mapped = growth.mapped / PAGE;
-            if mapped == self.frozen {
-                growth.file = Some(self.file.clone());
-                return Ok(());
-            }
-            // Widening allocates, so it cannot happen under the growth lock.
-            drop(growth);
-            self.widen(mapped)?;
-            self.frozen = mapped;
+    /// Whether the program has left us this access to its page.
+    pub(crate) fn allows(&self, page: usize, access: i32) -> bool {
+        let next = self.altered.partition_point(|it| it.pages.end <= page);
+        (self.altered.get(next))
+            .is_none_or(|it| page < it.pages.start || it.protection & access != 0)
+    }
+
+    fn new_window(&self, pages: &Range<usize>) -> Result<Mapping> {
+        let offsets = bytes(pages);
+        Mapping::new(offsets.len(), Backing::Shared(&self.file, offsets.start))
+    }
+
+    fn push(&mut self, layer: Layer, window: Mapping) {
+        let window = window.undumped().listed(None);
+        self.segments.push(Segment { layer, window });
+    }
+
+    fn adopt(&mut self, layer: Layer) -> Result<()> {
+        let window = self.new_window(&layer.pages)?;
+        self.push(layer, window);
+        Ok(())
+    }
+
+    pub(crate) fn detach(&mut self) {
+        if self.is_attached() {
+            let mut growth = self.space.growth();
+            (*growth, self.detached_at) = (None, Some(self.space.mapped_pages()));
         }
     }
 
-    /// The file's page with this index, which must be or have been frozen.
-    pub(crate) fn page(&self, index: usize) -> Page {
-        // SAFETY: the window covers every page that was ever frozen, and callers hold the
-        // engine's lock, without which it does not move.
-        unsafe { Page::at(self.window.as_ref().map_or(0, Mapping::base) + index * PAGE) }
+    /// Counts a detached area's growth as frozen, and has later growth share the file if `attach`.
+    pub(crate) fn catch_up(&mut self, attach: bool) -> Result<()> {
+        while let Some(end) = self.detached_at {
+            let mut growth = self.space.growth();
+            let pages = end..self.space.mapped_pages();
+            if pages.is_empty() {
+                if attach {
+                    (*growth, self.detached_at) = (Some(self.file.clone()), None);
+                }
+                break;
+            }
+            // What follows allocates, so it cannot happen under the growth lock.
+            drop(growth);
+            self.freeze_all()?;
+            let beneath = None;
+            self.adopt(Layer { pages, beneath })?;
+            self.detached_at = Some(self.frozen());
+        }
+        Ok(())
     }
 
-    /// Makes the window cover `pages` pages.
-    pub(crate) fn widen(&mut self, pages: usize) -> Result<()> {
-        let needed = pages * PAGE;
-        if needed <= self.covered {
+    /// Unmaps a detached area's room for growth, so that no more is frozen than is in use.
+    pub(crate) fn drop_room(&mut self) {
+        self.space.drop_room(self.frozen());
+        self.detached_at = (self.detached_at).map(|end| end.min(self.space.mapped_pages()));
+    }
+
+    pub(crate) fn freeze_all(&mut self) -> Result<()> {
+        let live = self.live();
+        if !live.is_empty() {
+            self.survey(live.clone())?;
+        }
+        self.freeze(live.end)
+    }
+
+    /// Freezes at least the first `end` pages, which are surveyed. Writers may be at work: until the
+    /// private mapping is in place their writes reach the file, and from then on they are copied.
+    pub(crate) fn freeze(&mut self, end: usize) -> Result<()> {
+        let live = self.live();
+        if end.min(live.end) <= live.start {
             return Ok(());
         }
-        let extend = |window: &Mapping, from: usize| {
-            let to = needed.max(self.covered + self.covered / 8);
-            let to = to.next_multiple_of(16 * PAGE).min(window.len());
-            window.fill(from..to, Backing::Shared(&self.file, from))?;
-            window.advise(0..to, libc::MADV_DONTDUMP);
-            Ok(to)
-        };
-        match &self.window {
-            Some(window) if window.len() >= needed => self.covered = extend(window, self.covered)?,
-            old => {
-                let window = Mapping::reserve(needed.next_multiple_of(GIB), GIB)?;
-                let moves = |old: &Mapping| old.move_tables(0..self.covered, &window, 0);
-                let moved = old.as_ref().is_some_and(moves);
-                self.covered = extend(&window, if moved { self.covered } else { 0 })?;
-                self.window = Some(window);
-            }
+        let exact = self.segments.len() < EXACT_FREEZES;
+        let mut pages = live.start..if exact { end.min(live.end) } else { live.end };
+        let offsets = bytes(&pages);
+        // Dropping the page tables is merely slower.
+        let lifted = (self.is_unaltered(pages.clone())).then(|| self.space.mapping.lift(offsets));
+        let mut window =
+            (lifted.and_then(Result::ok)).map_or_else(|| self.new_window(&pages), Ok)?;
+
+        let (mut next, mut outcome) = (pages.start, Ok(()));
+        while next < pages.end && outcome.is_ok() {
+            let (end, protection) = match self.altered.iter().find(|it| next < it.pages.end) {
+                Some(it) if it.pages.start <= next => {
+                    (it.pages.end, Some(it.protection).filter(|_| !it.replaced))
+                }
+                other => (
+                    other.map_or(pages.end, |it| it.pages.start),
+                    Some(READ_WRITE),
+                ),
+            };
+            let piece = next..end.min(pages.end);
+            outcome = protection.map_or(Ok(()), |protection| self.make_private(&piece, protection));
+            next = if outcome.is_ok() { piece.end } else { next };
         }
-        Ok(())
+        pages.end = next;
+        if !pages.is_empty() {
+            window.split_off(pages.len() * PAGE);
+            let beneath = Some(self.file.clone());
+            self.push(Layer { pages, beneath }, window);
+            self.rekeyed = true;
+        }
+        outcome
     }
 
-    /// Freezes at least the first `pages` pages. Writers may be at work: until the private mapping
-    /// is in place their writes reach the file, and from then on they are copied.
-    pub(crate) fn freeze(&mut self, space: &Space, mut pages: usize) -> Result<()> {
-        if self.seams.len() >= EXACT_FREEZES {
-            pages = lock(&space.growth).mapped / PAGE;
-        }
-        self.widen(pages)?;
-        let range = bytes(&(self.frozen..pages));
-        if let Some(window) = &self.window {
-            if !space
-                .mapping
-                .move_tables(range.clone(), window, range.start)
-            {
-                // The program has split the mapping. Dropping its page tables is merely slower.
-                window.fill(range.clone(), Backing::Shared(&self.file, range.start))?;
-            }
-            window.advise(range.clone(), libc::MADV_DONTDUMP);
-        }
-        space
-            .mapping
-            .swap(range.clone(), Backing::Private(&self.file, range.start))?;
-        self.seams.push(self.frozen);
-        self.frozen = pages;
-        Ok(())
+    fn make_private(&self, pages: &Range<usize>, protection: i32) -> Result<()> {
+        make_private(&self.space, &self.file, pages, protection)
     }
 
     /// Makes the pages from `first` on live. The file must equal them, and nobody may write.
     /// Readers see the same bytes throughout. The private pages go to `trash`.
-    pub(crate) fn thaw(
-        &mut self,
-        space: &Space,
-        first: usize,
-        trash: &mut Vec<Mapping>,
-    ) -> Result<()> {
-        while self.frozen > first {
-            let start = self.seams.last().map_or(first, |&seam| seam.max(first));
-            let range = bytes(&(start..self.frozen));
-            trash.extend(move_aside(space, range.clone()));
-            let back =
-                |window: &Mapping| window.move_tables(range.clone(), &space.mapping, range.start);
-            if self.window.as_ref().is_some_and(back) {
-                space.mapping.advise(range, libc::MADV_DODUMP);
-            } else {
-                space
-                    .mapping
-                    .swap(range.clone(), Backing::Shared(&self.file, range.start))?;
+    pub(crate) fn thaw(&mut self, first: usize, trash: &mut Vec<Mapping>) -> Result<()> {
+        while let Some(Segment { layer, window }) = self.segments.last_mut()
+            && layer.pages.end > first
+        {
+            let start = layer.pages.start.max(first);
+            let offsets = bytes(&(start..layer.pages.end));
+            // Lifting the private pages bares what is beneath, which only our own file may be.
+            let over_ours = (layer.beneath.as_ref()).is_some_and(|it| Arc::ptr_eq(it, &self.file));
+            if over_ours && offsets.len() > MIB {
+                let lifted = self.space.mapping.lift(offsets.clone());
+                trash.extend(lifted.map(Mapping::hidden));
             }
-            self.frozen = start;
-            self.seams.pop_if(|seam| *seam == start);
+            let from = (start - layer.pages.start) * PAGE;
+            window.move_tail(from, &self.space.mapping, offsets.start)?;
+            self.space.mapping.advise(offsets, libc::MADV_DODUMP);
+            (layer.pages.end, self.rekeyed) = (start, true);
+            self.segments.pop_if(|last| last.layer.pages.is_empty());
         }
         Ok(())
     }
+
+    /// Frees these pages of the file, which then read as zeros. The host's private pages stay. Says
+    /// whether it could, and allocates nothing.
+    pub(crate) fn punch(&self, pages: Range<usize>) -> bool {
+        let remove = |mapping: &Mapping, first: usize, all: &Range<usize>| {
+            let part = pages.start.max(all.start)..pages.end.min(all.end);
+            part.is_empty()
+                || mapping.advise(
+                    bytes(&(part.start - first..part.end - first)),
+                    libc::MADV_REMOVE,
+                )
+        };
+        let mut frozen = self.segments_from(pages.start).iter();
+        frozen.all(|it| remove(&it.window, it.layer.pages.start, &it.layer.pages))
+            && remove(&self.space.mapping, 0, &self.live())
+    }
 }
 
-/// Moves a large range's private pages out of the area, so that they can be freed later.
-fn move_aside(space: &Space, range: Range<usize>) -> Option<Mapping> {
-    if range.len() <= MIB {
-        return None;
-    }
-    // Whole page tables move only between addresses with the same alignment.
-    let align = if range.len() >= GIB { GIB } else { 2 * MIB };
-    let at = range.start % align;
-    let aside = Mapping::reserve(at + range.len(), align).ok()?;
-    space
-        .mapping
-        .move_tables(range, &aside, at)
-        .then(|| aside.hidden())
+/// Puts a private mapping of `file` in the place of a shared one, in one step.
+pub(crate) fn make_private(
+    space: &Space,
+    file: &File,
+    pages: &Range<usize>,
+    protection: i32,
+) -> Result<()> {
+    let offsets = bytes(pages);
+    let mut private = Mapping::inaccessible(offsets.len(), Backing::Private(file, offsets.start))?;
+    private.open(0..offsets.len(), protection)?;
+    private.move_tail(0, &space.mapping, offsets.start)
 }

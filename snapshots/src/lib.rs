@@ -23,14 +23,21 @@
 //! assert_eq!(unsafe { piece.host.add(offset - piece.offset).read() }, 1);
 //! # Ok::<(), orbit_snapshots::Error>(())
 //! ```
+//!
+//! # Lock order
+//!
+//! The list of areas, an area's state, its released versions, the fork token, the pagemap, the
+//! background's agenda, the list of mappings, an area's heap, its growth. `fork.rs` takes them all.
 
 mod area;
-
-mod chores;
+mod changes;
 mod engine;
 mod error;
+mod file;
 mod fork;
+mod futexes;
 mod heap;
+mod holes;
 mod host;
 mod hot;
 mod mapping;
@@ -42,9 +49,9 @@ mod pool;
 mod shared;
 mod snapshot;
 mod space;
-mod sys;
-mod thaw;
-mod tracking;
+mod store;
+mod survey;
+mod sweeps;
 mod versions;
 mod view;
 mod worker;
@@ -57,7 +64,6 @@ pub use options::{Mode, Options, State, Stats, Take, Tracker};
 pub use orbit_process::aside;
 pub use pagemap::{prepare, tracker};
 pub use snapshot::Snapshot;
-pub use sys::is_own_descriptor;
 pub use view::{Piece, View};
 
 /// The size of a page, the unit in which snapshots are kept.

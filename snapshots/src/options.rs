@@ -51,6 +51,9 @@ pub struct Options {
     /// Whether it is the program's heap, under an allocator that follows [`aside`](crate::aside).
     /// A task that does not name such an area borrows from it, as from any other heap.
     pub heap: bool,
+    /// Whether the owner's types keep the program from `mprotect` and `mmap` on the area. The
+    /// quickest snapshots then do not check, which saves them their only system call.
+    pub never_remapped: bool,
     /// The most memory that held snapshots may cost. The default is no limit.
     pub snapshot_limit: Option<usize>,
     /// The tracker to use if the kernel has it. The default is [`tracker`](crate::tracker).
@@ -65,6 +68,7 @@ impl Default for Options {
             mode: Mode::Auto,
             exclusive: false,
             heap: false,
+            never_remapped: false,
             snapshot_limit: None,
             tracker: None,
         }
@@ -92,6 +96,16 @@ pub enum State {
     Frozen,
     /// The host has memory of its own, which each snapshot compares and copies.
     Copied,
+}
+
+impl State {
+    pub(crate) fn of(mode: Mode, any_frozen: bool) -> Self {
+        match (mode, any_frozen) {
+            (Mode::Copy, _) => Self::Copied,
+            (_, true) => Self::Frozen,
+            (_, false) => Self::Live,
+        }
+    }
 }
 
 impl fmt::Display for State {

@@ -1,15 +1,19 @@
 //! Asking the kernel which pages were written, and which are private.
 //!
 //! The descriptors are opened with the first area and closed with the last. Any of them may be
-//! refused; callers then compare more pages, and stay exact.
+//! refused, or closed by the program; callers then compare more pages, and stay exact.
 
 use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, Weak};
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, Weak};
 
+use orbit_process::Descriptor;
+use orbit_process::fork::{Guard, Lock};
+
+use crate::file::{File, file_offset};
 use crate::mapping::{Backing, Mapping};
 use crate::pages::Page;
-use crate::sys::{Fd, file_offset, lock};
 use crate::{PAGE, Tracker, register_fork_handlers};
 
 // From <linux/userfaultfd.h> and <linux/fs.h> of Linux 6.7.
@@ -57,10 +61,14 @@ pub(crate) struct Opened {
     prepared: Option<Arc<Pagemap>>,
 }
 
-pub(crate) static OPENED: Mutex<Opened> = Mutex::new(Opened {
+static OPENED: Lock<Opened> = Lock::new(Opened {
     current: Weak::new(),
     prepared: None,
 });
+
+pub(crate) fn opened() -> Guard<'static, Opened> {
+    OPENED.lock()
+}
 
 /// The tracker that new areas use, found by trying it. `ORBIT_TRACKER=compare` in the environment
 /// forces the fallback.
@@ -73,34 +81,29 @@ pub fn tracker() -> Tracker {
 pub fn prepare() {
     let _aside = crate::aside::Aside::enter();
     let pagemap = Pagemap::get();
-    lock(&OPENED).prepared = Some(pagemap);
+    opened().prepared = Some(pagemap);
 }
 
-/// Closes the descriptors that a forked child inherited: they describe its parent.
+/// What a forked child has inherited describes its parent.
 pub(crate) fn after_fork_in_child() {
-    let mut opened = lock(&OPENED);
-    if let Some(old) = std::mem::take(&mut opened.current).upgrade() {
-        old.file
-            .iter()
-            .chain(&old.userfault)
-            .for_each(Fd::close_inherited);
-    }
-    opened.prepared = None;
+    let mut opened = opened();
+    (opened.current, opened.prepared) = (Weak::new(), None);
 }
 
 /// Reports on this process's page tables. Ranges are addresses.
 #[derive(Debug)]
 pub(crate) struct Pagemap {
-    file: Option<Fd>,
-    userfault: Option<Fd>,
+    file: Option<Descriptor>,
+    userfault: Option<Descriptor>,
     can_scan: bool,
 }
 
 impl Pagemap {
     pub(crate) fn get() -> Arc<Self> {
         register_fork_handlers();
-        let mut opened = lock(&OPENED);
-        opened.current.upgrade().unwrap_or_else(|| {
+        let mut opened = opened();
+        let current = opened.current.upgrade().filter(|it| !it.is_lost());
+        current.unwrap_or_else(|| {
             let pagemap = Arc::new(Self::open());
             opened.current = Arc::downgrade(&pagemap);
             pagemap
@@ -110,11 +113,13 @@ impl Pagemap {
     fn open() -> Self {
         let flags = libc::O_RDONLY | libc::O_CLOEXEC;
         // `self` names the main thread, whose pagemap is empty once that thread has exited.
-        // SAFETY: the path is a C string.
-        let raw = unsafe { libc::open(c"/proc/thread-self/pagemap".as_ptr(), flags) };
+        // SAFETY: the path is a C string, and the descriptor is new.
+        let file = unsafe {
+            Descriptor::from_result(libc::open(c"/proc/thread-self/pagemap".as_ptr(), flags))
+        };
         let can_scan = std::env::var_os("ORBIT_TRACKER").is_none_or(|name| name != "compare");
         let mut this = Self {
-            file: Fd::adopt(raw, "open pagemap").ok(),
+            file: file.ok(),
             userfault: None,
             can_scan,
         };
@@ -126,7 +131,7 @@ impl Pagemap {
 
     /// Tries each facility on three pages, and gives up those that answer wrongly.
     fn probe(&mut self) {
-        let sample = Fd::memory(c"orbit-probe", 3 * PAGE)
+        let sample = File::new(c"orbit-probe", 3 * PAGE, false)
             .and_then(|file| Mapping::new(3 * PAGE, Backing::Private(&file, 0)));
         let Ok(sample) = sample else {
             self.can_scan = false;
@@ -159,6 +164,11 @@ impl Pagemap {
         if !tracks {
             self.userfault = None;
         }
+    }
+
+    /// Whether the program has closed a descriptor.
+    pub(crate) fn is_lost(&self) -> bool {
+        (self.file.iter().chain(&self.userfault)).any(|fd| fd.get().is_err())
     }
 
     pub(crate) fn tracker(&self) -> Tracker {
@@ -219,14 +229,17 @@ impl Pagemap {
         mut query: ScanArguments,
         found: &mut Vec<Range<usize>>,
     ) -> bool {
-        let Some(file) = &self.file else { return false };
+        // No other kind of file takes this request.
+        let Some(Ok(file)) = self.file.as_ref().map(Descriptor::unverified) else {
+            return false;
+        };
         let mut regions = [const { MaybeUninit::<Region>::uninit() }; 256];
         (query.size, query.any_of) = (size_of::<ScanArguments>(), PRESENT_OR_SWAPPED);
         (query.start, query.end) = (range.start, range.end);
         (query.regions, query.capacity) = (regions.as_mut_ptr() as usize, regions.len());
         while query.start < query.end {
             // SAFETY: `query` has the kernel's layout, and points to `capacity` regions.
-            let count = unsafe { libc::ioctl(file.raw(), PAGEMAP_SCAN, &raw mut query) };
+            let count = unsafe { libc::ioctl(file, PAGEMAP_SCAN, &raw mut query) };
             let Ok(count) = usize::try_from(count) else {
                 return false;
             };
@@ -248,13 +261,14 @@ impl Pagemap {
         const OF_FILE: u64 = 1 << 61;
         const BATCH: usize = 1024;
         let Some(file) = &self.file else { return false };
+        let Ok(fd) = file.get() else { return false };
         let mut entries = [0u64; BATCH];
         for start in range.clone().step_by(BATCH * PAGE) {
             let entries = &mut entries[..BATCH.min((range.end - start) / PAGE)];
             let (size, offset) = (size_of_val(entries), file_offset(start / PAGE * 8));
             // SAFETY: `entries` has room for `size` bytes.
             let read =
-                unsafe { libc::pread(file.raw(), entries.as_mut_ptr().cast(), size, offset) };
+                unsafe { libc::pread(fd.as_raw_fd(), entries.as_mut_ptr().cast(), size, offset) };
             if usize::try_from(read) != Ok(size) {
                 return false;
             }
@@ -266,15 +280,17 @@ impl Pagemap {
                 }
             }
         }
-        true
+        // It may have been closed meanwhile.
+        file.get().is_ok()
     }
 }
 
-fn open_userfault() -> Option<Fd> {
+fn open_userfault() -> Option<Descriptor> {
     // SAFETY: the call takes no pointer.
     let raw =
         unsafe { libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | UFFD_USER_MODE_ONLY) };
-    let fd = Fd::adopt(i32::try_from(raw).ok()?, "open userfaultfd").ok()?;
+    // SAFETY: the descriptor is new.
+    let fd = unsafe { Descriptor::from_result(i32::try_from(raw).ok()?) }.ok()?;
     control(
         &fd,
         UFFDIO_API,
@@ -283,7 +299,9 @@ fn open_userfault() -> Option<Fd> {
     .then_some(fd)
 }
 
-fn control(userfault: &Fd, request: libc::Ioctl, mut arguments: [u64; 4]) -> bool {
+fn control(userfault: &Descriptor, request: libc::Ioctl, mut arguments: [u64; 4]) -> bool {
     // SAFETY: each of our requests takes at most four words.
-    unsafe { libc::ioctl(userfault.raw(), request, arguments.as_mut_ptr()) == 0 }
+    (userfault.get()).is_ok_and(|fd| unsafe {
+        libc::ioctl(fd.as_raw_fd(), request, arguments.as_mut_ptr()) == 0
+    })
 }

@@ -142,6 +142,21 @@ impl Bits {
         present
     }
 
+    pub(crate) fn remove_all(&mut self, mut range: Range<usize>) {
+        while let Some(n) = self.first_in(range.clone()) {
+            self.remove(n);
+            range.start = n + 1;
+        }
+    }
+
+    /// The least number from `n` on that is no member.
+    pub(crate) fn first_absent(&self, mut n: usize) -> usize {
+        while let Some(word) = self.words.get(n / 64).filter(|_| self.contains(n)) {
+            n += (word >> (n % 64)).trailing_ones() as usize;
+        }
+        n
+    }
+
     pub(crate) fn clear(&mut self) {
         if self.count > 0 {
             self.words.fill(0);

@@ -1,40 +1,43 @@
 //! What an area, its snapshots and its views share, and the lock around it.
 //!
 //! Releasing the lock publishes the flags that are read without it, and books the background
-//! thread. Locks nest in this order, which `fork.rs` follows to take them all: the list of areas,
-//! an area's state, the crate's other globals, an area's heap, its growth.
+//! thread.
 
 use std::collections::BTreeMap;
-use std::ops::{Deref, DerefMut};
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::aside::Aside;
+use orbit_process::aside::Aside;
+use orbit_process::fork::{Guard, Lock};
+
 use crate::engine::Engine;
 use crate::fork::Inheritance;
 use crate::heap::Heap;
 use crate::mapping::Mapping;
-use crate::pagemap::Pagemap;
 use crate::space::Space;
-use crate::sys::{lock, try_lock};
 use crate::worker::{self, Due};
-use crate::{Error, Mode, Options, Result, Stats};
+use crate::{Error, Options, Result, Stats, futexes, register_fork_handlers};
 
 /// Every area that still has its reservation, by id.
-pub(crate) static AREAS: Mutex<BTreeMap<u64, Weak<Shared>>> = Mutex::new(BTreeMap::new());
+static AREAS: Lock<BTreeMap<u64, Weak<Shared>>> = Lock::new(BTreeMap::new());
+
+pub(crate) fn areas() -> Guard<'static, BTreeMap<u64, Weak<Shared>>> {
+    AREAS.lock()
+}
 
 pub(crate) type Notify = dyn Fn() + Send + Sync;
 
 #[derive(Debug, Default)]
 pub(crate) struct State {
     /// Absent in a forked child, until its first snapshot.
-    pub(crate) engine: Option<Engine>,
-    pub(crate) inheritance: Inheritance,
-    pub(crate) destroyed: bool,
+    engine: Option<Engine>,
+    inheritance: Inheritance,
+    destroyed: bool,
     /// The callback of each view, by the view's key.
-    pub(crate) views: BTreeMap<u64, Weak<Notify>>,
+    views: BTreeMap<u64, Weak<Notify>>,
     must_notify: bool,
     booked: Due,
 }
@@ -42,11 +45,11 @@ pub(crate) struct State {
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub(crate) options: Options,
-    pub(crate) state: Mutex<State>,
-    pub(crate) heap: Mutex<Heap>,
+    state: Lock<State>,
+    pub(crate) heap: Lock<Heap>,
     pub(crate) space: Arc<Space>,
     /// Versions whose snapshots were dropped while the state was locked.
-    pub(crate) released: Mutex<Vec<u64>>,
+    pub(crate) released: Lock<Vec<u64>>,
     has_released: AtomicBool,
     waiters: AtomicUsize,
     wants_thaw: AtomicBool,
@@ -59,24 +62,30 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn new(options: &Options) -> Result<Arc<Self>> {
         let _aside = Aside::enter();
-        let pagemap = Pagemap::get();
+        register_fork_handlers();
+        futexes::look_for_proc();
+        // The heap is made inside `malloc`, and is never unloaded.
+        if !options.heap {
+            orbit_process::signal::stay_loaded();
+        }
         let space = Arc::new(Space::reserve(
             options.reserve.max(options.initial),
             options.heap,
         )?);
-        let engine = Engine::new(space.clone(), options, pagemap)?;
+        // No fork may begin between the engine's choice to share pages and the area's listing.
+        let mut areas = areas();
+        let engine = Engine::new(space.clone(), options, &mut Inheritance::default())?;
         space.grow(options.initial)?;
-        let mut areas = lock(&AREAS);
         worker::add_area();
         let shared = Arc::new_cyclic(|this| Self {
             options: options.clone(),
-            state: Mutex::new(State {
+            state: Lock::new(State {
                 engine: Some(engine),
                 ..State::default()
             }),
-            heap: Mutex::new(Heap::new(space.clone())),
+            heap: Lock::new(Heap::new(space.clone())),
             space,
-            released: Mutex::default(),
+            released: Lock::default(),
             has_released: false.into(),
             waiters: 0.into(),
             wants_thaw: false.into(),
@@ -90,9 +99,9 @@ impl Shared {
     }
 
     pub(crate) fn lock(&self) -> Locked<'_> {
-        let state = try_lock(&self.state).unwrap_or_else(|| {
+        let state = self.state.try_lock().unwrap_or_else(|| {
             self.waiters.fetch_add(1, Relaxed);
-            let state = lock(&self.state);
+            let state = self.state.lock();
             self.waiters.fetch_sub(1, Relaxed);
             state
         });
@@ -100,7 +109,7 @@ impl Shared {
     }
 
     pub(crate) fn try_lock(&self) -> Option<Locked<'_>> {
-        try_lock(&self.state).map(|state| self.locked(state))
+        self.state.try_lock().map(|state| self.locked(state))
     }
 
     /// Locks after those who already wait. The mutex is unfair, so work that takes it again and
@@ -112,10 +121,10 @@ impl Shared {
         self.lock()
     }
 
-    fn locked<'a>(&'a self, mut state: MutexGuard<'a, State>) -> Locked<'a> {
+    fn locked<'a>(&'a self, mut state: Guard<'a, State>) -> Locked<'a> {
         let aside = Aside::enter();
         if self.has_released.load(Relaxed) && self.has_released.swap(false, AcqRel) {
-            let released = std::mem::take(&mut *lock(&self.released));
+            let released = std::mem::take(&mut *self.released.lock());
             if let Some(engine) = &mut state.engine {
                 released
                     .into_iter()
@@ -133,50 +142,52 @@ impl Shared {
     pub(crate) fn release(&self, version: u64) {
         let _aside = Aside::enter();
         for _ in 0..200 {
-            if let Some(state) = try_lock(&self.state) {
-                if let Some(engine) = &mut self.locked(state).engine {
+            if let Some(state) = self.state.try_lock() {
+                if let Some(engine) = self.locked(state).existing_engine() {
                     engine.release(version);
                 }
                 return;
             }
             std::hint::spin_loop();
         }
-        lock(&self.released).push(version);
+        self.released.lock().push(version);
         self.has_released.store(true, Release);
         if !worker::book(&self.this, Due::Now) {
             drop(self.lock());
         }
     }
 
+    /// Discards pages unless the lock is busy, and returns those that are left. A forked child may
+    /// have no engine to ask. Allocates nothing.
+    pub(crate) fn try_discard(&self, pages: Range<usize>) -> Option<Option<Range<usize>>> {
+        let mut state = self.state.try_lock()?;
+        Some(state.engine.as_mut().map(|engine| engine.discard(pages)))
+    }
+
     /// Gives up the host's side. The file lives on for snapshots and views.
     pub(crate) fn destroy(&self) {
-        let mut state = self.lock();
-        state.destroyed = true;
-        if let Some(engine) = &mut state.engine {
-            engine.stop_sweeps();
-        }
+        let mut locked = self.lock();
+        locked.state.destroyed = true;
+        locked.state.engine.iter_mut().for_each(Engine::stop_work);
         self.space.mapping.clear(0..self.space.reserved());
-        state.inheritance = Inheritance::default();
-        state.note_orphaned();
-        state.unlock_and_notify();
+        locked.state.inheritance = Inheritance::default();
+        locked.unlock_and_notify();
     }
 
     /// One step of the background thread.
-    pub(crate) fn do_chore(&self) {
-        let mut state = self.lock_last();
-        state.booked = Due::Never;
-        let Some(engine) = &mut state.engine else {
+    pub(crate) fn work(&self) {
+        let mut locked = self.lock_last();
+        locked.state.booked = Due::Never;
+        let Some((trash, revocation)) = locked.existing_engine().map(Engine::work) else {
             return;
         };
-        let (trash, revocation) = (engine.trash.pop(), engine.do_chore());
         if let Some(new) = revocation.filter(|new| new.through > self.revoked_through.load(Relaxed))
         {
             self.revoked_at_cost.store(new.needed, Relaxed);
             self.revoked_through.store(new.through, Release);
-            state.must_notify = true;
+            locked.state.must_notify = true;
         }
-        state.note_orphaned();
-        state.unlock_and_notify();
+        locked.unlock_and_notify();
         trash.into_iter().for_each(Mapping::drop_gently);
     }
 
@@ -203,45 +214,59 @@ impl Shared {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let mode = self.options.mode;
-        self.lock().engine.as_ref().map_or_else(
-            || Stats {
-                mode,
-                state: if mode == Mode::Copy {
-                    crate::State::Copied
-                } else {
-                    crate::State::Frozen
-                },
-                len: self.space.len(),
-                written_pages: 0,
-                versions: 0,
-                snapshot_bytes: 0,
-            },
-            Engine::stats,
-        )
+        let inherited = || Stats {
+            mode: self.options.mode,
+            state: crate::State::of(self.options.mode, true),
+            len: self.space.len(),
+            written_pages: 0,
+            versions: 0,
+            snapshot_bytes: 0,
+        };
+        (self.lock().existing_engine()).map_or_else(inherited, |engine| engine.stats())
     }
 
-    /// Forgets the parent's snapshots, views and threads. Returns its engine.
-    pub(crate) fn after_fork_in_child(&self) -> Option<Engine> {
-        lock(&self.released).clear();
+    /// Readies the area for a fork, and leaves it locked.
+    pub(crate) fn shielded(&self) -> Guard<'_, State> {
+        let mut state = self.state.lock();
+        if !state.destroyed {
+            let live = state.engine.as_mut().map_or(0..0, Engine::shield);
+            state.inheritance.shield(&self.space, live);
+        }
+        state
+    }
+
+    pub(crate) fn after_fork_in_parent(&self) {
+        let state = &mut self.lock().state;
+        if !orbit_process::fork::is_pending() {
+            state.inheritance.after_fork_in_parent();
+        }
+        if !state.destroyed {
+            // The next snapshot tries again, and reports a failure.
+            let _ = state.engine.as_mut().map(Engine::catch_up);
+        }
+    }
+
+    /// Forgets the parent's snapshots, views and threads.
+    pub(crate) fn after_fork_in_child(&self) {
+        let state = &mut *self.state.lock();
+        state.inheritance.after_fork_in_child(&self.space);
+        self.released.lock().clear();
         self.waiters.store(0, Relaxed);
         self.wants_thaw.store(false, Relaxed);
         self.revoked_through.store(0, Relaxed);
-        let mut state = lock(&self.state);
         state.views.clear();
         (state.must_notify, state.booked) = (false, Due::Never);
-        state.engine.take()
+        if let Some(engine) = state.engine.take() {
+            engine.bequeath(&mut state.inheritance);
+        }
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
         let _aside = Aside::enter();
-        let mut areas = lock(&AREAS);
-        areas.remove(&self.space.id);
-        let idle_thread = worker::remove_area();
-        drop(areas);
-        worker::join(idle_thread);
+        areas().remove(&self.space.id);
+        worker::remove_area();
     }
 }
 
@@ -249,7 +274,7 @@ impl Drop for Shared {
 #[derive(Debug)]
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
-    state: MutexGuard<'a, State>,
+    state: Guard<'a, State>,
     _aside: Aside,
 }
 
@@ -261,28 +286,38 @@ impl Locked<'_> {
             Some(engine) => Ok(engine),
             absent => {
                 let Shared { space, options, .. } = self.shared;
-                let engine = absent.insert(Engine::new(space.clone(), options, Pagemap::get())?);
-                std::mem::take(&mut state.inheritance).pass_to(engine);
-                Ok(engine)
+                Ok(absent.insert(Engine::new(space.clone(), options, &mut state.inheritance)?))
             }
         }
     }
 
+    pub(crate) fn existing_engine(&mut self) -> Option<&mut Engine> {
+        self.state.engine.as_mut()
+    }
+
+    pub(crate) fn add_view(&mut self, key: u64, notify: Weak<Notify>) {
+        self.state.views.insert(key, notify);
+    }
+
+    pub(crate) fn remove_view(&mut self, key: u64) {
+        self.state.views.remove(&key);
+    }
+
     fn note_orphaned(&mut self) {
-        if self.destroyed
-            && self
-                .engine
-                .as_ref()
-                .is_none_or(|engine| engine.versions.held().is_empty())
+        let state = &mut *self.state;
+        let is_unread = |engine: &Engine| engine.store().versions().held().is_empty();
+        if state.destroyed
+            && state.engine.as_ref().is_none_or(is_unread)
             && !self.shared.orphaned.swap(true, AcqRel)
         {
-            self.must_notify = !self.views.is_empty();
+            state.must_notify = !state.views.is_empty();
         }
     }
 
     fn unlock_and_notify(mut self) {
-        let due = std::mem::take(&mut self.must_notify);
-        let views = self.views.values().filter(|_| due);
+        self.note_orphaned();
+        let due = std::mem::take(&mut self.state.must_notify);
+        let views = self.state.views.values().filter(|_| due);
         let callbacks: Vec<_> = views.filter_map(Weak::upgrade).collect();
         drop(self);
         callbacks.iter().for_each(|notify| notify());
@@ -296,34 +331,21 @@ impl Drop for Locked<'_> {
         let Some(engine) = &mut state.engine else {
             return;
         };
+        if engine.take_rekeyed() {
+            worker::repair_futexes();
+        }
         let due = if state.must_notify {
             Due::Now
         } else {
-            engine.chores_due()
+            engine.work_due()
         };
         if due < state.booked {
             if worker::book(&self.shared.this, due) {
                 state.booked = due;
             } else {
-                // No thread can be started, so callers do the work as they come to need it.
-                engine.stop_sweeps();
-                engine.trash.clear();
+                engine.do_without_background();
             }
         }
         self.shared.wants_thaw.store(engine.wants_thaw(), Relaxed);
-    }
-}
-
-impl Deref for Locked<'_> {
-    type Target = State;
-
-    fn deref(&self) -> &State {
-        &self.state
-    }
-}
-
-impl DerefMut for Locked<'_> {
-    fn deref_mut(&mut self) -> &mut State {
-        &mut self.state
     }
 }

@@ -3,10 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use orbit_process::fork::Generation;
+
 use crate::engine::Engine;
 use crate::shared::Shared;
-use crate::sys::Epoch;
-use crate::{PAGE, Result, Stats, Take};
+use crate::{Error, Result, Stats, Take};
 
 /// An area's contents at one moment, to be read through a [`View`](crate::View).
 ///
@@ -16,7 +17,7 @@ pub struct Snapshot {
     /// Whether the file alone holds this version. If so it always will.
     pub(crate) in_file: bool,
     pub(crate) full: bool,
-    pub(crate) epoch: Epoch,
+    pub(crate) made_in: Generation,
     version: u64,
     len: usize,
 }
@@ -30,14 +31,13 @@ impl Snapshot {
         let mut state = shared.lock();
         let engine = state.engine()?;
         first(engine)?;
-        let len = shared.space.len();
-        let version = engine.snapshot(len / PAGE, take)?;
-        let in_file = engine.versions.deltas() == 0;
+        let (version, len) = engine.snapshot(take)?;
+        let in_file = engine.store().versions().deltas() == 0;
         Ok(Self {
             shared: shared.clone(),
             in_file,
             full: take.full,
-            epoch: Epoch::now(),
+            made_in: Generation::current(),
             version,
             len,
         })
@@ -81,14 +81,18 @@ impl Snapshot {
     /// Fails once the snapshot is revoked for passing the area's limit. Its contents stay exact,
     /// and its memory stays in use, until it is dropped.
     pub fn check(&self) -> Result<()> {
-        self.epoch.check()?;
+        check_process(self.made_in)?;
         self.shared.check(self.version)
     }
 }
 
+pub(crate) fn check_process(made_in: Generation) -> Result<()> {
+    made_in.is_current().then_some(()).ok_or(Error::Inherited)
+}
+
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        if self.epoch.is_current() {
+        if self.made_in.is_current() {
             self.shared.release(self.version);
         }
     }

@@ -2,32 +2,32 @@
 //!
 //! Growth has a lock of its own, under which nothing is allocated and no other lock is taken, so
 //! the process's global allocator may grow an area. `len <= mapped <= reserved`, and the first
-//! `mapped` bytes stay accessible until the area is destroyed.
+//! `len` bytes stay accessible until the area is destroyed.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex};
 
+use orbit_process::fork::{Guard, Lock};
+
+use crate::file::File;
 use crate::mapping::{Backing, Mapping};
 use crate::pages::{Page, bytes};
-use crate::sys::{Fd, lock};
 use crate::{Error, GIB, MAX_RESERVE, PAGE, Result};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
-#[derive(Debug, Default)]
-pub(crate) struct Growth {
-    pub(crate) mapped: usize,
-    /// The file that new pages share. Without one they are anonymous.
-    pub(crate) file: Option<Arc<Fd>>,
-}
+/// The file that new pages share. Without one they are anonymous.
+pub(crate) type Growth = Option<Arc<File>>;
 
 #[derive(Debug)]
 pub(crate) struct Space {
     pub(crate) id: u64,
     pub(crate) mapping: Mapping,
-    pub(crate) growth: Mutex<Growth>,
+    growth: Lock<Growth>,
+    /// Both change only under the growth lock.
+    mapped: AtomicUsize,
     len: AtomicUsize,
 }
 
@@ -42,11 +42,11 @@ impl Space {
         let id = NEXT_ID.fetch_add(1, Relaxed);
         // At this alignment `mremap` moves a GiB of page tables by rewriting one entry.
         let mapping = Mapping::reserve(wanted.max(1).next_multiple_of(GIB), GIB)?;
-        let mapping = if heap { mapping } else { mapping.of_area(id) };
         Ok(Self {
             id,
-            mapping,
-            growth: Mutex::default(),
+            mapping: mapping.undumped().listed((!heap).then_some(id)),
+            growth: Lock::default(),
+            mapped: AtomicUsize::new(0),
             len: AtomicUsize::new(0),
         })
     }
@@ -59,8 +59,16 @@ impl Space {
         self.mapping.len()
     }
 
+    pub(crate) fn contains<T>(&self, place: *const T) -> bool {
+        place.addr().wrapping_sub(self.base()) < self.reserved()
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.len.load(Acquire)
+    }
+
+    pub(crate) fn mapped_pages(&self) -> usize {
+        self.mapped.load(Acquire) / PAGE
     }
 
     /// The host's page with this index, which must be mapped.
@@ -78,6 +86,11 @@ impl Space {
         (addresses.start - self.base()) / PAGE..(addresses.end - self.base()) / PAGE
     }
 
+    /// Holds off growth, and lets the caller say what it maps.
+    pub(crate) fn growth(&self) -> Guard<'_, Growth> {
+        self.growth.lock()
+    }
+
     pub(crate) fn grow(&self, len: usize) -> Result<()> {
         let (old, reserved) = (self.len(), self.reserved());
         if len <= old {
@@ -90,19 +103,28 @@ impl Space {
             });
         }
         let len = len.next_multiple_of(PAGE);
-        let mut growth = lock(&self.growth);
-        if len > growth.mapped {
-            let start = growth.mapped;
+        let file = self.growth();
+        let start = self.mapped.load(Relaxed);
+        if len > start {
             let end = len
                 .max(start + start / 8)
                 .next_multiple_of(16 * PAGE)
                 .min(reserved);
-            let file = growth.file.as_deref();
-            let backing = file.map_or(Backing::Anonymous, |file| Backing::Shared(file, start));
+            let backing =
+                (file.as_deref()).map_or(Backing::Anonymous, |file| Backing::Shared(file, start));
             self.mapping.fill(start..end, backing)?;
-            growth.mapped = end;
+            self.mapped.store(end, Release);
         }
         self.len.fetch_max(len, Release);
         Ok(())
+    }
+
+    /// Unmaps the room for growth, as far as it lies past page `keep`.
+    pub(crate) fn drop_room(&self, keep: usize) {
+        let _growth = self.growth();
+        let room = self.len().max(keep * PAGE)..self.mapped.load(Relaxed);
+        if !room.is_empty() && self.mapping.clear(room.clone()) {
+            self.mapped.store(room.start, Release);
+        }
     }
 }

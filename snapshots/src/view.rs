@@ -10,11 +10,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::engine::{Engine, TIDY_STEP};
+use orbit_process::fork::Generation;
+
+use crate::engine::Engine;
+use crate::file::File;
 use crate::mapping::{Backing, GENTLE_STEP, Mapping};
 use crate::pages::{Page, bytes, runs};
 use crate::shared::{Locked, Notify, Shared};
-use crate::sys::{Epoch, Fd};
+use crate::snapshot::check_process;
+use crate::store::TIDY_STEP;
 use crate::{Error, GIB, MIB, PAGE, Result, Snapshot};
 
 /// Where the pieces of the first GiB start and end.
@@ -59,7 +63,7 @@ pub struct View {
     shows_without_deltas: u32,
     showed_full: bool,
     key: u64,
-    epoch: Epoch,
+    made_in: Generation,
     _notify: Arc<Notify>,
     shared: Arc<Shared>,
 }
@@ -71,11 +75,11 @@ impl View {
     /// [orphaned](Self::is_orphaned). It runs on the background thread or in the area's drop,
     /// with none of this crate's locks held.
     pub fn new(snapshot: &Snapshot, notify: Arc<dyn Fn() + Send + Sync>) -> Result<Self> {
-        snapshot.epoch.check()?;
+        check_process(snapshot.made_in)?;
         let key = NEXT_KEY.fetch_add(1, Relaxed);
         let mut state = snapshot.shared.lock();
-        let file = state.engine()?.host.file.clone();
-        state.views.insert(key, Arc::downgrade(&notify));
+        let file = state.engine()?.host().file().clone();
+        state.add_view(key, Arc::downgrade(&notify));
         Ok(Self {
             pieces: Pieces {
                 file,
@@ -88,7 +92,7 @@ impl View {
             shows_without_deltas: 0,
             showed_full: false,
             key,
-            epoch: snapshot.epoch,
+            made_in: snapshot.made_in,
             _notify: notify,
             shared: snapshot.shared.clone(),
         })
@@ -107,7 +111,7 @@ impl View {
     }
 
     fn show_within(&mut self, snapshot: &Snapshot, quick: bool) -> Result<bool> {
-        self.epoch.check()?;
+        check_process(self.made_in)?;
         snapshot.check()?;
         if !Arc::ptr_eq(&self.shared, &snapshot.shared) {
             return Err(Error::WrongArea);
@@ -152,7 +156,9 @@ impl View {
         // If this is the oldest version, its deltas can go into the file, and need no overlay.
         loop {
             let engine = steps.next()?;
-            if !engine.versions.has_backlog() || engine.versions.horizon() != Some(version) {
+            if !engine.store().versions().has_backlog()
+                || engine.store().versions().horizon() != Some(version)
+            {
                 break;
             }
             engine.tidy(1);
@@ -161,7 +167,7 @@ impl View {
         let mut cursor = (if backwards { 0 } else { shown + 1 }, 0);
         loop {
             let engine = steps.next()?;
-            let Some((stamp, page)) = engine.versions.next_delta(cursor, version) else {
+            let Some((stamp, page)) = engine.store().versions().next_delta(cursor, version) else {
                 break;
             };
             self.refresh(engine, page, version, &mut needless)?;
@@ -171,7 +177,7 @@ impl View {
             self.refresh(steps.next()?, page, version, &mut needless)?;
         }
         // This comes last, because deltas may have been folded between the steps above.
-        let now = steps.next()?.generation;
+        let now = steps.next()?.store().generation();
         if backwards || generation != Some(now) || self.shows_without_deltas >= KEEP_SHOWS {
             let mut next = 0;
             while let Some((&page, _)) = self.overlay.range(next..).next() {
@@ -197,12 +203,12 @@ impl View {
     ) -> Result<()> {
         let present = self.overlay.get(&page).copied();
         let keep = self.overlay.len() <= KEEP_PAGES && self.shows_without_deltas < KEEP_SHOWS;
-        let (stamp, contents) = match engine.versions.lookup(page, version) {
+        let (stamp, contents) = match engine.store().versions().lookup(page, version) {
             Some((stamp, _)) if present == Some(stamp) => return Ok(()),
             Some((stamp, delta)) => (stamp, delta.contents),
             None if present.is_none() => return Ok(()),
             // A live page of the file changes without notice, so it cannot be kept.
-            None if keep && page < engine.host.frozen => (FROM_FILE, engine.host.page(page)),
+            None if keep && page < engine.host().frozen() => (FROM_FILE, engine.host().page(page)),
             None => {
                 needless.push(page);
                 return Ok(());
@@ -218,7 +224,7 @@ impl View {
     /// The piece that covers `offset`, which is mapped if need be. Pieces end at 2, 8, 32, 128
     /// and 512 MiB, and at every GiB.
     pub fn piece(&mut self, offset: usize) -> Result<Piece> {
-        self.epoch.check()?;
+        check_process(self.made_in)?;
         if offset >= self.shared.space.reserved() {
             return Err(Error::BadRange {
                 start: offset,
@@ -231,7 +237,7 @@ impl View {
     /// Drops what was written to the pages that these offsets touch, with `MADV_DONTNEED`. They
     /// read as a snapshot again after the next [`show`](Self::show).
     pub fn revert(&mut self, range: Range<usize>) -> Result<()> {
-        self.epoch.check()?;
+        check_process(self.made_in)?;
         if range.start > range.end || range.end > self.shared.space.reserved() {
             return Err(Error::BadRange {
                 start: range.start,
@@ -254,16 +260,16 @@ impl View {
 
     /// Whether there will never be another snapshot to show, so that the view should be dropped.
     pub fn is_orphaned(&self) -> bool {
-        self.shared.is_orphaned() || !self.epoch.is_current()
+        self.shared.is_orphaned() || !self.made_in.is_current()
     }
 }
 
 impl Drop for View {
     fn drop(&mut self) {
-        self.shared.lock().views.remove(&self.key);
+        self.shared.lock().remove_view(self.key);
         // Unmapping many pages at once would keep the host from its own address space meanwhile.
         let len = self.shared.space.len();
-        if len >= GENTLE_FROM && self.epoch.is_current() {
+        if len >= GENTLE_FROM && self.made_in.is_current() {
             for start in (0..len).step_by(GENTLE_STEP) {
                 let _ = self.pieces.drop_pages(start..start + GENTLE_STEP);
             }
@@ -327,7 +333,7 @@ impl Steps<'_> {
 }
 
 struct Pieces {
-    file: Arc<Fd>,
+    file: Arc<File>,
     /// By their offsets.
     mapped: BTreeMap<usize, Mapping>,
 }

@@ -1,21 +1,27 @@
 //! The one background thread.
 //!
-//! It starts when an area first books it, sleeps while nothing is due, and ends with the last
-//! area. All signals are blocked on it.
+//! It starts when there is first work for it, sleeps while nothing is due, and ends with the last
+//! area.
 
-use std::mem::MaybeUninit;
-use std::os::unix::thread::JoinHandleExt;
-use std::sync::{Condvar, Mutex, PoisonError, Weak};
-use std::thread::JoinHandle;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use crate::aside::{Aside, Pass};
+use orbit_process::fork::{Guard, Lock};
+use orbit_process::{Thread, futex, is_single_threaded};
+
+use crate::futexes::{self, Doubtful};
 use crate::shared::Shared;
-use crate::sys::lock;
 
 /// The thread yields after this much work. On a busy machine it would otherwise use up its time
 /// slice while it holds an area's lock, and callers would wait for its next turn.
 const TURN: Duration = Duration::from_micros(400);
+/// How soon after a remapping futexes are repaired, and the longest wait for a doubtful thread.
+const REPAIR_PAUSE: (Duration, Duration) = (Duration::from_millis(1), Duration::from_secs(1));
+/// The pause after a repair is at least this many times the processor time that it took.
+const REPAIR_REST: u32 = 50;
+/// Past this, whoever waits for one of our threads goes on without it.
+const JOIN_LIMIT: Duration = Duration::from_secs(60);
 
 /// When work should be done. Sooner is less.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,141 +36,195 @@ pub(crate) enum Due {
 pub(crate) struct Agenda {
     /// At most one for each area, oldest first.
     bookings: Vec<(Due, Weak<Shared>)>,
+    /// Whether an area was remapped since the last repair of futexes began.
+    remapped: bool,
     areas: usize,
-    thread: Option<JoinHandle<()>>,
+    thread: Option<Thread>,
     /// A thread ends when this is no longer the value that it started with.
     term: u64,
 }
 
-pub(crate) static AGENDA: Mutex<Agenda> = Mutex::new(Agenda {
+static AGENDA: Lock<Agenda> = Lock::new(Agenda {
     bookings: Vec::new(),
+    remapped: false,
     areas: 0,
     thread: None,
     term: 0,
 });
-static CHANGED: Condvar = Condvar::new();
+/// Counts changes to the agenda. The thread sleeps on it.
+static CHANGES: AtomicU32 = AtomicU32::new(0);
+
+pub(crate) fn agenda() -> Guard<'static, Agenda> {
+    AGENDA.lock()
+}
+
+fn announce(agenda: Guard<'_, Agenda>) {
+    CHANGES.fetch_add(1, Relaxed);
+    drop(agenda);
+    futex::wake(&CHANGES, i32::MAX);
+}
 
 pub(crate) fn add_area() {
-    lock(&AGENDA).areas += 1;
+    agenda().areas += 1;
 }
 
-/// Returns the thread, told to end, if that was the last area.
-pub(crate) fn remove_area() -> Option<JoinHandle<()>> {
-    let mut agenda = lock(&AGENDA);
+/// Ends the thread if that was the last area. The caller holds no lock.
+pub(crate) fn remove_area() {
+    let mut agenda = agenda();
     agenda.areas -= 1;
-    if agenda.areas > 0 {
-        return None;
-    }
-    agenda.term += 1;
-    agenda.bookings = Vec::new();
-    CHANGED.notify_all();
-    agenda.thread.take()
-}
-
-/// Waits for a thread that was told to end, unless it is the caller.
-pub(crate) fn join(thread: Option<JoinHandle<()>>) {
-    // SAFETY: `pthread_self` has no precondition.
-    let caller = unsafe { libc::pthread_self() };
-    if let Some(thread) = thread.filter(|thread| thread.as_pthread_t() != caller) {
-        let _ = thread.join();
+    if agenda.areas == 0 {
+        (agenda.term, agenda.bookings, agenda.remapped) = (agenda.term + 1, Vec::new(), false);
+        let thread = agenda.thread.take();
+        announce(agenda);
+        thread
+            .into_iter()
+            .for_each(|thread| thread.join(JOIN_LIMIT));
     }
 }
 
-/// Has `area` do a chore no later than `due`. Says whether there is a thread to do it.
+/// The agenda, if there is a thread to follow it.
+fn staffed() -> Option<Guard<'static, Agenda>> {
+    let mut agenda = agenda();
+    if agenda.thread.is_none() {
+        let term = agenda.term;
+        agenda.thread = Some(Thread::spawn("orbit-snapshots", move || run(term)).ok()?);
+    }
+    Some(agenda)
+}
+
+/// Has `area` work no later than `due`. Says whether there is a thread to do it.
 pub(crate) fn book(area: &Weak<Shared>, due: Due) -> bool {
-    let mut agenda = lock(&AGENDA);
-    if agenda.thread.is_none() {
-        agenda.thread = spawn(agenda.term);
-    }
-    if agenda.thread.is_none() {
+    let Some(mut agenda) = staffed() else {
         return false;
-    }
-    match agenda
-        .bookings
-        .iter_mut()
-        .find(|booking| booking.1.ptr_eq(area))
-    {
+    };
+    match agenda.bookings.iter_mut().find(|it| it.1.ptr_eq(area)) {
         Some(booking) => booking.0 = due.min(booking.0),
         None => agenda.bookings.push((due, area.clone())),
     }
-    drop(agenda);
-    CHANGED.notify_all();
+    announce(agenda);
     true
+}
+
+/// Has the threads woken that a remapping may have stranded.
+pub(crate) fn repair_futexes() {
+    if is_single_threaded() {
+        return;
+    }
+    match staffed() {
+        Some(agenda) if agenda.remapped => {}
+        Some(mut agenda) => {
+            agenda.remapped = true;
+            announce(agenda);
+        }
+        None => drop(futexes::repair(&mut Doubtful::new(), true)),
+    }
 }
 
 /// The thread did not survive the fork.
 pub(crate) fn after_fork_in_child() {
-    let mut agenda = lock(&AGENDA);
+    let mut agenda = agenda();
     agenda.bookings.clear();
+    agenda.remapped = false;
     std::mem::forget(agenda.thread.take());
 }
 
-fn spawn(term: u64) -> Option<JoinHandle<()>> {
-    let (mut all, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // The thread inherits this mask, so there is no moment at which it could take a signal.
-    // SAFETY: `sigfillset` initializes `all`, and `old` is valid for writing.
-    unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), old.as_mut_ptr());
+/// The state of the repair of futexes.
+#[derive(Debug, Default)]
+struct Repair {
+    doubtful: Doubtful,
+    due: Due,
+    /// Whether it is due for all threads.
+    for_all: bool,
+    pause: Duration,
+    rested_at: Option<Instant>,
+}
+
+impl Repair {
+    fn schedule(&mut self, pause: Duration) {
+        let at = Instant::now() + pause;
+        (self.due, self.pause) = (Due::At(self.rested_at.map_or(at, |it| it.max(at))), pause);
     }
-    // `std` allocates as the thread starts.
-    let pass = Pass::take();
-    let thread = std::thread::Builder::new()
-        .name("orbit-snapshots".into())
-        .spawn(move || {
-            Aside::for_good();
-            drop(pass);
-            run(term);
+
+    fn run(&mut self) {
+        let (mut doubtful, for_all) = (self.doubtful.clone(), self.for_all);
+        let (done, outcome) = mpsc::sync_channel(1);
+        // It opens files, which must neither take the number that the program expects next nor be
+        // closed under it. So it runs on a thread with descriptors of its own.
+        let thread = Thread::spawn("orbit-futexes", move || {
+            // SAFETY: this closes only the thread's own copies.
+            unsafe {
+                libc::syscall(
+                    libc::SYS_close_range,
+                    0,
+                    u32::MAX,
+                    libc::CLOSE_RANGE_UNSHARE,
+                )
+            };
+            let listed = futexes::repair(&mut doubtful, for_all);
+            // SAFETY: it has no preconditions.
+            let work = orbit_process::threads::cpu_time(unsafe { libc::gettid() });
+            let _ = done.try_send((doubtful, listed, work.unwrap_or_default()));
         });
-    // SAFETY: the call above initialized `old`.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), std::ptr::null_mut()) };
-    thread.ok()
+        let outcome = thread.ok().and_then(|thread| {
+            thread.join(JOIN_LIMIT);
+            outcome.try_recv().ok()
+        });
+        let (listed, work);
+        (self.doubtful, listed, work) = outcome.unwrap_or_else(|| {
+            let listed = futexes::repair(&mut self.doubtful, for_all);
+            (std::mem::take(&mut self.doubtful), listed, Duration::ZERO)
+        });
+        self.rested_at = Some(Instant::now() + REPAIR_PAUSE.1.min(work * REPAIR_REST));
+        (self.due, self.for_all) = (Due::Never, !listed);
+        if self.for_all || !self.doubtful.is_empty() {
+            self.schedule(REPAIR_PAUSE.1.min(self.pause * 2));
+        }
+    }
 }
 
 fn run(term: u64) {
-    // A batch thread does not preempt the caller that wakes it.
-    // SAFETY: the parameter is valid for the call, which affects this thread only.
-    unsafe {
-        libc::sched_setscheduler(
-            0,
-            libc::SCHED_BATCH,
-            &libc::sched_param { sched_priority: 0 },
-        )
-    };
-    let mut worked = Duration::ZERO;
-    while let Some(area) = next_due(term) {
-        let start = Instant::now();
-        if let Some(area) = area.upgrade() {
-            area.do_chore();
+    if !orbit_process::is_filtered() {
+        // A batch thread does not preempt the caller that wakes it.
+        let parameter = libc::sched_param { sched_priority: 0 };
+        // SAFETY: the parameter is valid for the call, which affects this thread only.
+        unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &parameter) };
+    }
+    let (mut worked, mut repair) = (Duration::ZERO, Repair::default());
+    loop {
+        let (now, mut agenda) = (Instant::now(), agenda());
+        if agenda.term != term {
+            return;
         }
-        worked += start.elapsed();
+        if agenda.remapped && !repair.for_all {
+            repair.for_all = true;
+            repair.schedule(REPAIR_PAUSE.0);
+        }
+        if repair.due <= Due::At(now) {
+            agenda.remapped = false;
+            drop(agenda);
+            repair.run();
+        } else if let Some(index) = agenda.bookings.iter().position(|it| it.0 <= Due::At(now)) {
+            let (_, area) = agenda.bookings.remove(index);
+            drop(agenda);
+            area.upgrade().inspect(|area| area.work());
+            worked += now.elapsed();
+        } else {
+            let next = agenda
+                .bookings
+                .iter()
+                .fold(repair.due, |due, it| due.min(it.0));
+            let seen = CHANGES.load(Relaxed);
+            drop(agenda);
+            let limit = if let Due::At(due) = next {
+                Some(due - now)
+            } else {
+                None
+            };
+            futex::wait(&CHANGES, seen, limit);
+        }
         if worked >= TURN {
             worked = Duration::ZERO;
             std::thread::yield_now();
         }
     }
-}
-
-fn next_due(term: u64) -> Option<Weak<Shared>> {
-    let mut agenda = lock(&AGENDA);
-    while agenda.term == term {
-        let now = Instant::now();
-        if let Some(index) = agenda
-            .bookings
-            .iter()
-            .position(|booking| booking.0 <= Due::At(now))
-        {
-            return Some(agenda.bookings.remove(index).1);
-        }
-        agenda = match agenda.bookings.iter().map(|booking| booking.0).min() {
-            Some(Due::At(due)) => {
-                CHANGED
-                    .wait_timeout(agenda, due - now)
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .0
-            }
-            _ => CHANGED.wait(agenda).unwrap_or_else(PoisonError::into_inner),
-        };
-    }
-    None
 }

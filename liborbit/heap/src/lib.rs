@@ -25,7 +25,7 @@ mod ranges;
 pub mod raw;
 
 #[doc(hidden)]
-pub use pages::area;
+pub use pages::{area, start};
 
 use std::alloc::{GlobalAlloc, Layout};
 

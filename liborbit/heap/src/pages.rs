@@ -57,6 +57,14 @@ pub fn area() -> Result<&'static Area> {
     made().as_ref().map_err(Error::clone)
 }
 
+/// Makes the area, unless the caller is doing so or is otherwise aside.
+pub fn start() {
+    // SAFETY: the word is this thread's own.
+    if unsafe { *raw::orbit_heap_depth() } == 0 {
+        made();
+    }
+}
+
 fn made() -> &'static Result<Area> {
     AREA.get()
         .unwrap_or_else(|| within_allocator(|| AREA.get_or_init(make)))
@@ -76,7 +84,7 @@ fn make() -> Result<Area> {
     // SAFETY: there is no block in the area yet. Making it installed the engine's fork handlers, so
     // ours enclose them.
     unsafe {
-        libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork));
+        libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
         raw::orbit_heap_set_range(area.base(), area.reserved());
     }
     Ok(area)
@@ -105,17 +113,37 @@ unsafe impl Sync for HeldOverFork {}
 
 static HELD: HeldOverFork = HeldOverFork(UnsafeCell::new(None));
 
+unsafe extern "C" {
+    fn _IO_list_lock();
+    fn _IO_list_unlock();
+    fn _IO_list_resetlock();
+}
+
 extern "C" fn before_fork() {
     add_depth(1);
-    // SAFETY: `after_fork` drops these locks, and `HELD` is written under the last.
+    // SAFETY: the handlers below drop these locks, and `HELD` is written under the last.
     unsafe {
+        // `fork` needs this one, whose holder may be waiting for a stream's user to allocate.
+        _IO_list_lock();
         raw::orbit_heap_hold_locks(true);
         let pages = lock();
         *HELD.0.get() = Some(pages);
     }
 }
 
-extern "C" fn after_fork() {
+extern "C" fn in_parent() {
+    after_fork();
+    // SAFETY: `before_fork` took it on this thread.
+    unsafe { _IO_list_unlock() };
+}
+
+extern "C" fn in_child() {
+    after_fork();
+    // SAFETY: there is no other thread.
+    unsafe { _IO_list_resetlock() };
+}
+
+fn after_fork() {
     // SAFETY: `before_fork` ran on this thread.
     unsafe {
         drop((*HELD.0.get()).take());

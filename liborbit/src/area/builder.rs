@@ -58,7 +58,7 @@ impl AreaBuilder {
     /// inside an orbit.
     pub fn build<T: AreaSafe>(&self, init: impl FnOnce(Alloc) -> T) -> Result<Area<T>, AreaError> {
         let mut options = self.options.clone();
-        options.exclusive = true;
+        (options.exclusive, options.never_remapped) = (true, true);
         let alloc = Alloc::create(&options)?;
         alloc.try_box(init(alloc.clone())).map(Area::from_root)
     }

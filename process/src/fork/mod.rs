@@ -29,7 +29,8 @@ static PARTICIPANT: OnceLock<Participant> = OnceLock::new();
 /// The one user of [`Lock`]s outside this crate.
 #[derive(Clone, Copy, Debug)]
 pub struct Participant {
-    /// Readies its data for a fork, and calls its argument once while it holds all its locks.
+    /// Readies its data for a fork, and calls its argument once while it holds all its locks. It
+    /// takes no other until it has let them all go.
     pub prepare: fn(&mut dyn FnMut()),
     /// Runs in the parent, after the fork or its failure.
     pub parent: fn(),
@@ -115,10 +116,11 @@ fn install_handlers() {
 
 extern "C" fn prepare() {
     let _aside = crate::aside::Aside::enter();
-    let _outermost = OUTERMOST.lock();
+    let mut outermost = Some(OUTERMOST.lock());
     let mut mark = || {
         PARENT.store(std::process::id().cast_signed(), Relaxed);
         STATE.fetch_add(1, AcqRel);
+        drop(outermost.take());
     };
     match PARTICIPANT.get() {
         Some(participant) => (participant.prepare)(&mut mark),

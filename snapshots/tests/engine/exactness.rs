@@ -280,6 +280,7 @@ fn a_failed_snapshot_leaves_its_pages_to_the_next() {
 #[test]
 fn a_still_snapshot_leaves_a_live_area_live() {
     let area = area(4096);
+    set(&area, 0..4096, 9);
     let mut reader = Reader::new(&area.snapshot(STILL).unwrap());
     for round in 1..4 {
         set(&area, [7, 4000], round);

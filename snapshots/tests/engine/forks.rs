@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 
 use orbit_snapshots::{Area, Error, PAGE, State, own_ranges};
@@ -85,10 +86,6 @@ fn a_child_that_closes_every_descriptor_keeps_its_contents() {
     alone(|| {
         let mut area = Some(area(80));
         set(area.as_ref().unwrap(), 0..80, 1);
-        let close_all = || {
-            // SAFETY: the child uses none of these descriptors again.
-            (3..100).for_each(|fd| _ = unsafe { libc::close(fd) });
-        };
         let child = Child::fork_after(close_all, || {
             let files: Vec<_> = (0..20).map(|_| File::open("/dev/null").unwrap()).collect();
             let area = area.take().unwrap();
@@ -191,5 +188,103 @@ fn a_fork_amid_allocations_and_snapshots_leaves_no_lock_held() {
             stop.store(true, SeqCst);
             outcome.unwrap();
         });
+    });
+}
+
+#[test]
+fn the_programs_own_handlers_may_use_areas_and_wait_for_threads_that_do() {
+    static AREA: OnceLock<Area> = OnceLock::new();
+    static ROUNDS: AtomicU64 = AtomicU64::new(0);
+    extern "C" fn grow() {
+        let area = AREA.get().unwrap();
+        let block = area.malloc(MIB / 4).unwrap().as_ptr();
+        // SAFETY: the block is ours.
+        unsafe { block.write_bytes(std::process::id() as u8 | 1, MIB / 4) };
+    }
+    extern "C" fn wait_for_the_other_thread() {
+        grow();
+        let before = ROUNDS.load(SeqCst);
+        eventually(|| ROUNDS.load(SeqCst) > before + 1);
+    }
+    alone(|| {
+        // SAFETY: the handlers are plain functions. Ours come first, and so run inside the engine's.
+        unsafe { libc::pthread_atfork(Some(wait_for_the_other_thread), None, Some(grow)) };
+        let shared = AREA.get_or_init(|| area(0));
+        thread::spawn(|| {
+            loop {
+                let new = area(3);
+                shared.free(shared.malloc(64).unwrap().as_ptr()).unwrap();
+                drop((snap(shared), snap(&new)));
+                ROUNDS.fetch_add(1, SeqCst);
+                thread::yield_now();
+            }
+        });
+        for _ in 0..scaled(16) {
+            let child = Child::fork(|| assert_exact(shared));
+            let (known, len) = (shared.len() / PAGE, shared.len() + MIB);
+            shared.grow(len).unwrap();
+            assert_same(&words(shared)[known + 1..], &[0; MIB / PAGE - 1]);
+            child.finish();
+        }
+    });
+}
+
+#[test]
+fn readers_see_no_change_while_a_child_thaws_what_it_inherited() {
+    alone(|| {
+        let area = area(1024);
+        set(&area, 0..1024, 1);
+        for _ in 0..scaled(20) {
+            Child::fork(|| {
+                area.grow(2048 * PAGE).unwrap();
+                set(&area, 0..2048, 2);
+                let rounds = AtomicU64::new(0);
+                thread::scope(|scope| {
+                    let reader = scope.spawn(|| {
+                        while rounds.fetch_add(1, SeqCst) < u32::MAX.into() {
+                            assert!(
+                                (0..2048)
+                                    .step_by(64)
+                                    .all(|page| word(&area, page).load(SeqCst) == 2)
+                            );
+                        }
+                    });
+                    eventually(|| rounds.load(SeqCst) > 0);
+                    settle(&area);
+                    rounds.store(u32::MAX.into(), SeqCst);
+                    reader.join().unwrap();
+                });
+            })
+            .finish();
+        }
+    });
+}
+
+fn data_in_use() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let mut words = status
+        .split_whitespace()
+        .skip_while(|word| *word != "VmData:");
+    words.nth(1).unwrap().parse::<u64>().unwrap() << 10
+}
+
+#[test]
+fn a_fork_past_a_limit_on_memory_shares_nothing() {
+    alone(|| {
+        for resource in [libc::RLIMIT_AS, libc::RLIMIT_DATA] {
+            let area = area(2048);
+            set(&area, (0..2048).step_by(100), 1);
+            let at_fork = words(&area);
+            limit(resource, data_in_use() + 4 * MIB as u64);
+            let child = Child::fork(|| {
+                limit(resource, u64::MAX);
+                assert_same(&words(&area), &at_fork);
+                churn(&area, 2);
+            });
+            limit(resource, u64::MAX);
+            set(&area, 0..2048, 3);
+            child.finish();
+            assert_same(&seen(&snap(&area)), &[3; 2048]);
+        }
     });
 }

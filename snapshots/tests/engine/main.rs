@@ -3,8 +3,11 @@
 mod allocation;
 mod exactness;
 mod forks;
+mod futexes;
+mod injection;
 mod memory;
 mod model;
 mod process;
+mod remapping;
 mod support;
 mod views;

@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::SeqCst;
 
-use orbit_snapshots::{Area, Mode, PAGE};
+use orbit_snapshots::{Area, Mode, PAGE, Take};
 
 use crate::support::*;
 
@@ -93,5 +94,42 @@ fn mappings_grow_with_neither_written_pages_nor_freezes() {
         for _ in 0..5 {
             assert!(cycle(2) <= first + 8);
         }
+    });
+}
+
+#[test]
+fn holes_that_a_task_reads_are_given_back() {
+    alone(|| {
+        for take in [Take::default(), STILL] {
+            let area = area(4 * PAGES);
+            set(&area, (0..4 * PAGES).step_by(64), 1);
+            let (before, snapshot) = (pages_in_use(), area.snapshot(take).unwrap());
+            let mut reader = Reader::new(&snapshot);
+            let first = reader.words(&snapshot);
+            // A call that goes on for long must not keep them meanwhile.
+            eventually(|| pages_in_use() < before + PAGES + PAGES / 4);
+            assert_same(&reader.words(&snapshot), &first);
+            drop(snapshot);
+            eventually(|| pages_in_use() < before + PAGES / 8);
+            assert_same(&words(&area), &first);
+        }
+    });
+}
+
+#[test]
+fn holes_that_a_child_touches_are_given_back() {
+    alone(|| {
+        let area = area(PAGES);
+        set(&area, [7], 1);
+        let before = pages_in_use();
+        Child::fork(|| set(&area, 0..PAGES, 2)).finish();
+        settle(&area);
+        assert!(pages_in_use() < before + PAGES / 8);
+        Child::fork(|| {
+            let before = pages_in_use();
+            assert_eq!(Reader::new(&snap(&area)).word(7).load(SeqCst), 1);
+            assert!(pages_in_use() < before + PAGES / 8);
+        })
+        .finish();
     });
 }

@@ -1,10 +1,12 @@
-//! Random writes, allocations, snapshots, task writes, thaws and forks, against plain copies.
+//! Random writes, allocations, snapshots, task writes, thaws and forks, against plain copies. System
+//! calls fail at random, and the program closes our descriptors.
 
 use std::ops::Range;
 
 use fastrand::Rng;
-use orbit_snapshots::{Area, Options, PAGE, Snapshot, Take};
+use orbit_snapshots::{Area, Mode, Options, PAGE, Result, Snapshot, Take};
 
+use crate::injection::{failing, without_failures};
 use crate::support::*;
 
 fn bytes<'a>(address: usize, len: usize) -> &'a mut [u8] {
@@ -34,6 +36,8 @@ struct Model {
     /// Each reader, with the version that it shows.
     readers: Vec<(Reader, u64)>,
     children: Vec<Child>,
+    /// Whether things go wrong.
+    hostile: bool,
 }
 
 impl Model {
@@ -51,11 +55,24 @@ impl Model {
             held,
             readers,
             children,
+            hostile: seed % 2 == 1,
         }
     }
 
     fn check_host(&self) {
         assert_pages(&self.host, |page| self.area.base() + page * PAGE);
+    }
+
+    /// Runs `work`, in which some system calls may fail. Only then may it fail.
+    fn attempt<T>(&mut self, work: impl FnOnce(&Area) -> Result<T>) -> Option<T> {
+        let count = if self.hostile {
+            self.random.usize(..4)
+        } else {
+            0
+        };
+        let (outcome, failed) = failing(self.random.usize(..16), count, || work(&self.area));
+        assert!(failed || outcome.is_ok(), "{:?}", outcome.err());
+        outcome.ok()
     }
 
     fn allocate_or_free(&mut self) {
@@ -68,8 +85,9 @@ impl Model {
             self.area.free((base + block.start) as _).unwrap();
         } else {
             let size = self.random.usize(1..self.largest);
-            let start = self.area.malloc(size).unwrap().as_ptr() as usize - base;
-            self.blocks.push(start..start + size);
+            let block = self.attempt(|area| area.malloc(size));
+            let start = block.map(|block| block.as_ptr() as usize - base);
+            self.blocks.extend(start.map(|start| start..start + size));
         }
         self.host = bytes(base, self.area.len()).to_vec();
     }
@@ -90,7 +108,7 @@ impl Model {
         if !pages.is_empty() && self.random.u8(..5) == 0 {
             self.host[pages.clone()].fill(0);
             // SAFETY: the pages lie in our own block.
-            return unsafe { self.area.discard(pages) }.unwrap();
+            return self.attempt(|area| unsafe { area.discard(pages) }).unwrap();
         }
         // Few values, so that pages often return to earlier contents.
         let value = self.random.u8(..3);
@@ -104,12 +122,15 @@ impl Model {
             still: self.random.u8(..6) == 0,
         };
         let snapshot = if self.random.bool() {
-            self.area.snapshot(take)
+            self.attempt(|area| area.snapshot(take))
         } else {
             // SAFETY: only this thread writes.
-            unsafe { self.area.snapshot_quiet(take) }
+            self.attempt(|area| unsafe { area.snapshot_quiet(take) })
         };
-        self.held.push((snapshot.unwrap(), self.host.clone()));
+        let Some(snapshot) = snapshot else {
+            return self.check_host();
+        };
+        self.held.push((snapshot, self.host.clone()));
         if take.still {
             self.run_task(self.held.len() - 1);
             self.held.pop();
@@ -149,11 +170,13 @@ impl Model {
     }
 
     fn fork(&mut self) {
-        let child = Child::fork(|| {
+        let (skip, count) = (self.random.usize(..24), self.hostile.into());
+        let body = || {
             self.check_host();
             (self.held, self.readers, self.children) = Default::default();
             self.run(30, false);
-        });
+        };
+        let (child, _) = failing(skip, count, || Child::fork(body));
         self.children.push(child);
     }
 
@@ -168,10 +191,12 @@ impl Model {
                 (68..82, Some(index)) => drop(self.held.remove(index)),
                 (82..85, _) => self.held.clear(),
                 // SAFETY: only this thread writes.
-                (85..88, _) => _ = unsafe { self.area.try_thaw() }.unwrap(),
-                (88..90, _) => settle(&self.area),
+                (85..88, _) => _ = self.attempt(|area| unsafe { area.try_thaw() }),
+                // SAFETY: as above.
+                (88..90, _) => _ = self.attempt(|area| unsafe { area.settle() }),
                 (90, _) if may_fork => self.fork(),
                 (91..95, _) => self.children.pop().into_iter().for_each(Child::finish),
+                (95, _) if self.hostile && self.random.u8(..4) == 0 => close_all(),
                 _ => self.check_readers(),
             }
         }
@@ -190,6 +215,58 @@ fn every_mode_and_tracker_agrees_with_plain_copies() {
         for seed in 0..seeds {
             every_kind(0)
                 .for_each(|options| Model::new(&options, seed).run(scaled(500).max(150), true));
+        }
+    });
+}
+
+/// Each run lets one more call succeed, until the whole sequence has.
+#[test]
+fn a_failure_at_any_system_call_leaves_every_byte_right() {
+    const PAGES: usize = 260;
+    let sequence = |area: &Area| {
+        let mut value = 0;
+        let mut change = || {
+            assert_same(&words(area)[..PAGES], &[value; PAGES]);
+            value += 1;
+            set(area, 0..PAGES, value);
+            value
+        };
+        let (first, older) = (change(), area.snapshot(Take::default()));
+        let _ = area.grow(2 * PAGES * PAGE);
+        let (second, newer) = (change(), area.snapshot(Take::default()));
+        change();
+        let snapshots = [(first, older), (second, newer)];
+        for (value, snapshot) in snapshots {
+            let read = |it: &Snapshot| assert_same(&seen(it)[..PAGES], &[value; PAGES]);
+            snapshot.iter().for_each(|it| without_failures(|| read(it)));
+        }
+        // SAFETY: only this thread writes.
+        let _ = unsafe { area.settle() };
+        let at_fork = change();
+        let child = Child::fork(|| {
+            assert_same(&words(area)[..PAGES], &[at_fork; PAGES]);
+            let grandchild = Child::fork(|| assert_same(&words(area)[..PAGES], &[at_fork; PAGES]));
+            set(area, 0..PAGES, 99);
+            assert_exact(area);
+            grandchild.finish();
+        });
+        change();
+        let _ = area.snapshot(Take::default());
+        child.finish();
+        change();
+    };
+    alone(|| {
+        for tracker in TRACKERS {
+            for skip in (0..).step_by(orbit_test_support::count(1, 7)) {
+                let area = Area::new(&options(PAGES, Mode::Auto, tracker)).unwrap();
+                println!("{tracker:?}, call {skip}");
+                let ((), failed) = failing(skip, 1, || sequence(&area));
+                assert_exact(&area);
+                if !failed {
+                    assert!(skip > 40);
+                    break;
+                }
+            }
         }
     });
 }

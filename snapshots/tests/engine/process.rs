@@ -1,6 +1,9 @@
 //! What the engine leaves in its process, and how it fares in a restricted one.
 
 use std::fs;
+use std::io::{Seek, Write};
+use std::os::fd::FromRawFd;
+use std::os::unix::fs::FileExt;
 use std::thread;
 use std::time::Duration;
 
@@ -53,28 +56,6 @@ fn refuse(call: libc::c_long, errno: i32) {
             0
         );
     }
-}
-
-fn limit(resource: libc::__rlimit_resource_t, value: u64) {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: `limit` is valid for both calls.
-    unsafe {
-        libc::getrlimit(resource, &raw mut limit);
-        limit.rlim_cur = value.min(limit.rlim_max);
-        assert_eq!(libc::setrlimit(resource, &limit), 0);
-    }
-}
-
-fn drop_privileges() {
-    // SAFETY: these calls take no pointer.
-    unsafe {
-        assert!(libc::geteuid() != 0 || libc::setuid(65534) == 0);
-        assert_eq!(libc::prctl(libc::PR_SET_DUMPABLE, 0), 0);
-    }
-    assert!(fs::File::open("/proc/self/pagemap").is_err());
 }
 
 #[test]
@@ -290,5 +271,41 @@ fn the_fast_tracker_is_used_wherever_the_kernel_offers_it() {
         }
         let offered = api[1] & WP_SHMEM_ASYNC == WP_SHMEM_ASYNC;
         assert_eq!(tracker() == Tracker::PagemapScan, offered);
+    });
+}
+
+#[test]
+fn areas_work_on_after_the_program_reuses_their_descriptors_and_spare_its_files() {
+    alone(|| {
+        prepare();
+        let areas: Vec<_> = every_area(100).collect();
+        areas.iter().for_each(|area| drop((snap(area), snap(area))));
+        let child = Child::fork(|| {});
+        close_all();
+        let new_file = |_| {
+            // SAFETY: the name is a C string, and the descriptor is new.
+            let mut file =
+                unsafe { fs::File::from_raw_fd(libc::memfd_create(c"data".as_ptr(), 0)) };
+            file.write_all(&[7; MIB]).unwrap();
+            file
+        };
+        let files: Vec<_> = (0..16).map(new_file).collect();
+        child.finish();
+        for area in areas {
+            for round in 1..4 {
+                area.grow(area.len() + MIB / 4).unwrap();
+                set(&area, 0..area.len() / PAGE, round);
+                assert_same(&seen(&snap(&area)), &vec![round; area.len() / PAGE]);
+                settle(&area);
+            }
+            Child::fork(|| assert!(files.iter().all(|file| file.metadata().is_ok()))).finish();
+        }
+        exercise();
+        for mut file in files {
+            assert_eq!(file.stream_position().unwrap(), MIB as u64);
+            let mut bytes = vec![0; MIB];
+            file.read_exact_at(&mut bytes, 0).unwrap();
+            assert!(bytes.iter().all(|&byte| byte == 7));
+        }
     });
 }

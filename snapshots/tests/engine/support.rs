@@ -145,6 +145,7 @@ impl Child {
         let pid = unsafe { libc::fork() };
         assert!(pid >= 0);
         if pid == 0 {
+            crate::injection::disarm();
             // SAFETY: these calls take no pointer.
             let stop = || unsafe {
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
@@ -191,4 +192,32 @@ pub(crate) fn entries(directory: &str) -> Vec<std::path::PathBuf> {
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .collect()
+}
+
+pub(crate) fn limit(resource: libc::__rlimit_resource_t, value: u64) {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: `limit` is valid for both calls.
+    unsafe {
+        libc::getrlimit(resource, &raw mut limit);
+        limit.rlim_cur = value.min(limit.rlim_max);
+        assert_eq!(libc::setrlimit(resource, &limit), 0);
+    }
+}
+
+pub(crate) fn drop_privileges() {
+    // SAFETY: these calls take no pointer.
+    unsafe {
+        assert!(libc::geteuid() != 0 || libc::setuid(65534) == 0);
+        assert_eq!(libc::prctl(libc::PR_SET_DUMPABLE, 0), 0);
+    }
+    assert!(fs::File::open("/proc/self/pagemap").is_err());
+}
+
+/// Does what a daemon does as it starts.
+pub(crate) fn close_all() {
+    // SAFETY: tests use none of their descriptors after this.
+    (3..200).for_each(|fd| _ = unsafe { libc::close(fd) });
 }

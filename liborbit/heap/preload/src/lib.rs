@@ -4,7 +4,7 @@
 //! It holds the whole of liborbit because the first `malloc` needs the area, and calls need the same
 //! engine. Being first in the search order, it takes the place of a `liborbit.so`.
 
-mod descriptors;
+mod fork;
 mod malloc;
 
 use std::ffi::{c_int, c_void};

@@ -122,8 +122,7 @@ static void descriptors() {
     closefrom(3);
     FILE *file = tmpfile();
     CHECK(fileno(file) == 3);
-    for (int fd = 4; fd < 1024; fd++)
-        if (dup2(3, fd) < 0) CHECK(errno == EBUSY);
+    for (int fd = 4; fd < 1024; fd++) CHECK(dup2(3, fd) == fd);
     text = static_cast<char *>(calloc(1, 300 << 20));
     text[299 << 20] = 1;
     struct stat status;

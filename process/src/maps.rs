@@ -1,0 +1,64 @@
+//! What the kernel says about this process's mappings.
+
+use std::{fs, io, ops::Range};
+
+/// One mapping.
+#[derive(Debug)]
+pub struct Mapped {
+    /// Its addresses.
+    pub range: Range<u64>,
+    /// As `mmap` takes it.
+    pub protection: i32,
+    /// Whether writes reach its file.
+    pub shared: bool,
+    /// Where it starts in its file.
+    pub offset: u64,
+    /// Zero for private anonymous memory.
+    pub inode: u64,
+    /// The kernel's two-letter flags, between spaces. Only [`with_flags`] fills it.
+    pub flags: String,
+}
+
+/// All of them, in address order.
+pub fn all() -> io::Result<Vec<Mapped>> {
+    Ok(parse(&fs::read("/proc/thread-self/maps")?))
+}
+
+/// The same with their flags, which takes time in proportion to resident memory.
+pub fn with_flags() -> io::Result<Vec<Mapped>> {
+    Ok(parse(&fs::read("/proc/thread-self/smaps")?))
+}
+
+fn parse(text: &[u8]) -> Vec<Mapped> {
+    let mut mappings: Vec<Mapped> = Vec::new();
+    for line in String::from_utf8_lossy(text).lines() {
+        match (line.strip_prefix("VmFlags:"), mappings.last_mut()) {
+            (Some(flags), Some(last)) => last.flags = flags.to_owned(),
+            _ => mappings.extend(parse_line(line)),
+        }
+    }
+    mappings
+}
+
+fn parse_line(line: &str) -> Option<Mapped> {
+    let mut fields = line.split_ascii_whitespace();
+    let hexadecimal = |text| u64::from_str_radix(text, 16).ok();
+    let ((start, end), mode) = (fields.next()?.split_once('-')?, fields.next()?);
+    let rights = [
+        ('r', libc::PROT_READ),
+        ('w', libc::PROT_WRITE),
+        ('x', libc::PROT_EXEC),
+    ];
+    Some(Mapped {
+        range: hexadecimal(start)?..hexadecimal(end)?,
+        protection: rights
+            .iter()
+            .filter(|it| mode.contains(it.0))
+            .map(|it| it.1)
+            .sum(),
+        shared: mode.contains('s'),
+        offset: hexadecimal(fields.next()?)?,
+        inode: fields.nth(1)?.parse().ok()?,
+        flags: String::new(),
+    })
+}

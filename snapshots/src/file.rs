@@ -1,0 +1,134 @@
+//! The sparse file in memory behind an area.
+//!
+//! The program may close its descriptor. So it also keeps two *seeds*, a shared and a private
+//! mapping of its first page, from which `mremap` can grow a mapping of any part. Only the search
+//! for holes needs the descriptor.
+
+use std::ffi::CStr;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
+
+use orbit_process::Descriptor;
+
+use crate::mapping::{Backing, Mapping};
+use crate::{Error, PAGE, Result};
+
+const CREATE: &str = "create a file in memory";
+
+#[derive(Debug)]
+pub(crate) struct File {
+    descriptor: Descriptor,
+    inode: u64,
+    seeds: Option<[Mapping; 2]>,
+}
+
+impl File {
+    /// One without seeds. A forked child keeps its descriptor if it is `inherited`.
+    pub(crate) fn new(name: &CStr, len: usize, inherited: bool) -> Result<Self> {
+        let mut limit = libc::rlimit {
+            rlim_cur: libc::RLIM_INFINITY,
+            rlim_max: 0,
+        };
+        // SAFETY: `limit` is valid for writing.
+        unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
+        if len as u64 > limit.rlim_cur {
+            // `ftruncate` would raise SIGXFSZ.
+            return Err(Error::System {
+                action: CREATE,
+                errno: libc::EFBIG,
+            });
+        }
+        let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
+        // SAFETY: `name` is a C string, and the descriptor is new.
+        let descriptor =
+            unsafe { Descriptor::from_result(libc::memfd_create(name.as_ptr(), flags)) };
+        let mut file = Self {
+            descriptor: descriptor.map_err(|error| Error::of(CREATE, &error))?,
+            inode: 0,
+            seeds: None,
+        };
+        if inherited {
+            file.descriptor.keep_in_children();
+        }
+        // SAFETY: the file is new, and nothing maps it.
+        let sized = |raw| unsafe { libc::ftruncate(raw, file_offset(len)) } == 0;
+        let status = file
+            .raw()
+            .filter(|&raw| sized(raw))
+            .and_then(|_| file.status());
+        file.inode = status.ok_or_else(|| Error::last(CREATE))?.st_ino;
+        Ok(file)
+    }
+
+    /// The file of an area.
+    pub(crate) fn for_area(len: usize) -> Result<Self> {
+        let mut file = Self::new(c"orbit-area", len, true)?;
+        let seed = |backing| Mapping::inaccessible(PAGE, backing).map(Mapping::undumped);
+        let seeds = [
+            seed(Backing::Shared(&file, 0))?,
+            seed(Backing::Private(&file, 0))?,
+        ];
+        file.seeds = Some(seeds);
+        Ok(file)
+    }
+
+    /// The descriptor, unless the program has closed it.
+    pub(crate) fn raw(&self) -> Option<RawFd> {
+        self.descriptor.get().ok().map(|fd| fd.as_raw_fd())
+    }
+
+    pub(crate) fn inode(&self) -> u64 {
+        self.inode
+    }
+
+    pub(crate) fn seed(&self, shared: bool) -> Option<&Mapping> {
+        self.seeds
+            .as_ref()
+            .map(|seeds| &seeds[usize::from(!shared)])
+    }
+
+    fn status(&self) -> Option<libc::stat> {
+        let raw = self.descriptor.unverified().ok()?;
+        // SAFETY: all zeros is a valid `stat`, which the kernel only fills in.
+        unsafe {
+            let mut status = std::mem::zeroed();
+            (libc::fstat(raw, &mut status) == 0).then_some(status)
+        }
+    }
+
+    /// The pages that take memory.
+    pub(crate) fn pages_in_use(&self) -> Option<usize> {
+        let status = self.status().filter(|status| status.st_ino == self.inode)?;
+        usize::try_from(status.st_blocks / 8).ok()
+    }
+
+    /// The first page from `page` on that may not be a hole, or `usize::MAX`.
+    pub(crate) fn data_from(&self, page: usize) -> Option<usize> {
+        // SAFETY: the call takes no pointer, and nobody uses the file's position.
+        let found = unsafe { libc::lseek(self.raw()?, file_offset(page * PAGE), libc::SEEK_DATA) };
+        match usize::try_from(found) {
+            Ok(offset) => Some((offset / PAGE).max(page)),
+            Err(_) => (Error::last(CREATE).errno() == libc::ENXIO).then_some(usize::MAX),
+        }
+    }
+
+    /// Copies the memory at `from` to these offsets, and says whether it could.
+    pub(crate) fn write(&self, offsets: Range<usize>, from: usize) -> bool {
+        let (len, at) = (offsets.len(), file_offset(offsets.start));
+        // SAFETY: the kernel checks the memory, and only reads it.
+        let write = |raw| unsafe { libc::pwrite(raw, from as _, len, at) };
+        self.raw()
+            .is_some_and(|raw| usize::try_from(write(raw)) == Ok(len))
+    }
+
+    /// Forbids writing, which the kernel refuses while any process has a shared mapping.
+    pub(crate) fn seal(&self) -> bool {
+        // SAFETY: the call takes no pointer.
+        let seal = |raw| unsafe { libc::fcntl(raw, libc::F_ADD_SEALS, libc::F_SEAL_WRITE) } == 0;
+        self.raw().is_some_and(seal)
+    }
+}
+
+pub(crate) fn file_offset(offset: usize) -> libc::off_t {
+    libc::off_t::try_from(offset).unwrap_or(libc::off_t::MAX)
+}
