@@ -208,7 +208,7 @@ pub(crate) unsafe extern "C" fn valloc(size: usize) -> *mut u8 {
 /// # Safety
 ///
 /// The caller does not use the block again.
-pub(crate) unsafe extern "C" fn free(block: *mut u8) {
+pub unsafe extern "C" fn free(block: *mut u8) {
     if !owns(block) {
         return;
     }
@@ -278,7 +278,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
 /// # Safety
 ///
 /// As for [`usable_size`], and the caller does not use the old block again.
-pub(crate) unsafe extern "C" fn realloc(block: *mut u8, size: usize) -> *mut u8 {
+pub unsafe extern "C" fn realloc(block: *mut u8, size: usize) -> *mut u8 {
     // SAFETY: as the caller promises; no more is copied than either block holds.
     unsafe {
         if size == 0 && !block.is_null() {
