@@ -165,8 +165,7 @@ impl Orbit {
             .grants
             .iter()
             .try_for_each(|&fd| grant(&mut inheritance, fd).map(drop))?;
-        let device = host::Device::open()?;
-        host::reserve_private_addresses()?;
+        let platform = crate::machine::platform::open()?;
         let image = Image::capture(config.inherit_memory)?;
         let shared = Shared::new(&mut config, Some(inheritance))?;
 
@@ -176,7 +175,7 @@ impl Orbit {
         };
         let must_wait = config.cgroup.is_some() || !PROVEN.load(Ordering::Relaxed);
         let parts = runner::Parts {
-            device,
+            platform,
             image,
             init: config.init,
             borrowing: config.borrowing,

@@ -13,7 +13,7 @@ use super::log;
 use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
 use crate::calls::shared::{Locked, Shared, Stop};
 use crate::machine::{Machine, Trap};
-use crate::{Cause, Error, PAGE, Result, crash, page_of};
+use crate::{Cause, Error, PAGE, Result, page_of};
 
 /// The bytes below the stack pointer that a function may use.
 const RED_ZONE: u64 = 128;
@@ -134,10 +134,7 @@ impl Attendant {
         match job {
             Job::Layout => return Ok(Message::Layout(machine.space.layout(call.is_some()))),
             Job::Backtrace => {
-                let read = &mut |address| machine.space.peek_value(address);
-                let found = call
-                    .is_some()
-                    .then(|| crash::unwind(machine.vcpu.frame(), read));
+                let found = call.is_some().then(|| machine.backtrace());
                 let backtrace = found
                     .unwrap_or_default()
                     .addresses()
@@ -186,13 +183,13 @@ impl Attendant {
                 hooks.halt(Halt::Requested);
             }
             _ if !shared.lock().control.is_debugged_by(link) => return refuse("attach first"),
-            Job::Registers => return Ok(Message::Registers(machine.vcpu.all_registers()?)),
+            Job::Registers => return Ok(Message::Registers(machine.context.all_registers()?)),
             Job::SetRegisters(_) if call.is_none() || place != Place::BetweenInstructions => {
                 return refuse(
                     "registers cannot change in a system call, at a crash or between calls",
                 );
             }
-            Job::SetRegisters(registers) => machine.vcpu.set_all_registers(&registers)?,
+            Job::SetRegisters(registers) => machine.context.set_all_registers(&registers)?,
             Job::Write { address, .. }
                 if call.is_none() && orbit_snapshots::area_at(address as usize).is_some() =>
             {
@@ -256,7 +253,9 @@ impl Attendant {
     /// Keeps the place of a panic, if anybody will want to see it.
     pub(crate) fn panic_begins(&mut self, shared: &Shared, machine: &mut Machine) {
         let wanted = self.owner.is_some() || shared.identity.dumps.is_some();
-        let registers = wanted.then(|| machine.vcpu.all_registers().ok()).flatten();
+        let registers = wanted
+            .then(|| machine.context.all_registers().ok())
+            .flatten();
         self.panic = registers.map(|registers| {
             let start = registers.general[Registers::RSP]
                 .saturating_sub(RED_ZONE)
@@ -284,7 +283,7 @@ impl Attendant {
                 .is_some_and(|crash| crash.cause == Cause::Panic)
         {
             let _ = machine.space.write(start, &stack);
-            let _ = machine.vcpu.set_all_registers(&registers);
+            let _ = machine.context.set_all_registers(&registers);
         }
         let note = Note::of(shared, Some(error));
         let mut record = LastCrash {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use orbit_guest_runtime::abi;
 
 use super::protocol::Halt;
-use crate::machine::{Machine, Space, Trap};
+use crate::machine::{Machine, Registers, Space, Trap};
 use crate::{Error, Result};
 
 const INT3: u8 = 0xcc;
@@ -84,7 +84,9 @@ impl Debugger {
     /// Our own start-up code runs without breakpoints.
     pub(super) fn before_entry(&mut self, machine: &mut Machine) -> Result<()> {
         if self.step == Step::Wanted {
-            let next = machine.space.peek_value(machine.vcpu.task_registers().rip);
+            let next = machine
+                .space
+                .peek_value(machine.context.task_registers()[Registers::RIP]);
             self.step = if next == Some(SYSCALL) {
                 Step::SystemCall
             } else {
@@ -121,7 +123,7 @@ impl Debugger {
             ));
         }
         // A function that gdb calls returns to a breakpoint on the stack, which cannot be run.
-        let rip = machine.vcpu.task_registers().rip;
+        let rip = machine.context.task_registers()[Registers::RIP];
         if trap.vector == 14
             && trap.address == rip
             && self.planted.contains_key(&rip)
@@ -156,8 +158,9 @@ fn is_stack(address: u64) -> bool {
 
 /// Moves the task `back` bytes, and sets its trap flag.
 fn adjust(machine: &mut Machine, back: u64, flag: bool) -> Result<()> {
-    let mut registers = machine.vcpu.task_registers();
-    registers.rip = registers.rip.wrapping_sub(back);
-    registers.rflags = registers.rflags & !TRAP_FLAG | if flag { TRAP_FLAG } else { 0 };
-    machine.vcpu.set_task_registers(registers)
+    let mut registers = machine.context.task_registers();
+    registers[Registers::RIP] = registers[Registers::RIP].wrapping_sub(back);
+    registers[Registers::RFLAGS] =
+        registers[Registers::RFLAGS] & !TRAP_FLAG | if flag { TRAP_FLAG } else { 0 };
+    machine.context.set_task_registers(registers)
 }

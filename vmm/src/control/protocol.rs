@@ -11,6 +11,7 @@ use std::{ops::Range, time::Duration};
 use serde::{Deserialize, Serialize};
 
 pub use super::latency::Histogram;
+pub use crate::machine::Registers;
 
 /// The protocol's name and version.
 pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x02";
@@ -246,15 +247,6 @@ plain_data! {
         pub head: Vec<u8>,
     }
 
-    #[derive(Default)]
-    pub struct Registers {
-        /// `rax`, `rbx`, `rcx`, `rdx`, `rsi`, `rdi`, `rbp`, `rsp`, `r8` to `r15`, `rip`, `rflags`.
-        pub general: [u64; 18],
-        pub thread_pointer: u64,
-        /// The 512 bytes that `fxsave` writes.
-        pub float: Vec<u8>,
-    }
-
     pub struct Event {
         pub orbit: u64,
         /// The call's number.
@@ -277,12 +269,6 @@ plain_data! {
         Fault { address: u64, access: String, served: bool },
         Restart,
     }
-}
-
-impl Registers {
-    pub const RSP: usize = 7;
-    pub const RIP: usize = 16;
-    pub const RFLAGS: usize = 17;
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ mod symbols;
 mod unwind;
 
 pub use symbols::frames_in;
-pub(crate) use unwind::{Registers, unwind};
+pub(crate) use unwind::unwind;
 
 use std::fmt;
 use std::sync::OnceLock;

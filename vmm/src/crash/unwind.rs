@@ -12,7 +12,7 @@ const STACK_POINTER: usize = 7;
 const INSTRUCTION: usize = 16;
 
 /// The general registers in DWARF's order, then the instruction pointer.
-pub(crate) type Registers = [u64; 17];
+type Registers = [u64; 17];
 
 /// How to get from a frame to its caller's.
 struct Rules {
@@ -81,8 +81,10 @@ impl Rules {
     }
 }
 
-/// `read` fetches a word of the guest's memory. The stack may hold anything.
-pub(crate) fn unwind(mut frame: Registers, read: &mut dyn FnMut(u64) -> Option<u64>) -> Backtrace {
+/// `registers` are in gdb's order. `read` fetches a word of the guest's memory, which may be anything.
+pub(crate) fn unwind(registers: [u64; 18], read: &mut dyn FnMut(u64) -> Option<u64>) -> Backtrace {
+    let [mut frame @ .., _flags] = registers;
+    frame.swap(1, 3);
     let mut context = UnwindContext::new();
     let mut addresses = Vec::new();
     let mut address = frame[INSTRUCTION];

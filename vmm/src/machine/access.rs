@@ -34,7 +34,7 @@ impl Run {
     }
 
     pub(super) fn write(&self, address: u64, from: &[u8]) -> bool {
-        if !self.slot_writable || self.share(address, from.len()) < from.len() {
+        if !self.block_writable || self.share(address, from.len()) < from.len() {
             return false;
         }
         if self.fragile {

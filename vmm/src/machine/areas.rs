@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use orbit_snapshots::{Snapshot, View};
 
-use super::tables::{Owner, Rights};
+use super::platform::{Owner, Rights};
 use super::{Miss, Space};
 use crate::ranges::{block_of, overlap, size};
 use crate::{HUGE_PAGE, PAGE, Result, lock, page_of};
@@ -23,7 +23,7 @@ pub(crate) struct Binding {
     /// The size of the snapshot on show.
     len: AtomicU64,
     view: Mutex<View>,
-    /// The host ranges of the view that may have slots.
+    /// The host ranges of the view that the platform may know.
     pieces: Mutex<Vec<Range<u64>>>,
 }
 
@@ -143,17 +143,17 @@ impl Space {
             shown.push(binding);
         }
         self.shown.clone_from(&shown);
-        self.select_root()?;
+        self.select_areas()?;
         Ok(shown)
     }
 
-    pub(super) fn select_root(&mut self) -> Result<()> {
+    pub(super) fn select_areas(&mut self) -> Result<()> {
         let areas: Vec<_> = self
             .shown
             .iter()
             .map(|area| (area.id, area.range.clone()))
             .collect();
-        self.tables.select(&areas)
+        self.mapped.select(&areas)
     }
 
     pub(super) fn shown_at(&self, address: u64) -> Option<&Arc<Binding>> {
@@ -170,7 +170,7 @@ impl Space {
         let (closed, _) = self.opened.around(address, &area.filled());
         let window = overlap(&self.opened.window(address), &closed);
         self.charge(size(&window))?;
-        self.tables
+        self.mapped
             .change(Owner::Area(area.id), window.clone(), Some(Rights::DATA));
         self.opened.runs.insert(window.start, window.end);
         self.opened.bytes += size(&window);
@@ -184,7 +184,7 @@ impl Space {
             let Some(area) = self.shown_at(start).cloned() else {
                 continue;
             };
-            self.tables
+            self.mapped
                 .change(Owner::Area(area.id), start..end, Some(Rights::CONSTANT));
             let [start, end] = [start, end].map(|address| (address - area.range.start) as usize);
             lock(&area.view).revert(start..end)?;
@@ -197,24 +197,21 @@ impl Space {
         let gone = |area: &&Arc<Binding>| also.contains(&area.id) || area.is_orphaned();
         let gone: Vec<_> = self.bindings.values().filter(gone).cloned().collect();
         for area in &gone {
-            for piece in lock(&area.pieces).iter() {
-                self.slots.delete(piece.clone())?;
-            }
-            self.tables.forget(area.id, size(&area.filled()));
+            self.mapped
+                .forget(area.id, size(&area.filled()), &lock(&area.pieces))?;
             self.bindings.remove(&area.id);
         }
         if !gone.is_empty() {
             self.shown.clear();
-            self.select_root()?;
+            self.select_areas()?;
         }
         self.trim_tables()
     }
 
-    /// Starts the page tables over if they have grown wasteful. No call is running.
+    /// Clears what is mapped if that has grown wasteful. No call is running.
     pub(crate) fn trim_tables(&mut self) -> Result<()> {
-        // KVM has some 32,000 slots, and an area may take dozens.
-        if self.tables.wants_clearing() || self.slots.count() > 16_000 {
-            self.rebuild_tables()?;
+        if self.mapped.is_wasteful() {
+            self.map_afresh()?;
         }
         Ok(())
     }

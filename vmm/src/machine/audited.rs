@@ -1,7 +1,7 @@
 //! What an audit asks of the address space: to hear of each call's first use of each heap page.
 
 use super::Space;
-use super::tables::Owner;
+use super::platform::Owner;
 use crate::audit::Moment;
 use crate::{Access, PAGE, Result, page_of};
 
@@ -37,7 +37,7 @@ impl Space {
         }
         let mut frames = Vec::new();
         for page in pages {
-            self.tables.change(Owner::Everyone, page..page + PAGE, None);
+            self.mapped.change(Owner::Everyone, page..page + PAGE, None);
             frames.extend(self.borrowed.get(page).map(|frame| frame.offset));
         }
         frames.sort_unstable();

@@ -4,21 +4,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_guest_runtime::abi;
 
-use super::{Exit, Machine, System};
+use super::{Exit, Machine, Platform, System, platform};
 use crate::program::Image;
-use crate::{Borrowing, Error, Result, host};
+use crate::{Borrowing, Error, Result};
 
 /// A guest that does nothing but leave, on the caller's own thread. One entry and exit is the least
 /// that any design pays which enters a guest for each call.
 #[derive(Debug)]
-pub struct BareGuest(Machine);
+pub struct BareGuest(Machine, u64);
 
 /// A started machine that belongs to no orbit.
-pub(super) fn machine() -> Result<Machine> {
-    host::reserve_private_addresses()?;
-    let (device, (system, scratch)) = (host::Device::open()?, System::with_scratch()?);
-    let image = Image::capture(false)?.map()?;
-    let mut machine = Machine::new(&device, system, scratch, image, Borrowing::Refuse)?;
+pub(super) fn machine(platform: &dyn Platform) -> Result<Machine> {
+    let ((system, scratch), image) = (System::with_scratch()?, Image::capture(false)?.map()?);
+    let mut machine = Machine::new(platform, system, scratch, image, Borrowing::Refuse)?;
     machine.start()?;
     Ok(machine)
 }
@@ -26,11 +24,12 @@ pub(super) fn machine() -> Result<Machine> {
 impl BareGuest {
     /// Makes one, and runs it up to its first exit.
     pub fn new() -> Result<Self> {
-        let machine = machine()?;
+        let mut machine = machine(&*platform::open()?)?;
         // With this as the way back from a system call, the stub's `out` repeats for ever.
         let way_back = &machine.space.system.request().syscall_return;
         way_back.store(abi::SYSCALL_ENTRY, Relaxed);
-        let mut guest = Self(machine);
+        let root = machine.space.mapped.commit()?;
+        let mut guest = Self(machine, root);
         guest.enter_and_exit()?;
         Ok(guest)
     }
@@ -38,14 +37,10 @@ impl BareGuest {
     /// Enters the guest, which runs two instructions and exits.
     pub fn enter_and_exit(&mut self) -> Result<()> {
         loop {
-            match self.0.vcpu.run()? {
+            match self.0.context.run(self.1)? {
                 Exit::SystemCall { .. } => return Ok(()),
                 Exit::Interrupted => {}
-                other => {
-                    return Err(Error::Unavailable(format!(
-                        "a bare guest stopped with {other:?}"
-                    )));
-                }
+                other => return Err(Error::Unavailable(format!("a bare guest met {other:?}"))),
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Breakpoints that a debugger or a uprobe has put in the host's code, which a guest shares.
 
-use super::Machine;
+use super::{Machine, Registers};
 use crate::Result;
 use crate::program::modules::{self, ModuleFile};
 
@@ -12,9 +12,9 @@ impl Machine {
     /// After a breakpoint trap: if the program's file has no breakpoint there, gives the guest the
     /// file's instruction, sets it to run that, and says so. The host keeps its breakpoint.
     pub(crate) fn pass_host_breakpoint(&mut self) -> Result<bool> {
-        let mut registers = self.vcpu.task_registers();
-        registers.rip = registers.rip.wrapping_sub(1);
-        let address = registers.rip;
+        let mut registers = self.context.task_registers();
+        let address = registers[Registers::RIP].wrapping_sub(1);
+        registers[Registers::RIP] = address;
         let found = modules::with_module_at(address, |module| {
             Some((ModuleFile::of(module), module.offset_in_file(address)?))
         });
@@ -25,6 +25,6 @@ impl Machine {
             return Ok(false);
         };
         self.space.overwrite(address, &[original])?;
-        self.vcpu.set_task_registers(registers).map(|()| true)
+        self.context.set_task_registers(registers).map(|()| true)
     }
 }

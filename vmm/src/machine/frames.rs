@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::tables::Rights;
+use super::platform::Rights;
 use crate::os::{Mapping, copy_fragile};
 use crate::{PAGE, Result};
 
@@ -95,7 +95,7 @@ impl Frames {
         (offset < self.memory.size()).then_some(Frame { offset, rights })
     }
 
-    /// Drops all frames. KVM forgets them too.
+    /// Drops all frames. The guest loses them too.
     pub(super) fn clear(&mut self) {
         self.memory.discard(0..self.bytes());
         self.by_page.clear();

@@ -5,15 +5,23 @@ use std::ops::Range;
 use orbit_guest_runtime::abi;
 
 use super::frames::{Frame, Frames};
-use super::slots::piece_of;
-use super::tables::{Owner, Rights};
+use super::platform::{Owner, Rights};
 use super::{Space, system};
 use crate::os::{Mapping, maps};
-use crate::ranges::{overlap, size};
-use crate::{Access, Borrowing, Error, PAGE, page_of};
+use crate::ranges::{block_of, overlap, size};
+use crate::{Access, Borrowing, Error, GIB, PAGE, page_of};
 
 /// The end of the lower half of the address space.
 const USER_END: u64 = 1 << 47;
+
+/// The offsets of the block of `memory` that holds `offset`. A platform may pay for a block by its
+/// size, so a large reservation is cut into blocks that grow.
+pub(super) fn block_in(memory: &Mapping, offset: u64) -> Range<u64> {
+    const EDGES: [u64; 7] = [0, 4 << 20, 16 << 20, 64 << 20, 256 << 20, 512 << 20, GIB];
+    let early = EDGES.windows(2).find(|edges| offset < edges[1]);
+    let block = early.map_or_else(|| block_of(offset, GIB), |edges| edges[0]..edges[1]);
+    block.start..block.end.min(memory.size())
+}
 
 /// Why the guest cannot have an access.
 #[derive(Debug)]
@@ -35,14 +43,14 @@ impl From<Error> for Miss {
 
 /// Pages of the guest that are alike, and side by side in the host too.
 #[derive(Debug)]
-pub(super) struct Run {
+pub(crate) struct Run {
     pub(super) guest: Range<u64>,
     /// Where `guest.start` is in the host.
     pub(super) host: u64,
-    /// The host range of the slot that holds them.
-    pub(super) slot: Range<u64>,
-    /// Whether the slot is the orbit's own, or was shared with it on request.
-    pub(super) slot_writable: bool,
+    /// The host range that holds them, which a platform takes as a whole.
+    pub(super) block: Range<u64>,
+    /// Whether the block is the orbit's own, or was shared with it on request.
+    pub(super) block_writable: bool,
     pub(super) rights: Rights,
     pub(super) owner: Owner,
     pub(super) huge: bool,
@@ -59,14 +67,14 @@ impl Run {
         address: u64,
         rights: Rights,
     ) -> Self {
-        let piece = piece_of(memory, offset + (address - guest.start));
+        let piece = block_in(memory, offset + (address - guest.start));
         let offsets = overlap(&piece, &(offset..offset + size(&guest)));
         let start = guest.start + (offsets.start - offset);
         Self {
             guest: start..start + size(&offsets),
             host: memory.start() + offsets.start,
-            slot: memory.start() + piece.start..memory.start() + piece.end,
-            slot_writable: true,
+            block: memory.start() + piece.start..memory.start() + piece.end,
+            block_writable: true,
             rights,
             owner: Owner::Everyone,
             huge: false,
@@ -118,12 +126,9 @@ impl Space {
             (Access::Execute, None)
                 if self.borrowed.get(page).is_some() && host_executes(address) =>
             {
-                let rights = Rights {
-                    execute: true,
-                    ..Rights::DATA
-                };
+                let rights = Rights::task(true, true);
                 self.borrowed.set_rights(page, rights);
-                self.tables
+                self.mapped
                     .change(Owner::Everyone, page..page + PAGE, Some(rights));
             }
             _ => return Err(Miss::Denied),
@@ -153,11 +158,7 @@ impl Space {
             .filter(|(_, kind)| kind.protection != 0)
         {
             let has = |bit| kind.protection & bit != 0;
-            let rights = Rights {
-                write: has(libc::PROT_WRITE),
-                execute: has(libc::PROT_EXEC),
-                user: true,
-            };
+            let rights = Rights::task(has(libc::PROT_WRITE), has(libc::PROT_EXEC));
             let run = Run::in_mapping(&self.own, region.start - abi::OWN, region, address, rights);
             return Ok(Some(Run {
                 fragile: kind.file,
@@ -184,19 +185,16 @@ impl Space {
             if !area.filled().contains(&address) {
                 return Err(Miss::Denied);
             }
-            let (piece, slot) = area.piece(address)?;
+            let (piece, block) = area.piece(address)?;
             let (guest, write) = self
                 .opened
                 .around(address, &overlap(&piece, &area.filled()));
             return Ok(Some(Run {
-                host: slot.start + (guest.start - piece.start),
+                host: block.start + (guest.start - piece.start),
                 guest,
-                slot,
-                slot_writable: true,
-                rights: Rights {
-                    write,
-                    ..Rights::DATA
-                },
+                block,
+                block_writable: true,
+                rights: Rights::task(write, false),
                 owner: Owner::Area(area.id),
                 huge: false,
                 fragile: false,
@@ -226,14 +224,11 @@ impl Space {
             .iter()
             .find(|part| part.range.contains(&address))
         {
-            let rights = Rights {
-                write: part.writable,
-                ..Rights::DATA
-            };
+            let rights = Rights::task(part.writable, false);
             let run = Run::in_mapping(&part.memory, 0, part.range.clone(), address, rights);
             return Some(Run {
                 fragile: true,
-                slot_writable: part.writable,
+                block_writable: part.writable,
                 ..run
             });
         }
@@ -242,12 +237,9 @@ impl Space {
         Some(Run {
             host: guest.start,
             guest,
-            slot: constant.module.clone(),
-            slot_writable: false,
-            rights: Rights {
-                execute: constant.executable,
-                ..Rights::CONSTANT
-            },
+            block: constant.module.clone(),
+            block_writable: false,
+            rights: Rights::task(false, constant.executable),
             owner: Owner::Everyone,
             huge: false,
             fragile: true,

@@ -7,7 +7,7 @@ use libc::{EBADF, EINVAL, ENOMEM, MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE,
 use orbit_guest_runtime::abi;
 
 use super::own::{Kind, MAPPABLE, READ_WRITE};
-use super::tables::Owner;
+use super::platform::Owner;
 use super::{Miss, Space};
 use crate::ranges::size;
 use crate::{Error, HUGE_PAGE, PAGE};
@@ -186,7 +186,7 @@ impl Space {
         if !used.is_empty() {
             self.own.renew(offsets(&used))?;
         }
-        self.tables.change(Owner::Everyone, range.clone(), None);
+        self.mapped.change(Owner::Everyone, range.clone(), None);
         self.regions.remove(range);
         Ok(0)
     }
@@ -219,7 +219,7 @@ impl Space {
             };
             // A file may refuse, so ask before anything changes.
             self.own.protect(offsets(&part), backing)?;
-            if self.tables.change(Owner::Everyone, part.clone(), None) {
+            if self.mapped.change(Owner::Everyone, part.clone(), None) {
                 let forgotten = self.own.protect(offsets(&part), libc::PROT_NONE);
                 // The VMM copies to and from this memory, so it must not stay closed.
                 self.own

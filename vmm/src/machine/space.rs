@@ -7,10 +7,10 @@
 //! | scratch | `scratch` |
 //! | the running call's areas | the views of `shown` |
 //! | globals and thread-locals | `image` |
-//! | code and constants | the host's pages, in read-only slots; `patched` where they differ |
+//! | code and constants | the host's pages, read-only; `patched` where they differ |
 //! | anything else that the host can read | `borrowed` |
 //!
-//! No host memory is in a writable slot, except shared mappings that the host asked to keep shared.
+//! No host memory is in a writable block, except shared mappings that the host asked to keep shared.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -23,8 +23,7 @@ use super::frames::Frames;
 use super::locate::Run;
 use super::memory_calls::offsets;
 use super::own::{self, Regions};
-use super::slots::Slots;
-use super::tables::{Owner, Tables};
+use super::platform::{AddressSpace, Owner};
 use super::{Miss, System, system};
 use crate::audit::Auditor;
 use crate::os::Mapping;
@@ -38,9 +37,8 @@ const MAPPED_AHEAD: u64 = 4 * HUGE_PAGE;
 
 #[derive(Debug)]
 pub(crate) struct Space {
-    // The VM goes first, and then the memory in its slots.
-    pub(super) slots: Slots,
-    pub(super) tables: Tables,
+    /// What the platform has mapped of all this. It goes first, and then the memory.
+    pub(super) mapped: Box<dyn AddressSpace>,
     pub(super) system: Arc<System>,
     pub(super) scratch: Arc<Scratch>,
     pub(super) own: Mapping,
@@ -61,15 +59,14 @@ pub(crate) struct Space {
 
 impl Space {
     pub(super) fn new(
-        slots: Slots,
+        mapped: Box<dyn AddressSpace>,
         system: Arc<System>,
         scratch: Arc<Scratch>,
         image: Image,
         borrowing: Borrowing,
     ) -> Result<Self> {
         let mut space = Self {
-            slots,
-            tables: Tables::new()?,
+            mapped,
             system,
             scratch,
             own: Mapping::sparse(abi::OWN_END - abi::OWN)?,
@@ -89,18 +86,12 @@ impl Space {
             .own
             .open(offsets(&(own::STACK.start..own::FIRST_HEAP.end)))?;
         space.patch_program()?;
-        space.rebuild_tables()?;
+        space.map_afresh()?;
         Ok(space)
     }
 
     pub(crate) fn image(&self) -> &Image {
         &self.image
-    }
-
-    /// The physical address of the page tables to run with.
-    pub(super) fn root(&mut self) -> Result<u64> {
-        self.slots.cover_tables(&self.tables)?;
-        Ok(self.tables.root())
     }
 
     /// The bytes that count toward the limit.
@@ -129,23 +120,17 @@ impl Space {
         let reach = if run.huge { 32 * HUGE_PAGE } else { HUGE_PAGE };
         let within = block_of(address, reach);
         if self.map_run(&run, &within).is_err() {
-            // Idle areas may hold all the physical addresses, slots or page tables that there are.
-            self.rebuild_tables()?;
+            // Idle areas may hold all that the platform has, such as physical addresses.
+            self.map_afresh()?;
             self.map_run(&run, &within)?;
         }
         Ok(())
     }
 
     fn map_run(&mut self, run: &Run, within: &Range<u64>) -> Result<()> {
-        let pages = overlap(&run.guest, within);
-        // SAFETY: `locate` calls only our own mappings writable. Each outlives the VM, except views
-        // and images, whose slots are deleted before they go.
-        let slot = unsafe { self.slots.physical(&run.slot, run.slot_writable) }?;
-        let physical = slot + (run.host_of(pages.start) - run.slot.start);
-        if run.huge {
-            return self.tables.map_huge(pages, physical, run.rights);
-        }
-        self.tables.map(run.owner, pages, physical, run.rights)
+        // SAFETY: `locate` calls only our own mappings writable. Each outlives the guest, except views
+        // and images, which the platform lets go of first.
+        unsafe { self.mapped.map(run, overlap(&run.guest, within)) }
     }
 
     /// Maps what is there of `range`, to spare the guest the faults.
@@ -164,11 +149,10 @@ impl Space {
         Ok(())
     }
 
-    /// Starts the page tables over. The guest must fault on everything again, which is slow.
-    pub(super) fn rebuild_tables(&mut self) -> Result<()> {
-        self.slots.delete(0..u64::MAX)?;
-        self.tables.clear();
-        self.select_root()?;
+    /// Clears what is mapped. The guest must fault on everything again, which is slow.
+    pub(super) fn map_afresh(&mut self) -> Result<()> {
+        self.mapped.clear()?;
+        self.select_areas()?;
         let system =
             system::PARTS.map(|(part, _)| overlap(&part, &block_of(part.start, HUGE_PAGE)));
         let own = [own::STACK.end - HUGE_PAGE..own::STACK.end, own::FIRST_HEAP];
@@ -220,12 +204,12 @@ impl Space {
                 .prepare(at, Access::Write)
                 .or_else(|_| self.prepare(at, Access::Read));
             let mut run = run.map_err(|_| failed())?;
-            if !run.slot_writable {
+            if !run.block_writable {
                 let page = page_of(at);
                 self.patched.copy_in(page, run.rights).ok_or_else(failed)?;
-                // KVM cannot be made to forget just one of the host's own pages.
-                if self.tables.change(Owner::Everyone, page..page + PAGE, None) {
-                    self.rebuild_tables()?;
+                // A platform cannot be made to forget just one of the host's own pages.
+                if self.mapped.change(Owner::Everyone, page..page + PAGE, None) {
+                    self.map_afresh()?;
                 }
                 run = self.prepare(at, Access::Read).map_err(|_| failed())?;
             }
@@ -243,12 +227,12 @@ impl Space {
     pub(crate) fn reset(&mut self) -> Result<()> {
         self.revert_areas()?;
         for page in self.borrowed.pages() {
-            self.tables.change(Owner::Everyone, page..page + PAGE, None);
+            self.mapped.change(Owner::Everyone, page..page + PAGE, None);
         }
         self.return_borrowed();
 
         let mapped = own::MAPPABLE.start..self.regions.reached();
-        self.tables.change(Owner::Everyone, mapped.clone(), None);
+        self.mapped.change(Owner::Everyone, mapped.clone(), None);
         self.own.renew(offsets(&(own::STACK.start..mapped.end)))?;
         self.regions = Regions::new();
         self.map_ahead(own::FIRST_HEAP)?;
@@ -267,16 +251,15 @@ impl Space {
             && old.shared.is_empty()
             && image.shared.is_empty()
         {
-            // Keeping the page tables keeps the areas warm.
+            // Keeping what is mapped keeps the areas warm.
             (self.image.thread_pointer, self.image.copied) = (image.thread_pointer, image.copied);
             return self.image.memory.absorb(0, image.memory);
         }
-        self.slots.delete(0..u64::MAX)?;
-        self.tables.clear();
+        self.mapped.clear()?;
         self.image = image;
         self.patched.clear();
         self.return_borrowed();
         self.patch_program()?;
-        self.rebuild_tables()
+        self.map_afresh()
     }
 }

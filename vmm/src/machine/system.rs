@@ -3,27 +3,16 @@
 use std::io::Cursor;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use linux_loader::loader::{Elf, KernelLoader};
 use orbit_guest_runtime::{ELF, abi};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileSlice};
+use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileSlice};
 
-use super::tables::Rights;
+use super::platform::Rights;
 use crate::os::Mapping;
 use crate::updates::Scratch;
-use crate::{Error, HUGE_PAGE, PAGE, Result};
-
-pub(super) const KERNEL_CODE: u16 = 0x10;
-pub(super) const KERNEL_STACK: u16 = 0x18;
-pub(super) const USER_STACK: u16 = 0x2b;
-pub(super) const USER_CODE: u16 = 0x33;
-pub(super) const TASK_SELECTOR: u16 = 0x40;
-
-pub(super) const GDT: Range<u64> = abi::TABLES..abi::TABLES + 80;
-pub(super) const IDT: Range<u64> = abi::TABLES + 0x100..abi::TABLES + 0x100 + 32 * 16;
-/// The task state, and then an I/O bitmap for 32 ports with its closing byte.
-pub(super) const TSS: Range<u64> = abi::TABLES + 0x400..abi::TABLES + 0x400 + 104 + 5;
+use crate::{Error, HUGE_PAGE, Result};
 
 /// Each part, and what the guest may do there.
 pub(super) const PARTS: [(Range<u64>, Rights); 5] = [
@@ -46,6 +35,7 @@ impl System {
 
     /// Makes an orbit's scratch too. One mapping serves both, since the creator waits for this.
     pub(crate) fn with_scratch() -> Result<(Arc<Self>, Arc<Scratch>)> {
+        reserve_private_addresses()?;
         let all = Mapping::sparse_inherited(Self::SIZE + 2 * Scratch::SIZE)?;
         let (private, host_side) = all.split(Self::SIZE + Scratch::SIZE);
         let (memory, guest_side) = private.not_inherited().split(Self::SIZE);
@@ -97,7 +87,7 @@ impl System {
             .copy_from(&[0u8; (abi::REQUEST - abi::STATE) as usize]);
     }
 
-    /// Writes the runtime and the processor's tables.
+    /// Writes the runtime.
     pub(super) fn load(&self) -> Result<()> {
         let failed =
             || Error::Unsupported("the guest runtime does not load: rebuild liborbit".into());
@@ -121,42 +111,32 @@ impl System {
         let memory = GuestMemoryMmap::from_regions(vec![region]).map_err(|_| failed())?;
         let loaded = Elf::load(&memory, None, &mut Cursor::new(ELF), None).map_err(|_| failed())?;
         self.entry.store(loaded.kernel_load.0, Ordering::Relaxed);
-
-        let put = |address: u64, word: u64| {
-            memory
-                .write_obj(word, GuestAddress(address - abi::BASE))
-                .map_err(|_| failed())
-        };
-        for (selector, descriptor) in [
-            (KERNEL_CODE, 0x00af_9b00_0000_ffff),
-            (KERNEL_STACK, 0x00cf_9300_0000_ffff),
-            (USER_STACK, 0x00cf_f300_0000_ffff),
-            (USER_CODE, 0x00af_fb00_0000_ffff),
-        ] {
-            put(GDT.start + u64::from(selector & !7), descriptor)?;
-        }
-        for (vector, gate) in (0..).zip(IDT.step_by(16)) {
-            let stub = abi::TRAPS + vector * abi::TRAP_SIZE;
-            // An interrupt gate. Only `int3` may be raised from ring 3. Each names the first
-            // interrupt stack, because `syscall` enters ring 0 on the task's stack.
-            let kind = if vector == 3 { 0xee01 } else { 0x8e01 };
-            put(
-                gate,
-                stub & 0xffff
-                    | u64::from(KERNEL_CODE) << 16
-                    | kind << 32
-                    | (stub >> 16 & 0xffff) << 48,
-            )?;
-            put(gate + 8, stub >> 32)?;
-        }
-        put(TSS.start + 4, abi::TRAP_STACK_TOP)?;
-        put(TSS.start + 36, abi::TRAP_STACK_TOP)?;
-        put(TSS.start + 96, 104 << 48)?;
-        // kvm_pvm runs the system call stub in ring 3, and forgets IOPL.
-        put(TSS.start + 104, !(1 << abi::PORT))
+        Ok(())
     }
 }
 
+/// Keeps the host away from the addresses that are private to every orbit.
+fn reserve_private_addresses() -> Result<()> {
+    static RESERVED: AtomicBool = AtomicBool::new(false);
+    orbit_process::fork::without_forks(|| {
+        if RESERVED.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        if let Err(error) = Mapping::reserve(abi::BASE..abi::OWN_END) {
+            let error = Error::Os {
+                action: "reserve the orbits' addresses, from 0x200000000000",
+                errno: error.errno(),
+            };
+            // Another copy of this library may have done it.
+            let mut mappings = crate::os::maps::all().unwrap_or_default().into_iter();
+            if !mappings.any(|found| found.range == (abi::BASE..abi::OWN_END) && !found.readable) {
+                return Err(error);
+            }
+        }
+        RESERVED.store(true, Ordering::Relaxed);
+        Ok(())
+    })
+}
+
 const _: () = assert!(System::SIZE.is_multiple_of(HUGE_PAGE));
-const _: () = assert!(TSS.end + 8 <= abi::TABLES + PAGE);
 const _: () = assert!(abi::ARGUMENT + 2 * crate::limits::MAX_ARGUMENT as u64 <= abi::SYSTEM_END);

@@ -22,7 +22,7 @@ impl Runner<'_> {
     /// Logs what the last exit touched, while the guest is still there.
     pub(super) fn audit_exit(&mut self) {
         if (self.machine.space.auditor.as_ref()).is_some_and(|auditor| auditor.has_touches()) {
-            let backtrace = self.backtrace();
+            let backtrace = self.machine.backtrace();
             if let Some(auditor) = &mut self.machine.space.auditor {
                 auditor.record(backtrace.addresses());
             }

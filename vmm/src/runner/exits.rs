@@ -108,7 +108,7 @@ impl Runner<'_> {
         self.attendant.before_entry(&mut self.machine)?;
         let exit = self.machine.run()?;
         self.serving.exits += 1;
-        self.serving.torn = matches!(exit, Exit::Interrupted) && self.machine.vcpu.is_in_stub();
+        self.serving.torn = matches!(exit, Exit::Interrupted) && self.machine.context.is_in_stub();
         match exit {
             Exit::SystemCall { number, arguments } => {
                 self.serving.last_fault = (0, 0);
@@ -116,13 +116,12 @@ impl Runner<'_> {
                     Some(answer) => answer?,
                     None => self.traced_system_call(number, arguments)?,
                 };
-                self.machine.vcpu.answer(answer);
+                self.machine.context.answer(answer);
                 self.attendant.after_system_call(self.shared);
                 Ok(())
             }
             Exit::Trap(trap) => self.trap(trap),
             Exit::Interrupted => Ok(()),
-            Exit::Port => Err(Ending::crash(Cause::ProtectionFault, None)),
             Exit::BusError => Err(Ending::crash(Cause::BusError, None)),
             Exit::Broken => Err(Ending::crash(Cause::Corruption, None)),
         }
@@ -272,15 +271,12 @@ impl Runner<'_> {
 
     /// Renews the guest's clock, which must not lag behind what a system call has just shown it.
     fn lend_clock(&mut self, number: u64) {
-        let vcpu = &self.machine.vcpu;
+        let (ticks_per_milli, is_shared) = self.machine.context.counter();
         if matches!(
             number.cast_signed(),
             libc::SYS_clock_gettime | libc::SYS_gettimeofday | libc::SYS_time
         ) {
-            let find = || {
-                vcpu.shares_counter()
-                    .then(|| ClockRate::if_trusted(vcpu.ticks_per_milli()))?
-            };
+            let find = || is_shared.then(|| ClockRate::if_trusted(ticks_per_milli))?;
             self.serving.clock.get_or_insert_with(find);
         }
         if let Some(Some(rate)) = self.serving.clock {

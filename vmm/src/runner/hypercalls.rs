@@ -54,7 +54,7 @@ impl Runner<'_> {
                 self.serving.panic = Some((
                     self.current_call(),
                     self.message(first, second),
-                    self.backtrace(),
+                    self.machine.backtrace(),
                 ));
                 Ok(0)
             }

@@ -15,7 +15,7 @@ use crate::calls::shared::{Call, Locked, Purpose, Stage, Stop};
 use crate::control::{log, protocol::EventKind};
 use crate::guest::boot::{Settings, boot};
 use crate::program::Image;
-use crate::{Backtrace, Cause, Crash, Entry, Error, Event, Init, Observer, Restart, Result, crash};
+use crate::{Cause, Crash, Entry, Error, Event, Init, Observer, Restart, Result};
 
 /// The wait after init's first crash in a row. It doubles with each, up to the second figure.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
@@ -126,13 +126,6 @@ impl Life {
 }
 
 impl Runner<'_> {
-    pub(super) fn backtrace(&mut self) -> Backtrace {
-        let space = &self.machine.space;
-        crash::unwind(self.machine.vcpu.frame(), &mut |address| {
-            space.peek_value(address)
-        })
-    }
-
     /// Puts an ending in the caller's terms. The guest is still as it was.
     fn explain(&mut self, ending: Ending, in_init: bool, memory_limit: u64) -> Error {
         let (cause, address, message) = match ending {
@@ -140,7 +133,7 @@ impl Runner<'_> {
             Ending::Stopped(Stop::Deadline(limit)) => {
                 return Error::TimedOut {
                     limit,
-                    backtrace: Arc::new(self.backtrace()),
+                    backtrace: Arc::new(self.machine.backtrace()),
                 };
             }
             Ending::Stopped(Stop::MemoryLimit) => (
@@ -163,7 +156,7 @@ impl Runner<'_> {
             Some((number, message, backtrace)) if from_panic && number == call => {
                 (Cause::Panic, None, message, backtrace)
             }
-            _ => (cause, address, message, self.backtrace()),
+            _ => (cause, address, message, self.machine.backtrace()),
         };
         let address = address.map(|address| address as usize);
         Error::Crashed(Arc::new(Crash {

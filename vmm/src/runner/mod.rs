@@ -20,8 +20,7 @@ use crate::audit::Auditor;
 use crate::calls::Ticket;
 use crate::calls::shared::{Call, Locked, Shared, Stage, Stop};
 use crate::control::{self, Attendant, Place};
-use crate::host::Device;
-use crate::machine::Machine;
+use crate::machine::{Machine, Platform};
 use crate::os;
 use crate::program::{Image, Unmapped};
 use crate::{Borrowing, Error, Init, Result};
@@ -35,7 +34,7 @@ const STUB_TIME: Duration = Duration::from_micros(500);
 /// What the thread is started with.
 #[derive(Debug)]
 pub(crate) struct Parts {
-    pub(crate) device: Device,
+    pub(crate) platform: Box<dyn Platform>,
     pub(crate) image: Image<Unmapped>,
     pub(crate) init: Option<Init>,
     pub(crate) borrowing: Borrowing,
@@ -139,7 +138,7 @@ impl<'a> Runner<'a> {
         parts.cgroup.as_deref().map(join_cgroup).transpose()?;
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
         let image = parts.image.map()?;
-        let mut machine = Machine::new(&parts.device, system, scratch, image, parts.borrowing)?;
+        let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
         machine.space.auditor = Auditor::new(&shared.name)?;
         machine.start()?;
         shared
@@ -163,7 +162,7 @@ impl<'a> Runner<'a> {
         });
         let mut state = shared.lock();
         state.alarm = Some(alarm);
-        state.polling.ticks_per_milli = machine.vcpu.ticks_per_milli();
+        state.polling.ticks_per_milli = machine.context.counter().0;
         let process = state.new_process()?;
         let life = Life::new(parts.init, parts.booted);
         Ok(Self {

@@ -37,7 +37,7 @@ pub(super) struct Core<'a> {
 
 impl<'a> Core<'a> {
     pub(super) fn plan(machine: &'a mut Machine, note: Note, in_call: bool) -> Result<Self> {
-        let registers = machine.vcpu.all_registers()?;
+        let registers = machine.context.all_registers()?;
         let space = &machine.space;
         let mut segments = Vec::new();
         for region in space.regions(in_call) {

@@ -84,7 +84,7 @@ fn way_in(device: Option<(u32, u32, u32)>, caller: &Ids, names: &str) -> String 
 }
 
 /// The settings of this machine under which a task can harm its host.
-pub(super) fn warnings() -> Vec<String> {
+pub(crate) fn warnings() -> Vec<String> {
     let command_line = fs::read_to_string("/proc/cmdline").unwrap_or_default();
     let processor = || fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let fatal = split_locks_are_fatal(&command_line, processor);

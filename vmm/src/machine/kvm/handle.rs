@@ -5,12 +5,12 @@ use std::os::fd::RawFd;
 
 use orbit_process::Descriptor;
 
-use crate::{Error, Result};
+use crate::Result;
 
 /// One of `kvm_ioctls`' wrappers. It is never dropped, since it would close its number blindly.
 #[derive(Debug)]
-pub(crate) struct Handle<T> {
-    descriptor: Descriptor,
+pub(super) struct Handle<T> {
+    pub(super) descriptor: Descriptor,
     wrapper: ManuallyDrop<T>,
 }
 
@@ -20,7 +20,7 @@ impl<T> Handle<T> {
     /// # Safety
     ///
     /// Nobody else owns what `make` returns.
-    pub(crate) unsafe fn new(
+    pub(super) unsafe fn new(
         make: impl Fn() -> RawFd,
         wrap: impl FnOnce(RawFd) -> Result<T, kvm_ioctls::Error>,
     ) -> std::io::Result<Self> {
@@ -39,14 +39,14 @@ impl<T> Handle<T> {
     }
 
     /// The wrapper, if its descriptor is still ours. That takes a system call.
-    pub(crate) fn get(&self) -> Result<&T> {
+    pub(super) fn get(&self) -> Result<&T> {
         self.descriptor.get()?;
         Ok(&self.wrapper)
     }
 
     /// The wrapper, for a request that anything but our own kind of file refuses.
     pub(super) fn unverified(&mut self) -> Result<&mut T> {
-        self.descriptor.unverified().map_err(Error::from)?;
+        self.descriptor.unverified()?;
         Ok(&mut self.wrapper)
     }
 

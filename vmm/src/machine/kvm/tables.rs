@@ -15,6 +15,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::machine::platform::{Owner, Rights};
 use crate::os::Mapping;
 use crate::ranges::{block_of, overlap};
 use crate::{Error, GIB, HUGE_PAGE, PAGE, Result};
@@ -32,63 +33,22 @@ const NO_EXECUTE: u64 = 1 << 63;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED_AND_DIRTY;
 
-/// What the guest may do with a page, beyond reading it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Rights {
-    pub(crate) write: bool,
-    pub(crate) execute: bool,
-    pub(crate) user: bool,
-}
-
-impl Rights {
-    pub(super) const CONSTANT: Self = Self {
-        write: false,
-        execute: false,
-        user: true,
-    };
-    pub(super) const DATA: Self = Self {
-        write: true,
-        ..Self::CONSTANT
-    };
-    pub(super) const CODE: Self = Self {
-        execute: true,
-        ..Self::CONSTANT
-    };
-
-    pub(super) const fn in_ring_0(self) -> Self {
-        Self {
-            user: false,
-            ..self
-        }
-    }
-
-    fn bits(self) -> u64 {
-        let bit = |set: bool, bit: u64| if set { bit } else { 0 };
-        PRESENT
-            | ACCESSED_AND_DIRTY
-            | bit(self.write, WRITABLE)
-            | bit(self.user, USER)
-            | bit(!self.execute, NO_EXECUTE)
-    }
-}
-
-/// Which roots show a page directory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Owner {
-    Everyone,
-    /// Those whose set has this area. Areas are whole, aligned GiBs, so none shares a directory.
-    Area(u64),
+fn bits(rights: Rights) -> u64 {
+    let bit = |set: bool, bit: u64| if set { bit } else { 0 };
+    let access = bit(rights.write, WRITABLE) | bit(rights.user, USER);
+    PRESENT | ACCESSED_AND_DIRTY | access | bit(!rights.execute, NO_EXECUTE)
 }
 
 #[derive(Debug)]
 pub(super) struct Tables {
-    memory: Mapping,
-    used: u64,
-    /// By owner and by the first address that they map.
+    pub(super) memory: Mapping,
+    /// The bytes that hold tables.
+    pub(super) used: u64,
+    /// By owner and by the first address that they map. No area shares one.
     directories: BTreeMap<(Owner, u64), u64>,
     /// By their sorted set of areas.
     roots: BTreeMap<Vec<u64>, u64>,
-    root: u64,
+    pub(super) root: u64,
     /// An estimate of the tables that nothing will use again.
     stale: u64,
 }
@@ -106,21 +66,7 @@ impl Tables {
         })
     }
 
-    pub(super) fn memory(&self) -> &Mapping {
-        &self.memory
-    }
-
-    /// The bytes that hold tables.
-    pub(super) fn used(&self) -> u64 {
-        self.used
-    }
-
-    pub(super) fn root(&self) -> u64 {
-        self.root
-    }
-
-    /// Whether enough is wasted to be worth starting over.
-    pub(super) fn wants_clearing(&self) -> bool {
+    pub(super) fn is_wasteful(&self) -> bool {
         self.stale > 256 || self.roots.len() > 1024 || self.used > CAPACITY / 4 * 3
     }
 
@@ -170,7 +116,7 @@ impl Tables {
         Ok(())
     }
 
-    /// Switches to the root that shows `areas`, which are sorted ids with their addresses.
+    /// Switches to the root that shows `areas`.
     pub(super) fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()> {
         let ids: Vec<u64> = areas.iter().map(|(id, _)| *id).collect();
         if let Some(&root) = self.roots.get(&ids) {
@@ -220,7 +166,7 @@ impl Tables {
         physical: u64,
         rights: Rights,
     ) -> Result<()> {
-        let bits = rights.bits();
+        let bits = bits(rights);
         for block in blocks(&pages) {
             let directory = self.directory(owner, block.start)?;
             let table = self.descend(directory, block.start, HUGE_PAGE)?;
@@ -243,7 +189,7 @@ impl Tables {
     ) -> Result<()> {
         for block in blocks(&pages) {
             let directory = self.directory(Owner::Everyone, block.start)?;
-            let value = (physical + block.start - pages.start) | rights.bits() | HUGE;
+            let value = (physical + block.start - pages.start) | bits(rights) | HUGE;
             let _ = self
                 .entry(directory, block.start, HUGE_PAGE)
                 .compare_exchange(0, value, Relaxed, Relaxed);
@@ -251,7 +197,6 @@ impl Tables {
         Ok(())
     }
 
-    /// Changes the rights of those of `pages` that are mapped, or unmaps them. Says if there were any.
     pub(super) fn change(
         &mut self,
         owner: Owner,
@@ -271,7 +216,7 @@ impl Tables {
                     let old = entry.load(Relaxed);
                     if old != 0 {
                         entry.store(
-                            rights.map_or(0, |rights| old & ADDRESS | rights.bits()),
+                            rights.map_or(0, |rights| old & ADDRESS | bits(rights)),
                             Relaxed,
                         );
                         found = true;

@@ -1,27 +1,19 @@
-//! KVM's memory slots, which give host memory a guest-physical address.
-//!
-//! A slot costs time and kernel memory in proportion to its size, so a large reservation is cut
-//! into pieces that grow, and each gets its slot when the guest first needs it.
+//! A VM as an address space: memory slots, which give blocks of host memory a guest-physical address,
+//! and the page tables that lead there. A block gets its slot when the guest first needs it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use kvm_bindings::{CpuId, KVM_MEM_READONLY, kvm_userspace_memory_region};
-use kvm_ioctls::VmFd;
+use kvm_ioctls::{Kvm, VmFd};
 use orbit_process::Lost;
 
-use super::{Handle, tables};
-use crate::os::Mapping;
-use crate::ranges::{FreeRanges, block_of, size};
+use super::Handle;
+use super::tables::{self, Tables};
+use crate::machine::locate::{Run, block_in};
+use crate::machine::platform::{AddressSpace, Owner, Rights};
+use crate::ranges::{FreeRanges, size};
 use crate::{Error, GIB, HUGE_PAGE, Result};
-
-/// The offsets of the piece of `memory` that holds `offset`.
-pub(super) fn piece_of(memory: &Mapping, offset: u64) -> Range<u64> {
-    const EDGES: [u64; 7] = [0, 4 << 20, 16 << 20, 64 << 20, 256 << 20, 512 << 20, GIB];
-    let early = EDGES.windows(2).find(|edges| offset < edges[1]);
-    let piece = early.map_or_else(|| block_of(offset, GIB), |edges| edges[0]..edges[1]);
-    piece.start..piece.end.min(memory.size())
-}
 
 #[derive(Debug)]
 struct Slot {
@@ -32,35 +24,37 @@ struct Slot {
 }
 
 #[derive(Debug)]
-pub(super) struct Slots {
-    vm: Handle<VmFd>,
+pub(super) struct Vm {
+    // The VM goes first, and then the memory in its slots.
+    pub(super) fd: Handle<VmFd>,
+    tables: Tables,
     /// KVM has missed a change, because the program closed the VM. The guest must never run again.
     out_of_step: bool,
     /// By their host range and whether the guest may write them.
     slots: BTreeMap<(u64, u64, bool), Slot>,
     numbers: FreeRanges,
-    physical: FreeRanges,
+    pub(super) physical: FreeRanges,
 }
 
-impl Slots {
-    pub(super) fn new(vm: Handle<VmFd>, cpuid: &CpuId) -> Self {
-        let leaf = cpuid
-            .as_slice()
-            .iter()
-            .find(|leaf| leaf.function == 0x8000_0008);
+impl Vm {
+    pub(super) fn new(kvm: &Kvm, cpuid: &CpuId) -> Result<Self> {
+        vmm_sys_util::ioctl_io_nr!(KVM_CREATE_VM, kvm_bindings::KVMIO, 0x01);
+        // SAFETY: the request takes a number, and makes a descriptor for a VM.
+        let fd = unsafe {
+            let create = || vmm_sys_util::ioctl::ioctl_with_val(kvm, KVM_CREATE_VM(), 0);
+            Handle::new(create, |raw| kvm.create_vmfd_from_rawfd(raw))
+        };
+        let leaf = (cpuid.as_slice().iter()).find(|leaf| leaf.function == 0x8000_0008);
         // AMD keeps the last 12 GiB below 1 TiB for itself, and KVM some pages below 4 GiB.
         let end = (1 << leaf.map_or(36, |leaf| leaf.eax & 0xff).clamp(36, 40)).min(1000 * GIB);
-        Self {
-            vm,
+        Ok(Self {
+            fd: fd.map_err(|error| Error::os("create a virtual machine", error))?,
+            tables: Tables::new()?,
             out_of_step: false,
             slots: BTreeMap::new(),
             numbers: FreeRanges::new(0..u16::MAX.into()),
             physical: FreeRanges::new(tables::CAPACITY.max(4 * GIB)..end),
-        }
-    }
-
-    pub(super) fn is_lost(&self) -> bool {
-        self.vm.get().is_err()
+        })
     }
 
     /// Tells KVM of a slot. A lost VM is reported only when the guest is next to run, which ends a
@@ -68,9 +62,9 @@ impl Slots {
     ///
     /// # Safety
     ///
-    /// As for [`Self::physical`].
+    /// As for [`AddressSpace::map`].
     unsafe fn set(&mut self, region: kvm_userspace_memory_region) -> Result<(), kvm_ioctls::Error> {
-        let Ok(vm) = self.vm.get() else {
+        let Ok(vm) = self.fd.get() else {
             self.out_of_step = true;
             return Ok(());
         };
@@ -78,22 +72,12 @@ impl Slots {
         unsafe { vm.set_user_memory_region(region) }
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.slots.len()
-    }
-
-    /// Takes away all but the lowest `size` free physical addresses.
-    #[cfg(test)]
-    pub(super) fn leave_room_for(&mut self, size: u64) {
-        self.physical = FreeRanges::new(self.physical.take(size, HUGE_PAGE).unwrap());
-    }
-
     /// The physical address of the start of `host`, which gets a slot if it has none.
     ///
     /// # Safety
     ///
-    /// If `writable`, the memory is the orbit's own until the slot is deleted or the VM closed.
-    pub(super) unsafe fn physical(&mut self, host: &Range<u64>, writable: bool) -> Result<u64> {
+    /// As for [`AddressSpace::map`].
+    unsafe fn physical(&mut self, host: &Range<u64>, writable: bool) -> Result<u64> {
         if let Some(slot) = self.slots.get(&(host.start, host.end, writable)) {
             return Ok(slot.physical);
         }
@@ -112,26 +96,6 @@ impl Slots {
         added
             .map(|()| physical)
             .inspect_err(|_| self.physical.give(reserved))
-    }
-
-    /// Gives slots to the page tables in use, whose physical address is their offset. The
-    /// guest may run if this succeeds.
-    pub(super) fn cover_tables(&mut self, tables: &tables::Tables) -> Result<()> {
-        let (memory, mut offset) = (tables.memory(), 0);
-        while offset < tables.used() {
-            let piece = piece_of(memory, offset);
-            let host = memory.start() + piece.start..memory.start() + piece.end;
-            if !self.slots.contains_key(&(host.start, host.end, true)) {
-                // SAFETY: the address space owns both, and closes the VM first.
-                unsafe { self.add(&host, true, piece.start, None) }?;
-            }
-            offset = piece.end;
-        }
-        if self.out_of_step {
-            Err(Lost.into())
-        } else {
-            Ok(())
-        }
     }
 
     unsafe fn add(
@@ -164,7 +128,7 @@ impl Slots {
     }
 
     /// Deletes the slots that start in `host`.
-    pub(super) fn delete(&mut self, host: Range<u64>) -> Result<()> {
+    fn delete(&mut self, host: Range<u64>) -> Result<()> {
         let keys = (host.start, 0, false)..(host.end, 0, false);
         while let Some((&key, slot)) = self.slots.range(keys.clone()).next() {
             let region = kvm_userspace_memory_region {
@@ -181,5 +145,59 @@ impl Slots {
             }
         }
         Ok(())
+    }
+}
+
+impl AddressSpace for Vm {
+    unsafe fn map(&mut self, run: &Run, pages: Range<u64>) -> Result<()> {
+        // SAFETY: as the caller promises.
+        let slot = unsafe { self.physical(&run.block, run.block_writable) }?;
+        let physical = slot + (run.host_of(pages.start) - run.block.start);
+        match run.huge {
+            true => self.tables.map_huge(pages, physical, run.rights),
+            false => self.tables.map(run.owner, pages, physical, run.rights),
+        }
+    }
+
+    fn change(&mut self, owner: Owner, pages: Range<u64>, rights: Option<Rights>) -> bool {
+        self.tables.change(owner, pages, rights)
+    }
+
+    fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()> {
+        self.tables.select(areas)
+    }
+
+    fn forget(&mut self, area: u64, size: u64, blocks: &[Range<u64>]) -> Result<()> {
+        self.tables.forget(area, size);
+        blocks.iter().try_for_each(|it| self.delete(it.clone()))
+    }
+
+    fn clear(&mut self) -> Result<()> {
+        self.delete(0..u64::MAX).map(|()| self.tables.clear())
+    }
+
+    fn is_wasteful(&self) -> bool {
+        // KVM has some 32,000 slots, and an area may take dozens.
+        self.tables.is_wasteful() || self.slots.len() > 16_000
+    }
+
+    /// Gives slots to the page tables in use, whose physical address is their offset.
+    fn commit(&mut self) -> Result<u64> {
+        let (start, mut offset) = (self.tables.memory.start(), 0);
+        while offset < self.tables.used {
+            let block = block_in(&self.tables.memory, offset);
+            let host = start + block.start..start + block.end;
+            if !self.slots.contains_key(&(host.start, host.end, true)) {
+                // SAFETY: the tables are ours, and outlive the VM.
+                unsafe { self.add(&host, true, block.start, None) }?;
+            }
+            offset = block.end;
+        }
+        let root = (!self.out_of_step).then_some(self.tables.root);
+        Ok(root.ok_or(Lost)?)
+    }
+
+    fn is_lost(&self) -> bool {
+        self.fd.get().is_err()
     }
 }

@@ -1,0 +1,149 @@
+//! The seam between a machine and the way that its task runs: an [`AddressSpace`], a [`Context`] to
+//! run in it, and the [`Exit`] that says why it stopped. All that knows of KVM is behind it.
+
+use std::{fmt::Debug, ops::Range, sync::Arc};
+
+use super::{System, kvm, locate::Run};
+use crate::Result;
+
+/// Opens the platform that this process has.
+pub(crate) fn open() -> Result<Box<dyn Platform>> {
+    Ok(Box::new(kvm::Device::open()?))
+}
+
+pub(super) type Guest = (Box<dyn Context>, Box<dyn AddressSpace>);
+
+pub(crate) trait Platform: Debug + Send {
+    /// Makes a guest with nothing mapped. `system` has the runtime in it.
+    fn create(&self, system: &Arc<System>) -> Result<Guest>;
+}
+
+/// What the guest can reach without a fault. It is a cache, which may be cleared at any exit.
+pub(crate) trait AddressSpace: Debug {
+    /// Maps those of `pages` that are not mapped. They are part of `run`.
+    ///
+    /// # Safety
+    ///
+    /// A writable block is the orbit's own until it is forgotten, or this is cleared or dropped.
+    unsafe fn map(&mut self, run: &Run, pages: Range<u64>) -> Result<()>;
+    /// Changes the rights of those of `pages` that are mapped, or unmaps them, and says if there were
+    /// any. To take rights away, the caller must also discard or protect the pages in the host.
+    fn change(&mut self, owner: Owner, pages: Range<u64>, rights: Option<Rights>) -> bool;
+    /// Shows exactly these areas, which are sorted ids with their addresses.
+    fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()>;
+    /// Lets go of an area of `size` bytes, and of its blocks. [`Self::select`] must follow.
+    fn forget(&mut self, area: u64, size: u64, blocks: &[Range<u64>]) -> Result<()>;
+    /// Lets go of everything. [`Self::select`] must follow.
+    fn clear(&mut self) -> Result<()>;
+    /// Whether enough is wasted to be worth clearing it.
+    fn is_wasteful(&self) -> bool;
+    /// Makes the changes so far ready to run with, and returns the root that a context needs.
+    fn commit(&mut self) -> Result<u64>;
+    /// Whether the guest is gone, so that only a new one can run.
+    fn is_lost(&self) -> bool;
+}
+
+/// The guest's one thread of execution.
+pub(crate) trait Context: Debug {
+    /// Puts it at the runtime's first instruction, whatever state it was in.
+    fn start(&mut self, root: u64, thread_pointer: u64) -> Result<()>;
+    /// Runs until the guest needs the VMM, or this thread's alarm rings.
+    fn run(&mut self, root: u64) -> Result<Exit>;
+    /// Sets the answer to the system call that the guest stopped for.
+    fn answer(&mut self, value: i64);
+    /// Whether it is in an exception's or a system call's stub. Unless it stopped there of its own
+    /// accord, the task's registers may be half saved.
+    fn is_in_stub(&mut self) -> bool;
+    /// The task's [`Registers::general`], as they were before any stub ran.
+    fn task_registers(&mut self) -> [u64; 18];
+    /// Returns to the task with these registers, and skips the rest of any stub.
+    fn set_task_registers(&mut self, registers: [u64; 18]) -> Result<()>;
+    fn all_registers(&mut self) -> Result<Registers>;
+    /// The thread pointer stays as it is.
+    fn set_all_registers(&mut self, registers: &Registers) -> Result<()>;
+    /// The time-stamp counter's ticks in a millisecond, and whether the counter is the host's.
+    fn counter(&self) -> (u64, bool);
+    /// As [`AddressSpace::is_lost`].
+    fn is_lost(&self) -> bool;
+}
+
+/// An exception that the guest raised.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Trap {
+    pub(crate) vector: u8,
+    pub(crate) error_code: u64,
+    /// The address of the last page fault.
+    pub(crate) address: u64,
+}
+
+/// Why the guest stopped.
+#[derive(Debug)]
+pub(crate) enum Exit {
+    SystemCall {
+        number: u64,
+        arguments: [u64; 6],
+    },
+    /// Running on retries the instruction.
+    Trap(Trap),
+    /// The alarm rang.
+    Interrupted,
+    /// The host cannot supply a page that the guest has mapped.
+    BusError,
+    /// The processor cannot go on.
+    Broken,
+}
+
+/// A stopped task's registers.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[allow(missing_docs)]
+pub struct Registers {
+    /// `rax`, `rbx`, `rcx`, `rdx`, `rsi`, `rdi`, `rbp`, `rsp`, `r8` to `r15`, `rip`, `rflags`.
+    pub general: [u64; 18],
+    pub thread_pointer: u64,
+    /// The 512 bytes that `fxsave` writes.
+    pub float: Vec<u8>,
+}
+
+#[allow(missing_docs)]
+impl Registers {
+    pub const RSP: usize = 7;
+    pub const RIP: usize = 16;
+    pub const RFLAGS: usize = 17;
+}
+
+/// What the guest may do with a page, beyond reading it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rights {
+    pub(super) write: bool,
+    pub(super) execute: bool,
+    /// Whether the task has these rights, and not just the platform's stubs.
+    pub(super) user: bool,
+}
+
+impl Rights {
+    pub(super) const CONSTANT: Self = Self::task(false, false);
+    pub(super) const DATA: Self = Self::task(true, false);
+    pub(super) const CODE: Self = Self::task(false, true);
+
+    pub(super) const fn task(write: bool, execute: bool) -> Self {
+        let user = true;
+        Self {
+            write,
+            execute,
+            user,
+        }
+    }
+
+    pub(super) const fn in_ring_0(mut self) -> Self {
+        self.user = false;
+        self
+    }
+}
+
+/// When a page is shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Owner {
+    Everyone,
+    /// While this area is selected. Areas are whole, aligned GiBs.
+    Area(u64),
+}
