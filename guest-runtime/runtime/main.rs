@@ -103,7 +103,7 @@ extern "C" fn serve() -> ! {
 fn wait_for_call(request: &abi::Request, last: u64) {
     let mut since = ticks();
     while request.ticket.load(Acquire) == last {
-        if ticks().wrapping_sub(since) >= request.patience.load(Relaxed) {
+        if ticks().wrapping_sub(since) >= request.poll_ticks.load(Relaxed) {
             // SAFETY: this is the guest, and the request takes no pointer.
             unsafe { gate::call(abi::hypercall::IDLE, [0; 6]) };
             since = ticks();

@@ -134,7 +134,7 @@ pub struct Request {
     /// Changes last, to announce a call. It is never zero, and hard to write by accident.
     pub ticket: AtomicU64,
     /// For how many ticks the guest polls before it exits.
-    pub patience: AtomicU64,
+    pub poll_ticks: AtomicU64,
     /// An [`Entry`].
     pub entry: AtomicU64,
     /// The entry's parameter.

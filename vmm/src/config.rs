@@ -5,7 +5,7 @@ use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
 use orbit_snapshots::aside::{Aside, as_program};
 
-use crate::{CrashDumps, Entry, Error, Limits};
+use crate::{Entry, Error, Limits};
 
 /// What happens after a crash, a missed deadline or the cancellation of a running call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +31,7 @@ pub enum Borrowing {
     Refuse,
 }
 
-/// A turn in an orbit's life.
+/// A crash, a restart or the death of an orbit.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Event {
@@ -73,7 +73,7 @@ impl fmt::Debug for Observer {
     }
 }
 
-/// The function that runs before the first call of each life.
+/// The function that runs before the first call of each start.
 #[derive(Clone, Debug)]
 pub struct Init {
     /// Runs in the guest, and should call [`crate::guest::set_store`].
@@ -82,6 +82,30 @@ pub struct Init {
     pub function: u64,
     /// The start of its argument. The saved state follows.
     pub argument: Vec<u8>,
+}
+
+/// Where an orbit writes a core when a task crashes or misses its deadline.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CrashDumps {
+    /// The directory. It is made at the first crash if it is not there.
+    pub directory: PathBuf,
+    /// The most bytes that orbits' cores may take in it. The oldest are deleted to make room, and a
+    /// core that is larger by itself is not written.
+    pub limit: u64,
+}
+
+impl CrashDumps {
+    /// The limit where none is given: 1 GiB.
+    pub const DEFAULT_LIMIT: u64 = 1 << 30;
+
+    /// Cores in `directory`, which take at most `limit` bytes together.
+    pub fn new(directory: impl Into<PathBuf>, limit: u64) -> Self {
+        Self {
+            directory: directory.into(),
+            limit,
+        }
+    }
 }
 
 /// Everything that is settled when an orbit is made.

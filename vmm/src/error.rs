@@ -156,6 +156,21 @@ impl Error {
         }
     }
 
+    /// The first line of it. The rest would be a backtrace, whose names are costly to find.
+    pub(crate) fn headline(&self) -> String {
+        struct FirstLine(String);
+        impl std::fmt::Write for FirstLine {
+            fn write_str(&mut self, text: &str) -> std::fmt::Result {
+                let end = text.find('\n');
+                self.0.push_str(&text[..end.unwrap_or(text.len())]);
+                end.map_or(Ok(()), |_| Err(std::fmt::Error))
+            }
+        }
+        let mut line = FirstLine(String::new());
+        let _ = std::fmt::write(&mut line, format_args!("{self}"));
+        line.0
+    }
+
     pub(crate) fn os(action: &'static str, error: impl Into<io::Error>) -> Self {
         let error = error.into();
         if let Some(errno) = error.raw_os_error() {

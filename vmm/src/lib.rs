@@ -3,7 +3,7 @@
 //!
 //! One call takes this path:
 //!
-//! 1. `calls/orbit.rs` checks and queues it, with its snapshots.
+//! 1. `orbit.rs` checks and queues it, with its snapshots.
 //! 2. `calls/dispatch.rs` puts it in the mailbox when its turn comes, on whichever thread notices.
 //! 3. The guest's loop, in `orbit-guest-runtime`, runs it.
 //! 4. `runner/` serves the guest's exits on the orbit's thread, through `machine/`.
@@ -21,8 +21,10 @@ mod error;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod host;
+mod latency;
 pub mod limits;
 mod machine;
+mod orbit;
 mod os;
 mod program;
 mod ranges;
@@ -30,14 +32,16 @@ mod runner;
 mod stats;
 mod updates;
 
-pub use calls::{Admission, Future, Orbit, Reply, Request};
-pub use config::{Borrowing, Config, Event, Init, Observer, Restart};
-pub use control::{CrashDumps, Latency, metrics};
+pub use calls::{Admission, Future, Reply, Request};
+pub use config::{Borrowing, Config, CrashDumps, Event, Init, Observer, Restart};
+pub use control::metrics;
 pub use crash::{Access, Backtrace, Cause, Crash, Frame};
 pub use error::{Error, Result};
 pub use host::{HostReport, check_host, prepare, set_signal};
+pub use latency::Latency;
 pub use limits::Limits;
 pub use machine::BareGuest;
+pub use orbit::Orbit;
 pub use orbit_guest_runtime::{self as guest, abi::Entry, is_inside, wire::RecordKind};
 pub use program::host_function;
 pub use stats::{Activity, Stats};
@@ -62,3 +66,16 @@ const fn pages_of(range: std::ops::Range<u64>) -> std::ops::Range<u64> {
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+/// Emits a `tracing` event about an orbit. A subscriber is the host's own code, and is run as that.
+macro_rules! log {
+    ($level:ident, $shared:expr, $($rest:tt)*) => {
+        if tracing::Level::$level <= tracing::level_filters::LevelFilter::current() {
+            let (orbit, id) = (&$shared.name, $shared.id);
+            let emit = || tracing::event!(target: "orbit", tracing::Level::$level, orbit, id, $($rest)*);
+            let shielded = std::panic::AssertUnwindSafe(|| orbit_snapshots::aside::as_program(emit));
+            drop(std::panic::catch_unwind(shielded));
+        }
+    };
+}
+use log;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Moment;
+use super::Baseline;
 use super::heap::{Heap, Object};
 use super::log::Verdict;
 use crate::os::Mapping;
@@ -59,9 +59,9 @@ pub(super) struct Ledger {
     used: u64,
     call: u64,
     /// When the running call was made.
-    moment: Option<Arc<Moment>>,
+    baseline: Option<Arc<Baseline>>,
     /// When this life first borrowed from the heap.
-    first_borrow: Option<Arc<Moment>>,
+    first_borrow: Option<Arc<Baseline>>,
     touched: Vec<u64>,
 }
 
@@ -73,7 +73,7 @@ impl Ledger {
             originals: Mapping::sparse(CAPACITY)?,
             used: 0,
             call: 1,
-            moment: None,
+            baseline: None,
             first_borrow: None,
             touched: Vec::new(),
         })
@@ -97,7 +97,10 @@ impl Ledger {
         unsafe { libc::memcpy(to as _, from as _, size(&share) as usize) };
         self.used = original.end;
         if self.first_borrow.is_none() {
-            self.first_borrow = self.moment.clone().or_else(|| Moment::now().map(Arc::new));
+            self.first_borrow = self
+                .baseline
+                .clone()
+                .or_else(|| Baseline::now().map(Arc::new));
         }
         let entry = Entry {
             object,
@@ -115,16 +118,16 @@ impl Ledger {
         let is_new = std::mem::replace(&mut entry.call, self.call) == 0;
         self.touched.push(page);
 
-        let later_than = |moment: &Arc<Moment>| {
+        let later_than = |baseline: &Arc<Baseline>| {
             let original = || self.heap.digest(entry.original(&self.originals));
-            entry.object.serial > moment.serial
-                || moment.digest(page).is_some_and(|then| then != original())
+            entry.object.serial > baseline.serial
+                || baseline.digest(page).is_some_and(|then| then != original())
         };
         let verdict = if self.heap.find(page, false)?.freed {
             Verdict::Freed
         } else if let Some(offset) = entry.change(self.heap, &self.originals, page) {
             Verdict::Changed { offset }
-        } else if self.moment.as_ref().is_some_and(later_than) {
+        } else if self.baseline.as_ref().is_some_and(later_than) {
             Verdict::NotAsCalled
         } else if self.first_borrow.as_ref().is_some_and(later_than) {
             Verdict::Late
@@ -135,14 +138,14 @@ impl Ledger {
             object: entry.object,
             write,
             verdict,
-            unverified: is_new && (self.moment.as_ref()).is_some_and(|at| !at.has_digests()),
+            unverified: is_new && (self.baseline.as_ref()).is_some_and(|at| !at.has_digests()),
         })
     }
 
     /// Returns the pages that the last call touched.
-    pub(super) fn begin_call(&mut self, moment: Option<Moment>) -> Vec<u64> {
+    pub(super) fn begin_call(&mut self, baseline: Option<Baseline>) -> Vec<u64> {
         self.call += 1;
-        self.moment = moment.map(Arc::new);
+        self.baseline = baseline.map(Arc::new);
         std::mem::take(&mut self.touched)
     }
 

@@ -7,10 +7,10 @@
 //!
 //! Without the preloaded library nothing here runs.
 
+mod baseline;
 mod heap;
 mod ledger;
 pub mod log;
-mod moment;
 mod recorder;
 
 use std::sync::{Arc, Mutex, Weak};
@@ -19,9 +19,9 @@ use std::time::Instant;
 use orbit_process::fork::{self, Generation};
 
 use crate::{Result, lock};
+pub(crate) use baseline::Baseline;
 use heap::Heap;
 use ledger::{Ledger, Touch};
-pub(crate) use moment::Moment;
 use recorder::Recorder;
 
 #[derive(Debug)]
@@ -31,7 +31,7 @@ struct Books {
 }
 
 impl Books {
-    fn look_for_changes(&mut self) {
+    fn scan_for_changes(&mut self) {
         for serial in self.ledger.newly_changed() {
             self.recorder.changed(serial);
         }
@@ -46,7 +46,7 @@ extern "C" fn at_exit() {
     // A forked child has copies of its parent's books, and perhaps of their locks.
     let ours = open.iter().filter(|(owner, _)| owner.is_current());
     for books in ours.filter_map(|(_, books)| books.upgrade()) {
-        lock(&books).look_for_changes();
+        lock(&books).scan_for_changes();
     }
 }
 
@@ -58,8 +58,8 @@ pub(crate) struct Auditor {
     /// What the present exit has touched.
     touches: Vec<Touch>,
     pages: u64,
-    /// When it is worth looking for changes again.
-    next_look: Instant,
+    /// When it is worth scanning for changes again.
+    next_scan: Instant,
 }
 
 /// Finds out whether the program is being audited. That takes the loader's lock, which an orbit's
@@ -95,7 +95,7 @@ impl Auditor {
             books,
             touches: Vec::new(),
             pages: 0,
-            next_look: Instant::now(),
+            next_scan: Instant::now(),
         }))
     }
 
@@ -120,17 +120,17 @@ impl Auditor {
             .extend(lock(&self.books).ledger.touch(page, write));
     }
 
-    /// Begins a call, which was made at `moment`. Returns the pages that the last call touched.
-    pub(crate) fn begin_call(&mut self, moment: Option<Moment>) -> Vec<u64> {
+    /// Begins a call, with the heap as it was then. Returns the pages that the last call touched.
+    pub(crate) fn begin_call(&mut self, baseline: Option<Baseline>) -> Vec<u64> {
         let mut books = lock(&self.books);
-        // The last look is at the end. These are for a process that is killed, or a change that is
+        // The last scan is at the end. These are for a process that is killed, or a change that is
         // undone, and get a tenth of the time.
         let began = Instant::now();
-        if began >= self.next_look {
-            books.look_for_changes();
-            self.next_look = began + 10 * began.elapsed();
+        if began >= self.next_scan {
+            books.scan_for_changes();
+            self.next_scan = began + 10 * began.elapsed();
         }
-        books.ledger.begin_call(moment)
+        books.ledger.begin_call(baseline)
     }
 
     pub(crate) fn has_touches(&self) -> bool {
@@ -155,6 +155,6 @@ impl Auditor {
 
 impl Drop for Auditor {
     fn drop(&mut self) {
-        lock(&self.books).look_for_changes();
+        lock(&self.books).scan_for_changes();
     }
 }

@@ -6,22 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use orbit_process::Thread;
-
-use super::shared::{Locked, Running, Shared, Stage, Stop};
 use super::ticket::Interest;
-use super::{Reply, Ticket};
-use crate::os::cpu::{self, current_cpu};
+use super::{Locked, Reply, Running, Shared, Stop, Ticket};
 use crate::{Error, Result, Update};
-
-/// What an idle processor may take to start a thread, in a virtual machine on a busy host.
-const WAKING_TIME: Duration = Duration::from_millis(1);
 
 /// A call that was made. Dropping it lets the call go on, and drops what the call sends.
 #[derive(Debug)]
 pub struct Future {
-    pub(super) shared: Arc<Shared>,
-    pub(super) ticket: Arc<Ticket>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) ticket: Arc<Ticket>,
 }
 
 impl Future {
@@ -96,25 +89,15 @@ impl Future {
     pub fn cancel(&self) -> Result<bool> {
         self.shared.check_caller()?;
         let mut state = self.shared.lock();
-        let index = state
-            .queue
-            .iter()
-            .position(|call| Arc::ptr_eq(&call.ticket, &self.ticket));
-        if let Some(call) = index.and_then(|index| state.dequeue(index)) {
-            state.conclude(call, Err(Error::Cancelled));
-            state.advance();
-            return Ok(true);
-        }
+        let queued = state.queue.remove(&self.ticket);
+        let was_queued = queued.map(|call| state.fail(call, Error::Cancelled));
         state.advance();
-        match &state.running {
-            Some(Running {
-                call, stop: None, ..
-            }) if Arc::ptr_eq(&call.ticket, &self.ticket) => {
-                state.stop(Stop::Error(Error::Cancelled));
-                Ok(true)
-            }
-            _ => Ok(false),
+        let running = (state.running.as_ref()).filter(|running| running.stop_reason().is_none());
+        let runs = running.is_some_and(|running| Arc::ptr_eq(&running.call.ticket, &self.ticket));
+        if runs {
+            state.stop(Stop::Error(Error::Cancelled));
         }
+        Ok(runs || was_queued.is_some())
     }
 
     fn wait_for(&self, limit: Option<Duration>, interest: Interest) -> Result<()> {
@@ -128,8 +111,12 @@ impl Future {
             state.advance();
             return Ok(());
         }
-        let is_own_thread = state.thread.as_ref().is_some_and(Thread::is_current);
-        if let Some(limit) = (!is_own_thread).then(|| state.time_to_poll()).flatten() {
+        let (is_own_thread, parts) = (state.thread.is_current(), &mut *state);
+        let (running, guest) = (parts.running.as_ref(), parts.thread.handle.as_ref());
+        // Starting a guest takes longer than a poll lasts.
+        if !(is_own_thread || parts.lifecycle.is_reset())
+            && let Some(limit) = parts.polling.begin_poll(running, &parts.limits, guest)
+        {
             state = self.poll(state, limit, until, interest);
         }
         if self.ticket.has(interest) {
@@ -144,9 +131,8 @@ impl Future {
         self.ticket.watch(interest);
         state.polling.sleepers += 1;
         state.advance();
-        drop(state);
-        self.ticket.sleep(until, interest);
-        self.shared.lock().polling.sleepers -= 1;
+        state = state.unlocked(|| self.ticket.sleep(until, interest));
+        state.polling.sleepers -= 1;
         Ok(())
     }
 
@@ -158,38 +144,22 @@ impl Future {
         until: Option<Instant>,
         interest: Interest,
     ) -> Locked<'a> {
-        let system = &self.shared.system;
-        state.polling.pollers += 1;
+        let (request, reply) = (self.shared.system.request(), self.shared.system.reply());
         state.advance();
         let mut moving = true;
         while moving && !self.ticket.has(interest) {
-            let number = state.last_number;
-            let live = state
-                .running
-                .as_ref()
-                .filter(|running| running.published.is_some() && running.stop.is_none());
-            let (wants_reply, wants_update) = (
-                live.is_some(),
-                live.is_some_and(|running| !running.outbox_read),
-            );
-            let announced = system.request().ticket.load(Relaxed);
-            drop(state);
-            moving = spin(limit, until, || {
-                wants_reply && system.is_done(number)
-                    || wants_update && system.has_posted(number)
-                    || system.request().ticket.load(Relaxed) != announced
+            let live = state.running.as_ref().is_some_and(Running::awaits_reply);
+            let (expected, announced) = (state.mailbox.expected(), request.ticket.load(Relaxed));
+            let happened = || {
+                live && (expected.has_reply(reply) || expected.has_update(reply))
+                    || request.ticket.load(Relaxed) != announced
                     || self.ticket.has(interest)
-            });
-            state = self.shared.lock();
+            };
+            state = state.unlocked(|| moving = spin(limit, until, happened));
             state.advance();
             moving &= until.is_none_or(|until| Instant::now() < until);
         }
-        state.polling.pollers -= 1;
-        if self.ticket.has(interest) {
-            state.polling.callers.succeeded();
-        } else {
-            state.polling.callers.failed();
-        }
+        state.polling.end_poll(self.ticket.has(interest));
         state
     }
 }
@@ -208,31 +178,6 @@ fn spin(limit: Duration, until: Option<Instant>, happened: impl Fn() -> bool) ->
         if now >= *give_up.get_or_insert(until.unwrap_or(now + limit).min(now + limit)) {
             return false;
         }
-    }
-}
-
-impl Locked<'_> {
-    /// For how long a caller should poll, if at all.
-    fn time_to_poll(&mut self) -> Option<Duration> {
-        let limit = self.limits.polling;
-        // Starting a guest takes longer than a poll lasts.
-        if limit.is_zero() || self.stage == Stage::Reset || self.polling.pollers > 0 {
-            return None;
-        }
-        // On one processor, polling only keeps the guest from running.
-        let cpu = current_cpu();
-        if cpu != self.polling.guest_cpu {
-            self.polling.crowding.apart();
-            return self.polling.callers.take().then_some(limit);
-        }
-        // The scheduler keeps two threads that wake each other together, and would bring a caller
-        // that slept along to the guest's new processor. So both poll from the moment of the move.
-        let move_off = |thread: &Thread| cpu::move_off(thread, cpu);
-        if !(self.polling.crowding.together() && self.thread.as_ref().is_some_and(move_off)) {
-            return None;
-        }
-        self.polling.guest_may = self.guest_could_poll();
-        Some(limit.max(WAKING_TIME))
     }
 }
 

@@ -5,8 +5,7 @@
 
 use std::fmt::Debug;
 
-use super::shared::Locked;
-use crate::program::Image;
+use super::Globals;
 
 /// Up to this many bytes are freed on the spot, which is cheaper than fetching the orbit's thread.
 pub(super) const SMALL: usize = 1 << 20;
@@ -14,26 +13,17 @@ pub(super) const SMALL: usize = 1 << 20;
 #[derive(Debug, Default)]
 pub(crate) struct Garbage {
     /// A call that makes another copy of the globals frees these itself, so that they cannot pile up.
-    pub(super) images: Vec<Image>,
+    pub(crate) globals: Vec<Globals>,
     others: Vec<Box<dyn Debug + Send>>,
 }
 
 impl Garbage {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.images.is_empty() && self.others.is_empty()
+    /// All of it, if there is any, for the orbit's thread to drop without the lock.
+    pub(crate) fn take(&mut self) -> Option<Self> {
+        (!self.globals.is_empty() || !self.others.is_empty()).then(|| std::mem::take(self))
     }
 
     pub(super) fn add(&mut self, item: impl Debug + Send + 'static) {
         self.others.push(Box::new(item));
-    }
-}
-
-impl Locked<'_> {
-    /// Frees the garbage, without the lock. This is for the orbit's thread.
-    pub(crate) fn free_garbage(mut self) -> Self {
-        let (shared, garbage) = (self.shared, std::mem::take(&mut self.garbage));
-        drop(self);
-        drop(garbage);
-        shared.lock()
     }
 }

@@ -1,17 +1,33 @@
-//! Calls, from the caller's side: the queue, the mailbox and futures.
+//! The state that an orbit's thread and its callers share, and the way of a call through it.
+//!
+//! Each part of [`State`](shared::State) has a file with its fields and rules. `dispatch.rs` alone moves
+//! a call from one part to the next.
 
+mod backoff;
+mod call;
 mod clock;
-pub(crate) mod dispatch;
+mod descriptors;
+mod dispatch;
 mod future;
 mod garbage;
+mod lifecycle;
 pub(crate) mod mailbox;
-mod orbit;
-mod patience;
-pub(crate) mod shared;
+mod polling;
+mod queue;
+mod running;
+mod shared;
+mod thread;
 mod ticket;
+pub(crate) mod tools;
+mod views;
 
+pub use call::{Admission, Request};
+pub(crate) use call::{Call, Globals, Purpose};
 pub(crate) use clock::ClockRate;
+pub(crate) use descriptors::Descriptors;
 pub use future::Future;
-pub use orbit::{Admission, Orbit, Request};
+pub(crate) use lifecycle::Startup;
+pub(crate) use running::{Running, Stop};
+pub(crate) use shared::{Locked, Shared, check_side};
 pub use ticket::Reply;
 pub(crate) use ticket::Ticket;

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
-use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
-use std::{task::Waker, time::Instant};
+use std::sync::{Arc, Condvar, Mutex, OnceLock};
+use std::task::Waker;
+use std::time::{Duration, Instant};
 
 use orbit_process::Descriptor;
 
@@ -188,18 +189,7 @@ impl Ticket {
     }
 
     pub(super) fn sleep(&self, until: Option<Instant>, interest: Interest) {
-        let inbox = lock(&self.inbox);
-        match until.map(|until| until.saturating_duration_since(Instant::now())) {
-            Some(left) => drop(
-                self.changed
-                    .wait_timeout_while(inbox, left, |_| !self.has(interest))
-                    .unwrap_or_else(PoisonError::into_inner),
-            ),
-            None => drop(
-                self.changed
-                    .wait_while(inbox, |_| !self.has(interest))
-                    .unwrap_or_else(PoisonError::into_inner),
-            ),
-        }
+        let left = until.map_or(Duration::MAX, |until| until - Instant::now());
+        drop((self.changed).wait_timeout_while(lock(&self.inbox), left, |_| !self.has(interest)));
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use super::protocol::Summary;
-use super::{registry, requests};
+use super::registry;
+use super::requests::{current, summary};
 
 type Family = (&'static str, &'static str, fn(&Summary) -> u64);
 
@@ -27,14 +28,11 @@ const FAMILIES: [Family; 13] = [
 /// The counters of all of this process's orbits, in Prometheus's text format. Inside an orbit there
 /// are none.
 pub fn metrics() -> String {
-    let orbits = if crate::is_inside() {
-        Vec::new()
-    } else {
-        registry::all()
-    };
+    let orbits = (!crate::is_inside()).then(|| registry::list(true));
     let summaries: Vec<_> = orbits
-        .iter()
-        .map(|orbit| requests::current(orbit).summary())
+        .into_iter()
+        .flatten()
+        .map(|orbit| summary(&current(&orbit)))
         .collect();
     render_metrics(&summaries)
 }

@@ -1,44 +1,15 @@
 //! The options that concern tools, from the program and from its environment.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
 
-use crate::{Config, Error, Result};
-
-/// Where an orbit writes a core when a task crashes or misses its deadline.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CrashDumps {
-    /// The directory. It is made at the first crash if it is not there.
-    pub directory: PathBuf,
-    /// The most bytes that orbits' cores may take in it. The oldest are deleted to make room, and a
-    /// core that is larger by itself is not written.
-    pub limit: u64,
-}
-
-impl CrashDumps {
-    /// The limit where none is given: 1 GiB.
-    pub const DEFAULT_LIMIT: u64 = 1 << 30;
-
-    /// Cores in `directory`, which take at most `limit` bytes together.
-    pub fn new(directory: impl Into<PathBuf>, limit: u64) -> Self {
-        Self {
-            directory: directory.into(),
-            limit,
-        }
-    }
-}
+use crate::{Config, CrashDumps, Error, Result};
 
 /// What is settled for tools when an orbit is made.
 #[derive(Debug)]
-pub(crate) struct Identity {
-    pub(crate) id: u64,
-    pub(super) born: Instant,
+pub(crate) struct Options {
     /// How the socket's name starts, unless the orbit is hidden from it.
-    pub(super) socket: Option<String>,
-    pub(super) dumps: Option<CrashDumps>,
+    pub(crate) socket: Option<String>,
+    pub(crate) dumps: Option<CrashDumps>,
 }
 
 /// Reads a number of bytes such as `4096`, `64K`, `512M` or `2GiB`.
@@ -83,8 +54,7 @@ pub fn socket_prefix() -> Result<String> {
 }
 
 /// The environment can turn the socket off but not on, and has the last word on cores.
-pub(crate) fn apply_environment(config: &Config) -> Result<Identity> {
-    static LAST_ID: AtomicU64 = AtomicU64::new(0);
+pub(crate) fn apply_environment(config: &Config) -> Result<Options> {
     let off = match variable("ORBIT_SOCKET") {
         None => false,
         Some(value) if value == "on" || value == "1" => false,
@@ -113,11 +83,9 @@ pub(crate) fn apply_environment(config: &Config) -> Result<Identity> {
             ))
         })?;
     }
-    Ok(Identity {
+    Ok(Options {
         socket: (!off && !config.hidden).then(socket_prefix).transpose()?,
         dumps,
-        id: LAST_ID.fetch_add(1, Relaxed) + 1,
-        born: Instant::now(),
     })
 }
 

@@ -10,8 +10,7 @@ use std::{ops::Range, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-pub use super::latency::Histogram;
-pub use crate::machine::Registers;
+pub use crate::{calls::tools::EventKind, latency::Histogram, machine::Registers};
 
 /// The protocol's name and version.
 pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x02";
@@ -255,19 +254,6 @@ plain_data! {
         pub start: u64,
         pub nanos: u64,
         pub kind: EventKind,
-    }
-
-    pub enum EventKind {
-        /// Tells an orbit's name, before its other events.
-        Orbit(String),
-        Snapshot { areas: u64, bytes: u64, written_pages: u64 },
-        Queued,
-        Started,
-        Call { code: (u64, u64), outcome: Result<i64, String> },
-        SystemCall { name: String, arguments: [u64; 6], result: Option<i64> },
-        Push { records: u64, bytes: u64 },
-        Fault { address: u64, access: String, served: bool },
-        Restart,
     }
 }
 

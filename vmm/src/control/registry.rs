@@ -1,7 +1,6 @@
 //! The process's orbits, and the supervisor that runs while any of them is open to tools.
 //!
-//! The registry's lock comes before an orbit's. A forked child may inherit it held, so each process
-//! makes a registry of its own.
+//! A forked child may inherit the registry's lock held, so each process makes a registry of its own.
 
 use std::sync::atomic::{AtomicPtr, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -9,11 +8,15 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use orbit_process::fork::Generation;
 use orbit_snapshots::aside::Aside;
 
+use super::hooks::{Hooks, forget_cut_links};
 use super::link::Link;
 use super::protocol::{Event, EventKind};
 use super::supervisor::Supervisor;
-use crate::calls::shared::Shared;
+use crate::calls::Shared;
 use crate::{Error, lock};
+
+/// An orbit, and whether clients may see it.
+type Listed = (Arc<Shared>, bool);
 
 /// A client's wish to trace the orbits that have this id and this name.
 pub(super) struct Tap {
@@ -23,9 +26,9 @@ pub(super) struct Tap {
 }
 
 impl Tap {
-    fn attach(&self, orbit: &Shared) {
-        let id = orbit.identity.id;
-        if orbit.identity.socket.is_some()
+    fn attach(&self, (orbit, visible): &Listed) {
+        let id = orbit.id;
+        if *visible
             && self.id.is_none_or(|wanted| wanted == id)
             && self.name.as_ref().is_none_or(|name| *name == orbit.name)
         {
@@ -33,19 +36,18 @@ impl Tap {
             self.link.record(Event {
                 orbit: id,
                 call: 0,
-                start: super::now(),
+                start: crate::os::now(),
                 nanos: 0,
                 kind,
             });
-            let mut state = orbit.lock();
-            state.control.tracers.push(self.link.clone());
+            Hooks::of(&mut orbit.lock()).tracers.push(self.link.clone());
         }
     }
 }
 
 #[derive(Default)]
 struct Registry {
-    orbits: Vec<Arc<Shared>>,
+    orbits: Vec<Listed>,
     taps: Vec<Tap>,
     supervisor: Option<Supervisor>,
 }
@@ -73,18 +75,19 @@ fn registry() -> MutexGuard<'static, Registry> {
 }
 
 /// Lists a new orbit. This runs on the orbit's thread, so that its maker need not wait.
-pub(crate) fn enter(orbit: &Arc<Shared>) {
+pub(crate) fn enter(orbit: &Arc<Shared>, socket: Option<String>) {
     let mut registry = registry();
-    if matches!(orbit.lock().closed, Some(Error::Destroyed)) {
+    if matches!(orbit.lock().lifecycle.check_open(), Err(Error::Destroyed)) {
         return;
     }
-    registry.orbits.push(orbit.clone());
-    registry.taps.iter().for_each(|tap| tap.attach(orbit));
+    let listed = (orbit.clone(), socket.is_some());
+    registry.taps.iter().for_each(|tap| tap.attach(&listed));
+    registry.orbits.push(listed);
     registry
         .supervisor
         .iter()
         .for_each(Supervisor::check_socket);
-    if let (None, Some(prefix)) = (&registry.supervisor, &orbit.identity.socket) {
+    if let (None, Some(prefix)) = (&registry.supervisor, &socket) {
         // An orbit works without tools, and the next one tries again.
         registry.supervisor = Supervisor::start(prefix).ok();
     }
@@ -101,31 +104,22 @@ pub(crate) fn check_socket() {
 /// Strikes off a destroyed orbit. After the last, it waits until the supervisor is gone.
 pub(crate) fn leave(orbit: &Arc<Shared>) {
     let mut registry = registry();
-    registry.orbits.retain(|known| !Arc::ptr_eq(known, orbit));
-    let needed = registry
-        .orbits
-        .iter()
-        .any(|orbit| orbit.identity.socket.is_some());
+    registry.orbits.retain(|it| !Arc::ptr_eq(&it.0, orbit));
+    let needed = registry.orbits.iter().any(|(_, visible)| *visible);
     let supervisor = registry.supervisor.take_if(|_| !needed);
     drop(registry);
-    orbit.lock().control.dismiss();
+    orbit.lock().tools.dismiss();
     if let Some(supervisor) = supervisor {
         supervisor.stop();
     }
 }
 
-/// All orbits, oldest first.
-pub(super) fn all() -> Vec<Arc<Shared>> {
+/// The orbits, oldest first: all, or those that clients may see.
+pub(super) fn list(hidden_too: bool) -> impl Iterator<Item = Arc<Shared>> {
     let mut orbits = registry().orbits.clone();
-    orbits.sort_by_key(|orbit| orbit.identity.id);
-    orbits
-}
-
-/// The orbits that clients may see.
-pub(super) fn visible() -> impl Iterator<Item = Arc<Shared>> {
-    all()
-        .into_iter()
-        .filter(|orbit| orbit.identity.socket.is_some())
+    orbits.sort_by_key(|(orbit, _)| orbit.id);
+    (orbits.into_iter())
+        .filter_map(move |(orbit, visible)| (visible || hidden_too).then_some(orbit))
 }
 
 pub(super) fn add_tap(tap: Tap) {
@@ -138,5 +132,5 @@ pub(super) fn add_tap(tap: Tap) {
 pub(super) fn cut(link: &Link) {
     link.cut();
     registry().taps.retain(|tap| !tap.link.is_cut());
-    visible().for_each(|orbit| orbit.lock().forget_cut_links());
+    list(false).for_each(|orbit| forget_cut_links(&mut orbit.lock()));
 }

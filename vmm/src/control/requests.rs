@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use orbit_process::Descriptor;
 
-use super::hooks::{Errand, headline};
+use super::hooks::{Hooks, QueuedJob, ask_thread, call_info, running_info};
 use super::link::Link;
+use super::protocol::Summary;
 use super::protocol::{Details, LimitChange, MAX_LISTED, Message, Module, Order, Program, Request};
 use super::registry::{self, Tap};
-use crate::calls::shared::{Call, Locked, Purpose, Shared, Stop};
+use crate::calls::{Locked, Purpose, Shared, Stop};
 use crate::program::modules;
-use crate::{Error, Restart};
+use crate::{Activity, Error, Restart, log};
 
 /// `None` means that the orbit's thread will answer.
 pub(super) fn serve(
@@ -19,13 +20,13 @@ pub(super) fn serve(
     file: Option<Descriptor>,
 ) -> Result<Option<Message>, String> {
     let find = |id| {
-        let orbit = registry::visible().find(|orbit| orbit.identity.id == id);
+        let orbit = registry::list(false).find(|orbit| orbit.id == id);
         orbit.ok_or("the orbit has been destroyed")
     };
     Ok(Some(match request {
         Request::List => Message::List(
-            registry::visible()
-                .map(|orbit| current(&orbit).summary())
+            registry::list(false)
+                .map(|orbit| summary(&current(&orbit)))
                 .collect(),
         ),
         Request::Program => Message::Program(program()),
@@ -39,22 +40,19 @@ pub(super) fn serve(
         }
         Request::Order(id, order) => {
             let orbit = find(id)?;
-            let answer = current(&orbit).obey(&order, link)?;
+            let answer = obey(&mut current(&orbit), &order, link)?;
             if order != Order::Inspect {
-                super::log!(INFO, orbit, ?order, "order");
+                log!(INFO, orbit, ?order, "order");
             }
             answer
         }
         Request::Job(id, job) => {
             let orbit = find(id)?;
             let mut state = orbit.lock();
-            state.check_alive()?;
-            state.control.errands.push_back(Errand {
-                job,
-                link: link.clone(),
-                file,
-            });
-            state.ask_attention();
+            check_alive(&state)?;
+            let (link, jobs) = (link.clone(), &mut Hooks::of(&mut state).jobs);
+            jobs.push_back(QueuedJob { job, link, file });
+            ask_thread(&mut state);
             return Ok(None);
         }
     }))
@@ -101,82 +99,102 @@ fn program() -> Program {
     }
 }
 
-impl Locked<'_> {
-    fn check_alive(&self) -> Result<(), String> {
-        self.closed
-            .as_ref()
-            .map_or(Ok(()), |why| Err(headline(why)))
-    }
+fn check_alive(state: &Locked<'_>) -> Result<(), String> {
+    state.lifecycle.check_open().map_err(|why| why.headline())
+}
 
-    fn obey(&mut self, order: &Order, link: &Arc<Link>) -> Result<Message, String> {
-        if *order != Order::Inspect {
-            self.check_alive()?;
-        }
-        match order {
-            Order::Inspect => return Ok(Message::Details(Box::new(self.details()))),
-            Order::Keep => self.control.kept |= self.control.is_held_by(link),
-            Order::Resume => {
-                let hooks = &mut self.control;
-                if hooks
-                    .debugger
-                    .as_ref()
-                    .is_some_and(|link| hooks.is_held_by(link))
-                {
-                    return Err("gdb has stopped the orbit: continue or detach there".into());
-                }
-                (hooks.holds, hooks.kept) = (Vec::new(), false);
-                self.ask_attention();
-            }
-            Order::Restart => {
-                self.control.restart = true;
-                if (self.running.as_ref())
-                    .is_some_and(|running| running.call.purpose != Purpose::Boot)
-                {
-                    self.stop(Stop::Error(Error::Cancelled));
-                }
-                self.interrupt();
-            }
-            Order::Kill => self.close(&Error::Dead(Arc::new(Error::Killed))),
-            Order::Limit(change) => self.change_limits(change)?,
-        }
-        Ok(Message::Done)
-    }
-
-    fn change_limits(&mut self, change: &LimitChange) -> Result<(), String> {
-        let mut limits = self.limits;
+fn change_limits(state: &mut Locked<'_>, change: &LimitChange) -> crate::Result<()> {
+    state.change_limits(|limits| {
         limits.timeout = change.timeout.unwrap_or(limits.timeout);
         limits.memory = change.memory.unwrap_or(limits.memory);
         limits.cpu_percent = change.cpu_percent.unwrap_or(limits.cpu_percent);
-        limits.queue_length = change
-            .queue_length
-            .map_or(limits.queue_length, |calls| calls as usize);
-        limits.check().map_err(|error| error.to_string())?;
-        self.limits = limits;
-        self.interrupt();
-        Ok(())
-    }
+        limits.queue_length = (change.queue_length).map_or(limits.queue_length, |it| it as usize);
+    })
+}
 
-    fn details(&self) -> Details {
-        let unsupported = self.stats.unsupported_system_calls.iter();
-        Details {
-            summary: self.summary(),
-            timeout: self.limits.timeout,
-            memory_limit: self.limits.memory,
-            cpu_percent: self.limits.cpu_percent,
-            queue_length: self.limits.queue_length as u64,
-            restart: match self.restart {
-                Restart::Always => "always".into(),
-                Restart::Never => "never".into(),
-                Restart::Times(times) => format!("{times} times"),
-            },
-            privileged: self.shared.privileged,
-            running: self.running_info(),
-            queue: self.queue.iter().take(100).map(Call::info).collect(),
-            borrowed: self.borrowed.iter().take(MAX_LISTED).copied().collect(),
-            unsupported: unsupported
-                .map(|(name, count)| ((*name).into(), *count))
-                .collect(),
-            last_crash: self.control.last_crash.clone(),
+fn obey(state: &mut Locked<'_>, order: &Order, link: &Arc<Link>) -> Result<Message, String> {
+    if *order != Order::Inspect {
+        check_alive(state)?;
+    }
+    match order {
+        Order::Inspect => return Ok(Message::Details(Box::new(details(state)))),
+        Order::Keep => Hooks::of(state).kept |= Hooks::of(state).is_held_by(link),
+        Order::Resume => {
+            let hooks = Hooks::of(state);
+            if (hooks.debugger.iter()).any(|link| hooks.is_held_by(link)) {
+                return Err("gdb has stopped the orbit: continue or detach there".into());
+            }
+            (hooks.holds, hooks.kept) = (Vec::new(), false);
+            ask_thread(state);
         }
+        Order::Restart => {
+            state.lifecycle.restart_requested = true;
+            if (state.running.as_ref()).is_some_and(|running| running.call.purpose != Purpose::Boot)
+            {
+                state.stop(Stop::Error(Error::Cancelled));
+            }
+            state.interrupt();
+        }
+        Order::Kill => state.close(&Error::Dead(Arc::new(Error::Killed))),
+        Order::Limit(change) => change_limits(state, change).map_err(|it| it.to_string())?,
+    }
+    Ok(Message::Done)
+}
+
+fn details(state: &mut Locked<'_>) -> Details {
+    let last_crash = Hooks::of(state).last_crash.clone();
+    let unsupported = state.stats.unsupported_system_calls.iter();
+    Details {
+        summary: summary(state),
+        timeout: state.limits.timeout,
+        memory_limit: state.limits.memory,
+        cpu_percent: state.limits.cpu_percent,
+        queue_length: state.limits.queue_length as u64,
+        restart: match state.lifecycle.policy {
+            Restart::Always => "always".into(),
+            Restart::Never => "never".into(),
+            Restart::Times(times) => format!("{times} times"),
+        },
+        privileged: state.shared.privileged,
+        running: running_info(state),
+        queue: state.queue.iter().take(100).map(call_info).collect(),
+        borrowed: state.borrowed.iter().take(MAX_LISTED).copied().collect(),
+        unsupported: unsupported
+            .map(|(name, count)| ((*name).into(), *count))
+            .collect(),
+        last_crash,
+    }
+}
+
+pub(super) fn summary(state: &Locked<'_>) -> Summary {
+    let stats = state.read_stats();
+    let activity = match stats.activity {
+        Activity::Starting => "starting",
+        Activity::Idle => "idle",
+        Activity::Running => "running",
+        Activity::Paused => "paused",
+        Activity::Dead => "dead",
+    };
+    Summary {
+        pid: std::process::id(),
+        id: state.shared.id,
+        name: state.shared.name.clone(),
+        state: activity.into(),
+        age: state.shared.created.elapsed(),
+        calls: stats.calls,
+        returned: stats.returned,
+        queued: stats.queued as u64,
+        crashes: stats.crashes,
+        timeouts: stats.timeouts,
+        cancelled: stats.cancelled,
+        restarts: stats.restarts,
+        updates: stats.updates,
+        exits: stats.exits,
+        system_calls: stats.system_calls,
+        memory: stats.memory,
+        copied_memory: stats.copied_memory,
+        borrowed_pages: stats.borrowed_pages as u64,
+        cpu_time: stats.cpu_time,
+        latency: stats.latency.0,
     }
 }

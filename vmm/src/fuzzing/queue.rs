@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use orbit_guest_runtime::abi;
 
-use crate::calls::shared::{Shared, Stage, Stop};
+use crate::calls::{Purpose, Running, Shared, Stop, mailbox::Mailbox};
 use crate::updates::wire::{RawRecord, Span, encode, fill_outbox, store_bytes};
 use crate::{Admission, Config, Error, Future, Orbit, PAGE, Request};
 
@@ -53,11 +53,12 @@ pub fn queue(input: &[u8]) -> crate::Result<(u64, u64)> {
     let mut config = Config::default();
     (config.limits.queue_length, config.limits.memory) = (QUEUE_LENGTH, SCRATCH);
     config.privileged = input.len().is_multiple_of(2);
-    let shared = Shared::new(&mut config, None)?;
+    let shared = Shared::new(&mut config, crate::control::Hooks::boxed)?;
     let mut state = shared.lock();
     // Inputs must mean the same in every run.
-    (state.stage, state.shown, state.last_number) =
-        (Stage::Ready, Some(Vec::new()), 1 << 40 | 0x5555);
+    state.mailbox = Mailbox::starting_at(1 << 40 | 0x5555);
+    state.views.shown = Some(Vec::new());
+    state.lifecycle.returned(Purpose::Init);
     drop(state);
 
     let orbit = Orbit {
@@ -72,10 +73,7 @@ pub fn queue(input: &[u8]) -> crate::Result<(u64, u64)> {
     let mut script = Script(input.iter());
     while script.0.len() > 0 {
         world.step(&mut script);
-        let state = world.shared.lock();
-        let queued = state.queue.iter().map(|call| call.argument.len());
-        assert_eq!(queued.sum::<usize>(), state.queued_bytes);
-        assert!(state.queue.len() <= QUEUE_LENGTH);
+        assert!(world.shared.lock().queue.len() <= QUEUE_LENGTH);
     }
     world.finish()
 }
@@ -194,11 +192,7 @@ impl World {
     fn serve(&self) {
         let mut state = self.shared.lock();
         state.advance();
-        match state
-            .running
-            .as_ref()
-            .and_then(|running| running.stop.clone())
-        {
+        match (state.running.as_ref().and_then(Running::stop_reason)).cloned() {
             Some(Stop::Error(error)) => state.finish(Err(error)),
             Some(other) => state.finish(Err(Error::Encoding(format!("{other:?}")))),
             None => {}
@@ -244,7 +238,7 @@ impl World {
         }
         self.release_updates();
         let mut state = self.shared.lock();
-        state.spare = None;
+        state.mailbox.spare = None;
         assert!(
             self.shared.scratch.grant(SCRATCH, SCRATCH).is_some(),
             "scratch has leaked"

@@ -2,7 +2,7 @@
 
 use super::Space;
 use super::platform::Owner;
-use crate::audit::Moment;
+use crate::audit::Baseline;
 use crate::{Access, PAGE, Result, page_of};
 
 impl Space {
@@ -27,11 +27,11 @@ impl Space {
     }
 
     /// Unmaps the heap pages that the last call used, and keeps their frames.
-    pub(crate) fn audit_call(&mut self, moment: Option<Moment>) -> Result<()> {
+    pub(crate) fn audit_call(&mut self, baseline: Option<Baseline>) -> Result<()> {
         let Some(auditor) = &mut self.auditor else {
             return Ok(());
         };
-        let mut pages = auditor.begin_call(moment);
+        let mut pages = auditor.begin_call(baseline);
         if self.booting {
             pages = self.borrowed.copies().to_vec();
         }

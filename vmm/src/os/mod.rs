@@ -22,6 +22,11 @@ pub(crate) fn read_clock(id: libc::clockid_t) -> Duration {
     )
 }
 
+/// Nanoseconds on the monotonic clock, which all processes share.
+pub(crate) fn now() -> u64 {
+    read_clock(libc::CLOCK_MONOTONIC).as_nanos() as u64
+}
+
 /// The time-stamp counter, read after all earlier instructions.
 pub(crate) fn ticks() -> u64 {
     // SAFETY: every x86-64 processor has both instructions.

@@ -14,9 +14,11 @@ impl Runner<'_> {
             return Ok(());
         }
         let mut state = self.shared.lock();
-        let moment = (state.running.as_mut()).and_then(|running| running.call.moment.take());
+        let memo = (state.running.as_mut()).and_then(|running| running.call.memo.take());
         drop(state);
-        self.machine.space.audit_call(moment.map(|moment| *moment))
+        self.machine
+            .space
+            .audit_call(memo.and_then(|memo| Some(*memo.downcast().ok()?)))
     }
 
     /// Logs what the last exit touched, while the guest is still there.

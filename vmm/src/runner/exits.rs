@@ -5,17 +5,16 @@ use std::sync::atomic::Ordering;
 use orbit_guest_runtime::abi::{self, repair};
 use orbit_syscalls::{BadAddress, End, Outcome};
 
-use super::{Runner, Watch};
-use crate::calls::ClockRate;
-use crate::calls::shared::{Locked, Shared, Stop};
-use crate::control::{self, Attendant, Place, protocol::EventKind};
+use super::{Runner, Watchdog, apply_descriptor_changes};
+use crate::calls::tools::{EventKind, Inspector, Place};
+use crate::calls::{ClockRate, Locked, Shared, Stop};
 use crate::machine::{Exit, Machine, Miss, Trap};
-use crate::{Access, Backtrace, Cause, Error};
+use crate::{Access, Backtrace, Cause, Error, os};
 
 /// The same page fault this many times in a row means that serving it does not help.
 const MAX_REPEATS: u32 = 64;
 
-/// Why a life ends.
+/// Why the guest cannot go on.
 #[derive(Debug)]
 pub(super) enum Ending {
     Crashed {
@@ -70,10 +69,10 @@ impl From<Error> for Ending {
 
 /// What the thread remembers from one exit to the next.
 #[derive(Debug, Default)]
-pub(super) struct Memory {
+pub(super) struct ExitState {
     pub(super) went_idle: bool,
     /// The alarm stopped the guest inside a stub.
-    pub(super) torn: bool,
+    pub(super) in_stub: bool,
     traced: bool,
     /// The last panic to begin: its call's number, its message and where it was raised.
     pub(super) panic: Option<(u64, String, Backtrace)>,
@@ -82,42 +81,42 @@ pub(super) struct Memory {
     last_fault: (u64, u32),
     /// `None` until a task reads the clock.
     clock: Option<Option<ClockRate>>,
-    exits: u64,
+    count: u64,
     system_calls: u64,
     unsupported: Option<u64>,
 }
 
-impl Memory {
+impl ExitState {
     pub(super) fn report(&mut self, state: &mut Locked<'_>) {
-        (state.stats.exits, state.stats.system_calls) = (self.exits, self.system_calls);
-        state.clock = self.clock.flatten();
-        self.traced = state.control.is_traced();
+        (state.stats.exits, state.stats.system_calls) = (self.count, self.system_calls);
+        if std::mem::take(&mut self.went_idle) {
+            state.polling.guest_went_idle();
+        }
+        state.mailbox.clock = self.clock.flatten();
+        self.traced = state.tools.are_tracing();
         if let Some(number) = self.unsupported.take() {
             let name = orbit_syscalls::name(number).unwrap_or("unknown");
-            *state
-                .stats
-                .unsupported_system_calls
-                .entry(name)
-                .or_default() += 1;
+            let counts = &mut state.stats.unsupported_system_calls;
+            *counts.entry(name).or_default() += 1;
         }
     }
 }
 
 impl Runner<'_> {
     pub(super) fn enter(&mut self) -> Result<(), Ending> {
-        self.attendant.before_entry(&mut self.machine)?;
+        self.inspector.before_entry(&mut self.machine)?;
         let exit = self.machine.run()?;
-        self.serving.exits += 1;
-        self.serving.torn = matches!(exit, Exit::Interrupted) && self.machine.context.is_in_stub();
+        self.exits.count += 1;
+        self.exits.in_stub = matches!(exit, Exit::Interrupted) && self.machine.context.is_in_stub();
         match exit {
             Exit::SystemCall { number, arguments } => {
-                self.serving.last_fault = (0, 0);
+                self.exits.last_fault = (0, 0);
                 let answer = match self.hypercall(number, arguments) {
                     Some(answer) => answer?,
                     None => self.traced_system_call(number, arguments)?,
                 };
                 self.machine.context.answer(answer);
-                self.attendant.after_system_call(self.shared);
+                self.inspector.after_system_call();
                 Ok(())
             }
             Exit::Trap(trap) => self.trap(trap),
@@ -128,8 +127,8 @@ impl Runner<'_> {
     }
 
     fn trap(&mut self, trap: Trap) -> Result<(), Ending> {
-        if self.attendant.claim(self.shared, &mut self.machine, trap)? {
-            self.serving.last_fault = (0, 0);
+        if self.inspector.claim_trap(&mut self.machine, trap)? {
+            self.exits.last_fault = (0, 0);
             return Ok(());
         }
         let cause = match trap.vector {
@@ -144,25 +143,19 @@ impl Runner<'_> {
         Err(Ending::crash(cause, None))
     }
 
-    fn page_fault(
-        &mut self,
-        Trap {
-            error_code,
-            address,
-            ..
-        }: Trap,
-    ) -> Result<(), Ending> {
-        let access = match error_code {
+    fn page_fault(&mut self, trap: Trap) -> Result<(), Ending> {
+        let address = trap.address;
+        let access = match trap.error_code {
             code if code & 0x10 != 0 => Access::Execute,
             code if code & 0x02 != 0 => Access::Write,
             _ => Access::Read,
         };
-        let (last, repeats) = self.serving.last_fault;
-        self.serving.last_fault = (address, if last == address { repeats + 1 } else { 0 });
+        let (last, repeats) = self.exits.last_fault;
+        self.exits.last_fault = (address, if last == address { repeats + 1 } else { 0 });
         if repeats > MAX_REPEATS && last == address {
             return Err(Ending::crash(Cause::Corruption, Some(address)));
         }
-        let start = self.serving.traced.then(control::now);
+        let start = self.exits.traced.then(os::now);
         let served = self.machine.space.fault(address, access);
         if start.is_some() {
             self.shared.lock().trace(start, || EventKind::Fault {
@@ -175,7 +168,7 @@ impl Runner<'_> {
     }
 
     fn traced_system_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<i64, Ending> {
-        let start = self.serving.traced.then(control::now);
+        let start = self.exits.traced.then(os::now);
         let answer = self.system_call(number, arguments);
         if start.is_some() {
             self.shared.lock().trace(start, || EventKind::SystemCall {
@@ -194,17 +187,12 @@ impl Runner<'_> {
     }
 
     fn system_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<i64, Ending> {
-        self.serving.system_calls += 1;
+        self.exits.system_calls += 1;
         if self.shared.descriptors_changed.load(Ordering::Acquire) {
-            self.shared
-                .lock()
-                .apply_descriptor_changes(&mut self.process);
+            apply_descriptor_changes(&mut self.shared.lock(), &mut self.process);
         }
-        if std::mem::replace(
-            &mut self.serving.last_caller,
-            self.shared.system.request().ticket.load(Ordering::Relaxed),
-        ) != self.current_call()
-        {
+        let call = self.current_call();
+        if std::mem::replace(&mut self.exits.last_caller, call) != call {
             self.process.take_last_words();
         }
         let space = &mut self.machine.space;
@@ -228,9 +216,9 @@ impl Runner<'_> {
         let mut task = Task {
             shared: self.shared,
             machine: &mut self.machine,
-            attendant: &mut self.attendant,
+            inspector: &mut *self.inspector,
             number,
-            watch: &mut self.watch,
+            watchdog: &mut self.watchdog,
             repairing: stage == repair::OUTPUT,
             fatal: None,
         };
@@ -238,7 +226,7 @@ impl Runner<'_> {
         if let Some(ending) = task.fatal {
             return Err(ending);
         }
-        self.serving.unsupported = self.process.take_unsupported();
+        self.exits.unsupported = self.process.take_unsupported();
         self.lend_clock(number);
 
         let (cause, address) = match outcome {
@@ -277,9 +265,9 @@ impl Runner<'_> {
             libc::SYS_clock_gettime | libc::SYS_gettimeofday | libc::SYS_time
         ) {
             let find = || is_shared.then(|| ClockRate::if_trusted(ticks_per_milli))?;
-            self.serving.clock.get_or_insert_with(find);
+            self.exits.clock.get_or_insert_with(find);
         }
-        if let Some(Some(rate)) = self.serving.clock {
+        if let Some(Some(rate)) = self.exits.clock {
             rate.renew(&self.shared.system.request().clock);
         }
     }
@@ -289,9 +277,9 @@ impl Runner<'_> {
 struct Task<'a> {
     shared: &'a Shared,
     machine: &'a mut Machine,
-    attendant: &'a mut Attendant,
+    inspector: &'a mut dyn Inspector,
     number: u64,
-    watch: &'a mut Watch,
+    watchdog: &'a mut Watchdog,
     repairing: bool,
     fatal: Option<Ending>,
 }
@@ -338,21 +326,14 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
     }
 
     fn may_continue(&mut self) -> bool {
-        let state = loop {
-            let state = self
-                .watch
-                .check(self.shared.lock(), &mut self.machine.space);
-            if !state.needs_attention() {
-                break state;
+        loop {
+            let state = (self.watchdog).check(self.shared.lock(), &mut self.machine.space);
+            if !state.should_serve_tools() {
+                return state.running.iter().any(|it| it.stop_reason().is_none());
             }
             drop(state);
-            self.attendant
-                .attend(self.shared, self.machine, Place::SystemCall(self.number));
-        };
-        state
-            .running
-            .as_ref()
-            .is_some_and(|running| running.stop.is_none())
+            (self.inspector).serve(self.machine, Place::SystemCall(self.number));
+        }
     }
 
     /// glibc holds its own locks briefly, so one that is held here was copied in that moment.

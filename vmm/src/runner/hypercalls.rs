@@ -3,7 +3,7 @@
 use orbit_guest_runtime::abi::hypercall;
 
 use super::{Runner, exits::Ending};
-use crate::calls::shared::{Locked, Stop};
+use crate::calls::Stop;
 use crate::limits::MAX_RESULT;
 use crate::program::Symbols;
 use crate::updates::Extent;
@@ -28,7 +28,7 @@ impl Runner<'_> {
     ) -> Option<Result<i64, Ending>> {
         Some(match number {
             hypercall::IDLE => {
-                self.serving.went_idle = true;
+                self.exits.went_idle = true;
                 Ok(0)
             }
             // The thread looks at the mailbox after every exit.
@@ -50,8 +50,8 @@ impl Runner<'_> {
                 0
             }),
             hypercall::PANIC_BEGINS => {
-                self.attendant.panic_begins(self.shared, &mut self.machine);
-                self.serving.panic = Some((
+                self.inspector.panic_begins(&mut self.machine);
+                self.exits.panic = Some((
                     self.current_call(),
                     self.message(first, second),
                     self.machine.backtrace(),
@@ -139,19 +139,5 @@ impl Runner<'_> {
         let unwanted = self.shared.lock().deliver(update);
         drop(unwanted);
         Ok(0)
-    }
-}
-
-impl Locked<'_> {
-    /// Takes the extent at `address` from the running call.
-    fn take_grant(&mut self, address: u64) -> Option<Extent> {
-        if let Some(spare) = self.spare.take_if(|spare| spare.address() == address) {
-            return Some(spare);
-        }
-        let grants = &mut self.running.as_mut()?.grants;
-        let index = grants
-            .iter()
-            .rposition(|extent| extent.address() == address)?;
-        Some(grants.swap_remove(index))
     }
 }

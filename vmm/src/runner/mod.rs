@@ -4,9 +4,9 @@ mod audit;
 mod exits;
 mod footprint;
 mod hypercalls;
-mod life;
+mod restart;
 mod throttle;
-mod watch;
+mod watchdog;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,16 +17,12 @@ use orbit_process::alarm::Alarm;
 use orbit_syscalls::Process;
 
 use crate::audit::Auditor;
-use crate::calls::Ticket;
-use crate::calls::shared::{Call, Locked, Shared, Stage, Stop};
-use crate::control::{self, Attendant, Place};
-use crate::machine::{Machine, Platform};
-use crate::os;
+use crate::calls::tools::{Inspector, Place};
+use crate::calls::{Descriptors, Globals, Locked, Running, Shared, Startup, Stop, Ticket};
 use crate::program::{Image, Unmapped};
-use crate::{Borrowing, Error, Init, Result};
-use exits::Ending;
-use life::Life;
-use watch::Watch;
+use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform, os};
+use exits::{Ending, ExitState};
+use watchdog::Watchdog;
 
 /// Time enough for the guest to leave a stub, so that a tool can be shown its registers.
 const STUB_TIME: Duration = Duration::from_micros(500);
@@ -36,7 +32,6 @@ const STUB_TIME: Duration = Duration::from_micros(500);
 pub(crate) struct Parts {
     pub(crate) platform: Box<dyn Platform>,
     pub(crate) image: Image<Unmapped>,
-    pub(crate) init: Option<Init>,
     pub(crate) borrowing: Borrowing,
     pub(crate) cgroup: Option<PathBuf>,
     /// Gets the outcome of the first boot.
@@ -47,11 +42,13 @@ struct Runner<'a> {
     shared: &'a Shared,
     machine: Machine,
     process: Process,
-    watch: Watch,
-    life: Life,
-    attendant: Attendant,
-    serving: exits::Memory,
-    /// What an area's view calls when it needs looking at.
+    watchdog: Watchdog,
+    inspector: Box<dyn Inspector>,
+    exits: ExitState,
+    /// Gets the outcome of the first boot.
+    booted: Arc<Ticket>,
+    keep_panic_hook: bool,
+    /// What an area's view calls when a snapshot is revoked, or the area is gone.
     notify: Arc<dyn Fn() + Send + Sync>,
 }
 
@@ -59,44 +56,35 @@ struct Runner<'a> {
 enum Step {
     Enter,
     End(Stop),
-    Tidy(Vec<u64>),
+    CleanUp(Vec<u64>),
     /// Show these snapshots of the running call, and then publish it.
     Show(Vec<orbit_snapshots::Snapshot>),
-    Refresh(Box<Image>),
-    /// Do what tools ask, and wait out their pause.
-    Attend,
+    Refresh(Box<Globals>),
+    ServeTools,
     Measure,
     Restart,
     Quit,
 }
 
-/// The body of the thread.
-pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
+/// The body of the thread. `tools` runs before it joins a cgroup, which their threads must not share.
+pub(crate) fn run(shared: &Arc<Shared>, parts: Parts, tools: impl FnOnce() -> Box<dyn Inspector>) {
     /// Leaves no caller waiting, however the thread ends.
     struct Closer<'a>(&'a Shared, Arc<Ticket>, Error);
     impl Drop for Closer<'_> {
         fn drop(&mut self) {
             let mut state = self.0.lock();
             state.close(&Error::Dead(Arc::new(self.2.clone())));
-            let stop = state
-                .running
-                .as_ref()
-                .and_then(|running| running.stop.clone());
-            state.finish(Err(if let Some(Stop::Error(error)) = stop {
-                error
-            } else {
-                self.2.clone()
-            }));
-            state.conclude_ticket(&self.1, Err(self.2.clone()));
+            let error = match state.running.as_ref().and_then(Running::stop_reason) {
+                Some(Stop::Error(error)) => error.clone(),
+                _ => self.2.clone(),
+            };
+            state.finish(Err(error));
+            state.conclude(&self.1, Err(self.2.clone()));
             state.stats.cpu_time = os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
-            (state.alarm, state.inheritance, state.spare) = (None, None, None);
-            state.descriptor_changes.clear();
-            state.control.dismiss();
-            let leftovers = (
-                state.shown.take(),
-                state.observer.take(),
-                std::mem::take(&mut state.garbage),
-            );
+            (state.thread.alarm, state.descriptors, state.mailbox.spare) = (None, None, None);
+            state.tools.dismiss();
+            let (shown, garbage) = (state.views.shown.take(), state.garbage.take());
+            let leftovers = (shown, garbage, state.lifecycle.observer.take());
             drop(state);
             drop(leftovers);
         }
@@ -107,9 +95,7 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts) {
         errno: libc::EIO,
     };
     let mut closer = Closer(shared, parts.booted.clone(), bug);
-    // This comes before the cgroup, which the supervisor must not join.
-    control::registry::enter(shared);
-    closer.2 = Runner::new(shared, parts)
+    closer.2 = Runner::new(shared, parts, tools())
         .and_then(|mut runner| runner.serve())
         .err()
         .unwrap_or(Error::Destroyed);
@@ -134,45 +120,37 @@ fn join_cgroup(directory: &Path) -> Result<()> {
 }
 
 impl<'a> Runner<'a> {
-    fn new(shared: &'a Arc<Shared>, parts: Parts) -> Result<Self> {
+    fn new(shared: &'a Arc<Shared>, parts: Parts, inspector: Box<dyn Inspector>) -> Result<Self> {
         parts.cgroup.as_deref().map(join_cgroup).transpose()?;
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
         let image = parts.image.map()?;
         let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
         machine.space.auditor = Auditor::new(&shared.name)?;
         machine.start()?;
-        shared
-            .system
-            .request()
-            .privileged
-            .store(shared.privileged.into(), Ordering::Relaxed);
+        (shared.system.request().privileged).store(shared.privileged.into(), Ordering::Relaxed);
         let alarm = Alarm::for_this_thread()
             .map_err(|error| Error::os("create the orbit's timer", error))?;
 
         let weak = Arc::downgrade(shared);
         let notify = Arc::new(move || {
-            if let Some(shared) = weak
-                .upgrade()
-                .filter(|shared| shared.generation.is_current())
-            {
+            if let Some(shared) = weak.upgrade().filter(|it| it.generation.is_current()) {
                 let mut state = shared.lock();
-                state.untidy = true;
+                state.views.request_cleanup(None);
                 state.interrupt();
             }
         });
         let mut state = shared.lock();
-        state.alarm = Some(alarm);
+        state.thread.alarm = Some(alarm);
         state.polling.ticks_per_milli = machine.context.counter().0;
-        let process = state.new_process()?;
-        let life = Life::new(parts.init, parts.booted);
         Ok(Self {
             shared,
-            watch: Watch::new(machine.space.image()),
+            watchdog: Watchdog::new(machine.space.image()),
             machine,
-            process,
-            life,
-            attendant: Attendant::default(),
-            serving: Default::default(),
+            process: descriptors(&mut state)?.new_process(),
+            inspector,
+            exits: ExitState::default(),
+            booted: parts.booted,
+            keep_panic_hook: false,
             notify,
         })
     }
@@ -184,24 +162,23 @@ impl<'a> Runner<'a> {
                     let entered = self.enter();
                     self.audit_exit();
                     if let Err(ending) = entered {
-                        self.end_life(ending)?;
+                        self.recover(ending)?;
                     }
                 }
-                Step::End(stop) => self.end_life(Ending::Stopped(stop))?,
-                Step::Tidy(unbind) => {
+                Step::End(stop) => self.recover(Ending::Stopped(stop))?,
+                Step::CleanUp(unbind) => {
                     self.machine.space.revert_areas()?;
                     self.machine.space.unbind_areas(&unbind)?;
                 }
                 Step::Show(snapshots) => self.show(snapshots),
-                Step::Attend => {
-                    let place = Place::BetweenInstructions;
-                    self.attendant.attend(self.shared, &mut self.machine, place);
+                Step::ServeTools => {
+                    (self.inspector).serve(&mut self.machine, Place::BetweenInstructions)
                 }
-                Step::Measure => self.watch.footprint.measure(self.machine.space.image()),
+                Step::Measure => self.watchdog.footprint.measure(self.machine.space.image()),
                 Step::Restart => self.restart()?,
-                Step::Refresh(image) => {
-                    self.attendant.withdraw(&mut self.machine);
-                    self.machine.space.replace_image(*image)?;
+                Step::Refresh(globals) => {
+                    self.inspector.before_reset(&mut self.machine);
+                    self.machine.space.replace_image(globals.0)?;
                     self.reset()?;
                 }
                 Step::Quit => return Ok(()),
@@ -213,68 +190,49 @@ impl<'a> Runner<'a> {
     fn next_step(&mut self) -> Step {
         let shared = self.shared;
         let mut state = shared.lock();
-        if std::mem::take(&mut self.serving.went_idle) {
-            state.guest_went_idle();
-        }
         loop {
-            self.serving.report(&mut state);
-            state.apply_descriptor_changes(&mut self.process);
-            state = self.watch.check(state, &mut self.machine.space);
-            if state.needs_attention() {
-                if !self.serving.torn || state.running.is_none() {
-                    return Step::Attend;
+            self.exits.report(&mut state);
+            apply_descriptor_changes(&mut state, &mut self.process);
+            state = self.watchdog.check(state, &mut self.machine.space);
+            if state.should_serve_tools() {
+                if !self.exits.in_stub || state.running.is_none() {
+                    return Step::ServeTools;
                 }
-                state.set_alarm(Some(Instant::now() + STUB_TIME));
+                state.thread.set_alarm(Some(Instant::now() + STUB_TIME));
             }
-            let footprint = &mut self.watch.footprint;
-            match state.running.as_ref().map(|running| running.stop.clone()) {
-                Some(Some(stop)) => return Step::End(stop),
-                _ if footprint.due_at().is_some_and(|at| at <= Instant::now()) => {
-                    return Step::Measure;
-                }
-                Some(None) => {
-                    footprint.guest_runs();
-                    footprint.due_at().inspect(|&at| state.set_alarm_by(at));
-                    return Step::Enter;
-                }
-                None if state.closed.is_some() => return Step::Quit,
-                None if state.control.restart => {
-                    state.stage = Stage::Reset;
-                    return Step::Restart;
-                }
-                None => {}
+            let footprint = &mut self.watchdog.footprint;
+            if let Some(stop) = state.running.as_ref().and_then(Running::stop_reason) {
+                return Step::End(stop.clone());
+            } else if footprint.due_at().is_some_and(|at| at <= Instant::now()) {
+                return Step::Measure;
+            } else if state.running.is_some() {
+                footprint.guest_runs();
+                (footprint.due_at()).inspect(|&at| state.thread.set_alarm_by(at));
+                return Step::Enter;
+            } else if state.lifecycle.is_closed() {
+                return Step::Quit;
+            } else if state.lifecycle.restart_requested {
+                state.lifecycle.reset();
+                return Step::Restart;
+            } else if let Some(unbind) = state.views.take_cleanup() {
+                return Step::CleanUp(unbind);
+            } else if let Some(globals) = state.queue.take_globals() {
+                state.lifecycle.reset();
+                return Step::Refresh(globals);
             }
-            if std::mem::take(&mut state.untidy) {
-                state.hide_areas();
-                return Step::Tidy(std::mem::take(&mut state.to_unbind));
-            }
-            let take = |call: &mut Call| {
-                Some((call.image.take()?, std::mem::take(&mut call.globals_size)))
-            };
-            if let Some((image, size)) = state.queue.front_mut().and_then(take) {
-                state.queued_globals -= size;
-                state.stage = Stage::Reset;
-                return Step::Refresh(image);
-            }
-            let mut wake_at = None;
-            let call = match state.stage {
-                Stage::Ready => state.dequeue(0),
-                _ => match self.life.next_call(&mut state, self.machine.space.image()) {
-                    life::Next::Call(call) => Some(call),
-                    life::Next::Ready => continue,
-                    life::Next::Wait(until) => {
-                        wake_at = until;
-                        None
-                    }
-                },
+            let (wanted, first) = (!state.queue.is_empty(), state.stats.restarts == 0);
+            let (call, wake_at) = match state.lifecycle.next_startup(wanted, first) {
+                Startup::Boot => (Some(self.boot_call()), None),
+                Startup::Init(call) => (Some(call), None),
+                Startup::Done => (state.queue.pop(), None),
+                Startup::Wait(until) => (None, until),
             };
             if let Some(mut call) = call {
-                state.hide_areas();
                 let snapshots = std::mem::take(&mut call.snapshots);
-                state.begin(call);
+                (state.running, state.views.shown) = (Some(Running::new(call)), None);
                 return Step::Show(snapshots);
             }
-            let measure_at = self.watch.footprint.due_at();
+            let measure_at = self.watchdog.footprint.due_at();
             state = state.sleep(wake_at.into_iter().chain(measure_at).min());
         }
     }
@@ -295,41 +253,23 @@ impl<'a> Runner<'a> {
             return;
         };
         running.call.snapshots = snapshots;
-        match (running.stop.take(), shown) {
+        match (running.stop_reason().cloned(), shown) {
             // The guest has not seen the call, so it needs no restart.
             (Some(Stop::Error(error)), _) | (_, Err(error)) => state.finish(Err(error)),
             (_, Ok(shown)) => {
                 // An audit needs every call to start on this thread.
-                state.shown = (!self.is_audited()).then_some(shown);
+                state.views.shown = (!self.is_audited()).then_some(shown);
                 state.publish();
             }
         }
     }
 }
 
-impl Locked<'_> {
-    /// Keeps other threads from publishing calls, while the orbit's thread changes the guest's areas.
-    fn hide_areas(&mut self) {
-        self.shown = None;
-    }
+fn descriptors<'a>(state: &'a mut Locked<'_>) -> Result<&'a mut Descriptors> {
+    state.descriptors.as_mut().ok_or(Error::Destroyed)
+}
 
-    fn new_process(&mut self) -> Result<Process> {
-        self.descriptor_changes.clear();
-        self.inheritance
-            .as_ref()
-            .map(Process::new)
-            .ok_or(Error::Destroyed)
-    }
-
-    fn apply_descriptor_changes(&mut self, process: &mut Process) {
-        self.shared
-            .descriptors_changed
-            .store(false, Ordering::Relaxed);
-        for (fd, grant) in self.descriptor_changes.drain(..) {
-            match grant {
-                Some(grant) => process.install(&grant),
-                None => process.remove(fd),
-            }
-        }
-    }
+fn apply_descriptor_changes(state: &mut Locked<'_>, process: &mut Process) {
+    (state.shared.descriptors_changed).store(false, Ordering::Relaxed);
+    (state.descriptors.iter_mut()).for_each(|it| it.apply_changes(process));
 }

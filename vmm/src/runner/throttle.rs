@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-/// How long a throttled guest runs between looks at its clock.
+/// How long a throttled guest runs between readings of its clock.
 pub(super) const SLICE: Duration = Duration::from_millis(4);
 /// The most time that can be saved up by idling.
 const BURST: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
 pub(super) struct Throttle {
-    /// The processor time at the last look, and when the time up to then is paid for.
+    /// The processor time at the last reading, and when the time up to then is paid for.
     last: Option<(Duration, Instant)>,
 }
 

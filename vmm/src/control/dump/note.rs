@@ -5,9 +5,8 @@ use std::time::Duration;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Error;
-use crate::calls::shared::Shared;
-use crate::control::attend::{signal_of, since_epoch};
-use crate::control::hooks::headline;
+use crate::calls::Shared;
+use crate::control::agent::{signal_of, since_epoch};
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -80,7 +79,7 @@ impl Note {
         });
         Self {
             pid: std::process::id(),
-            id: shared.identity.id,
+            id: shared.id,
             name: shared.name.clone(),
             time: since_epoch(),
             call: state.running_number(),
@@ -88,7 +87,7 @@ impl Note {
             address: failure
                 .and_then(|error| error.crash()?.address)
                 .unwrap_or(0) as u64,
-            report: failure.map(headline).unwrap_or_default(),
+            report: failure.map(Error::headline).unwrap_or_default(),
             areas: areas.collect(),
         }
     }

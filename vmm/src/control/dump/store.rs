@@ -12,7 +12,7 @@ use std::{io, thread};
 use orbit_process::Descriptor;
 
 use super::Core;
-use crate::control::CrashDumps;
+use crate::CrashDumps;
 use crate::{Error, Result};
 
 const PREFIX: &str = "orbit-";

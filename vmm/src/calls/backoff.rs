@@ -1,17 +1,17 @@
 //! Whether polling is worth a try.
 
-/// With this much doubt, one chance in 256 is taken.
-const MOST_DOUBT: u32 = 8;
+/// After this many failures, one chance in 256 is taken.
+const MAX_FAILURES: u32 = 8;
 
 /// Learns from polls in vain. Each doubles the chances that are passed over after the next, and each
 /// success halves them, so polling goes on only where it succeeds more often than not.
 #[derive(Debug, Default)]
-pub(crate) struct Patience {
-    doubt: u32,
+pub(super) struct Backoff {
+    failures: u32,
     to_skip: u32,
 }
 
-impl Patience {
+impl Backoff {
     /// Whether to take this chance.
     pub(super) fn take(&mut self) -> bool {
         let take = self.to_skip == 0;
@@ -20,19 +20,19 @@ impl Patience {
     }
 
     pub(super) fn succeeded(&mut self) {
-        (self.doubt, self.to_skip) = (self.doubt.saturating_sub(1), 0);
+        (self.failures, self.to_skip) = (self.failures.saturating_sub(1), 0);
     }
 
     /// One failure is forgiven, since a hot orbit is preempted now and then.
     pub(super) fn failed(&mut self) {
-        self.to_skip = (1 << self.doubt) - 1;
-        self.doubt = (self.doubt + 1).min(MOST_DOUBT);
+        self.to_skip = (1 << self.failures) - 1;
+        self.failures = (self.failures + 1).min(MAX_FAILURES);
     }
 }
 
 /// When to move the orbit's thread off its callers' processor. Moves grow rare unless they help.
 #[derive(Debug, Default)]
-pub(crate) struct Crowding {
+pub(super) struct Crowding {
     /// The waits in a row that found the guest on the caller's processor.
     collisions: u32,
     vain_moves: u32,
@@ -64,15 +64,15 @@ mod tests {
     use super::*;
 
     /// How many of 10,000 chances are taken, if polls succeed with this probability.
-    fn polls(patience: &mut Patience, success: f64) -> usize {
+    fn polls(backoff: &mut Backoff, success: f64) -> usize {
         let mut random = fastrand::Rng::with_seed(1);
         let mut count = 0;
         for _ in 0..10_000 {
-            if patience.take() {
+            if backoff.take() {
                 count += 1;
                 match random.f64() < success {
-                    true => patience.succeeded(),
-                    false => patience.failed(),
+                    true => backoff.succeeded(),
+                    false => backoff.failed(),
                 }
             }
         }
@@ -93,14 +93,14 @@ mod tests {
 
     #[test]
     fn polling_is_rare_unless_it_mostly_succeeds() {
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         for (success, expected) in [
             (0.0, 39..50),
             (0.25, 40..120),
             (1.0, 9744..10_001),
             (0.99, 9950..10_001),
         ] {
-            let polls = polls(&mut patience, success);
+            let polls = polls(&mut backoff, success);
             assert!(expected.contains(&polls), "{polls} at {success}");
         }
     }

@@ -14,14 +14,14 @@ use crate::PAGE;
 const BUDGET: (Duration, u32) = (Duration::from_secs(5), 5);
 
 #[derive(Debug)]
-pub(crate) struct Moment {
+pub(crate) struct Baseline {
     /// The serial number of the newest object.
     pub(super) serial: u64,
     /// Each live page, in order, with its digest. `None` if there was no time to take them.
     digests: Option<Vec<(u64, u64)>>,
 }
 
-impl Moment {
+impl Baseline {
     /// `None` unless the program is being audited.
     #[inline]
     pub(crate) fn now() -> Option<Self> {

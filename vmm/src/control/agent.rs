@@ -1,35 +1,27 @@
 //! What the orbit's thread does for tools. The guest stands still meanwhile, and so does its deadline.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use orbit_guest_runtime::abi;
 
 use super::debugger::{Debugger, Step};
 use super::dump::{Core, Note};
-use super::hooks::{Errand, headline};
+use super::hooks::{Hooks, QueuedJob, running_info};
 use super::link::Link;
-use super::log;
 use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
-use crate::calls::shared::{Locked, Shared, Stop};
+use crate::calls::tools::{Inspector, Place};
+use crate::calls::{Running, Shared};
 use crate::machine::{Machine, Trap};
-use crate::{Cause, Error, PAGE, Result, page_of};
+use crate::{Cause, CrashDumps, Error, PAGE, Result, log, page_of};
 
 /// The bytes below the stack pointer that a function may use.
 const RED_ZONE: u64 = 128;
 
-/// Where the guest stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
-    BetweenInstructions,
-    /// In the middle of the system call with this number.
-    SystemCall(u64),
-    /// At the end of a life.
-    Crash,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Attendant {
+#[derive(Debug)]
+pub(crate) struct Agent {
+    shared: Arc<Shared>,
+    dumps: Option<CrashDumps>,
     debugger: Debugger,
     /// Whose breakpoints those are.
     owner: Option<Arc<Link>>,
@@ -63,75 +55,23 @@ pub(super) fn since_epoch() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-impl Attendant {
-    /// Runs errands, and waits for as long as the orbit is paused and its host has no other need.
-    pub(crate) fn attend(&mut self, shared: &Shared, machine: &mut Machine, place: Place) {
-        self.debugger.withdraw(machine);
-        let mut state = shared.lock();
-        // A call that the debugger has stopped has no deadline until the debugger leaves.
-        let mut debugged = state.freeze_deadline();
-        loop {
-            debugged |= (self.owner.iter()).any(|owner| state.control.is_held_by(owner));
-            if self
-                .owner
-                .take_if(|owner| !state.control.is_debugged_by(owner))
-                .is_some()
-            {
-                self.debugger.detach();
-            }
-            state.advance();
-            // A pause is no reason to keep memory that the host has asked back.
-            if !state.garbage.is_empty() {
-                state = state.free_garbage();
-                continue;
-            }
-            if let Some(running) = state
-                .running
-                .as_mut()
-                .filter(|running| running.stop.is_none())
-            {
-                let revoked = running
-                    .call
-                    .snapshots
-                    .iter()
-                    .find_map(|snapshot| snapshot.check().err());
-                running.stop = revoked.map(|error| Stop::Error(error.into()));
-            }
-            let move_on = match place {
-                Place::Crash => state.closed.is_some() || state.control.restart,
-                _ => state.must_move_on(),
-            };
-            if move_on {
-                break;
-            } else if let Some(Errand { job, link, file }) = state.control.errands.pop_front() {
-                drop(state);
-                let answer = self.run(shared, machine, place, job, &link, file);
-                link.send(answer.unwrap_or_else(|error| Message::Failed(headline(&error))));
-                state = shared.lock();
-            } else if state.control.is_paused() {
-                state = state.sleep(None);
-            } else {
-                state.control.attention = false;
-                break;
-            }
-        }
-        if self.owner.is_none() || !debugged {
-            state.thaw_deadline();
+impl Agent {
+    pub(crate) fn new(shared: Arc<Shared>, dumps: Option<CrashDumps>) -> Self {
+        Self {
+            shared,
+            dumps,
+            debugger: Debugger::default(),
+            owner: None,
+            panic: None,
+            failure: None,
         }
     }
 
-    fn run(
-        &mut self,
-        shared: &Shared,
-        machine: &mut Machine,
-        place: Place,
-        job: Job,
-        link: &Arc<Link>,
-        file: Option<orbit_process::Descriptor>,
-    ) -> Result<Message> {
+    fn run(&mut self, machine: &mut Machine, place: Place, job: QueuedJob) -> Result<Message> {
+        let (shared, link, file) = (&*self.shared, &job.link, job.file);
         let refuse = |why: &str| Err(Error::Invalid(why.into()));
-        let call = shared.lock().running_info();
-        match job {
+        let call = running_info(&shared.lock());
+        match job.job {
             Job::Layout => return Ok(Message::Layout(machine.space.layout(call.is_some()))),
             Job::Backtrace => {
                 let found = call.is_some().then(|| machine.backtrace());
@@ -165,12 +105,14 @@ impl Attendant {
                     );
                 };
                 let note = Note::of(shared, self.failure.as_ref());
-                Core::plan(machine, note, call.is_some())?
-                    .write(&file, &|| !link.is_cut() && shared.lock().closed.is_none())?;
+                Core::plan(machine, note, call.is_some())?.write(&file, &|| {
+                    !link.is_cut() && !shared.lock().lifecycle.is_closed()
+                })?;
             }
-            Job::Pause => drop(shared.lock().control.hold(link)),
+            Job::Pause => drop(Hooks::of(&mut shared.lock()).hold(link)),
             Job::Attach => {
-                let hooks = &mut shared.lock().control;
+                let mut state = shared.lock();
+                let hooks = Hooks::of(&mut state);
                 if hooks.debugger.is_some() && !hooks.is_debugged_by(link) {
                     return refuse("another debugger is attached to the orbit");
                 }
@@ -182,7 +124,9 @@ impl Attendant {
                 self.debugger.step = Step::None;
                 hooks.halt(Halt::Requested);
             }
-            _ if !shared.lock().control.is_debugged_by(link) => return refuse("attach first"),
+            _ if !Hooks::of(&mut shared.lock()).is_debugged_by(link) => {
+                return refuse("attach first");
+            }
             Job::Registers => return Ok(Message::Registers(machine.context.all_registers()?)),
             Job::SetRegisters(_) if call.is_none() || place != Place::BetweenInstructions => {
                 return refuse(
@@ -197,7 +141,9 @@ impl Attendant {
             }
             Job::Write { address, bytes } => {
                 machine.space.overwrite(address.min(1 << 47), &bytes)?;
-                shared.lock().untidy |= machine.space.has_written_areas();
+                if machine.space.has_written_areas() {
+                    shared.lock().views.request_cleanup(None);
+                }
             }
             Job::Breakpoint { address, set } => {
                 self.debugger
@@ -209,50 +155,87 @@ impl Attendant {
                     Place::SystemCall(_) => Step::SystemCall,
                     _ => Step::Wanted,
                 };
-                let hooks = &mut shared.lock().control;
+                let mut state = shared.lock();
+                let hooks = Hooks::of(&mut state);
                 (hooks.holds, hooks.kept) = (Vec::new(), false);
             }
         }
         Ok(Message::Done)
     }
+}
 
-    #[inline]
-    pub(crate) fn before_entry(&mut self, machine: &mut Machine) -> Result<()> {
+impl Inspector for Agent {
+    fn serve(&mut self, machine: &mut Machine, place: Place) {
+        self.debugger.withdraw(machine);
+        let shared = self.shared.clone();
+        let mut state = shared.lock();
+        // A call that the debugger has stopped has no deadline until the debugger leaves.
+        let mut debugged = state.running.as_mut().is_some_and(Running::pause_clock);
+        loop {
+            let hooks = Hooks::of(&mut state);
+            debugged |= self.owner.iter().any(|owner| hooks.is_held_by(owner));
+            if self.owner.take_if(|it| !hooks.is_debugged_by(it)).is_some() {
+                self.debugger.detach();
+            }
+            state.advance();
+            // A pause is no reason to keep memory that the host has asked back.
+            state.running.iter_mut().for_each(Running::stop_if_revoked);
+            let move_on = match place {
+                Place::Crash => state.lifecycle.is_closed() || state.lifecycle.restart_requested,
+                _ => state.must_move_on(),
+            };
+            if move_on {
+                break;
+            } else if let Some(garbage) = state.garbage.take() {
+                state = state.unlocked(|| drop(garbage));
+            } else if let Some(job) = Hooks::of(&mut state).jobs.pop_front() {
+                state = state.unlocked(|| {
+                    let (link, answer) = (job.link.clone(), self.run(machine, place, job));
+                    link.send(answer.unwrap_or_else(|error| Message::Failed(error.headline())));
+                });
+            } else if state.tools.have_paused() {
+                state = state.sleep(None);
+            } else {
+                Hooks::of(&mut state).want_thread = false;
+                break;
+            }
+        }
+        if self.owner.is_none() || !debugged {
+            state.running.iter_mut().for_each(Running::resume_clock);
+        }
+    }
+
+    fn before_entry(&mut self, machine: &mut Machine) -> Result<()> {
         match self.owner {
             Some(_) => self.debugger.before_entry(machine),
             None => Ok(()),
         }
     }
 
-    /// Must come before the guest's memory is reset or replaced.
-    pub(crate) fn withdraw(&mut self, machine: &mut Machine) {
+    fn before_reset(&mut self, machine: &mut Machine) {
         self.debugger.withdraw(machine);
+        // The cause may be a `closefrom`.
+        super::registry::check_socket();
     }
 
-    /// Returns whether the trap was a debugger's doing, and has been dealt with.
-    pub(crate) fn claim(
-        &mut self,
-        shared: &Shared,
-        machine: &mut Machine,
-        trap: Trap,
-    ) -> Result<bool> {
+    fn claim_trap(&mut self, machine: &mut Machine, trap: Trap) -> Result<bool> {
         let claimed = self.debugger.claim(machine, trap)?;
         if let Some(Some(halt)) = claimed.clone() {
-            shared.lock().control.halt(halt);
+            Hooks::of(&mut self.shared.lock()).halt(halt);
         }
         Ok(claimed.is_some())
     }
 
-    pub(crate) fn after_system_call(&mut self, shared: &Shared) {
+    fn after_system_call(&mut self) {
         if self.debugger.step == Step::SystemCall {
             self.debugger.step = Step::None;
-            shared.lock().control.halt(Halt::Step);
+            Hooks::of(&mut self.shared.lock()).halt(Halt::Step);
         }
     }
 
     /// Keeps the place of a panic, if anybody will want to see it.
-    pub(crate) fn panic_begins(&mut self, shared: &Shared, machine: &mut Machine) {
-        let wanted = self.owner.is_some() || shared.identity.dumps.is_some();
+    fn panic_begins(&mut self, machine: &mut Machine) {
+        let wanted = self.owner.is_some() || self.dumps.is_some();
         let registers = wanted
             .then(|| machine.context.all_registers().ok())
             .flatten();
@@ -268,10 +251,10 @@ impl Attendant {
         });
     }
 
-    /// Records a failure, writes its core, and shows it to the debugger. The guest is still as it was.
-    pub(crate) fn failed(&mut self, shared: &Shared, machine: &mut Machine, error: &Error) {
+    /// Records a failure, writes its core, and shows it to the debugger.
+    fn failed(&mut self, machine: &mut Machine, error: &Error) {
         self.debugger.withdraw(machine);
-        let panic = self.panic.take();
+        let (shared, panic) = (&*self.shared, self.panic.take());
         let backtrace = match error {
             Error::Crashed(crash) => &crash.backtrace,
             Error::TimedOut { backtrace, .. } => backtrace,
@@ -293,11 +276,11 @@ impl Attendant {
             backtrace: backtrace.addresses().iter().map(|&at| at as u64).collect(),
             core: None,
         };
-        record.core = shared.identity.dumps.as_ref().map(|dumps| {
-            let go_on = || shared.lock().closed.is_none();
+        record.core = self.dumps.as_ref().map(|dumps| {
+            let go_on = || !shared.lock().lifecycle.is_closed();
             let path = Core::plan(machine, note, true).and_then(|core| core.store(dumps, &go_on));
             path.map(|path| path.to_string_lossy().into())
-                .map_err(|error| headline(&error))
+                .map_err(|error| error.headline())
         });
         // The first orbit's maker waits for start-up, perhaps under the loader's lock, which a
         // subscriber's thread-locals would need.
@@ -311,17 +294,18 @@ impl Attendant {
         }
 
         let mut state = shared.lock();
-        state.control.halt(Halt::Crash {
+        let hooks = Hooks::of(&mut state);
+        hooks.halt(Halt::Crash {
             signal: signal_of(error),
             report: record.report.clone(),
         });
-        state.control.last_crash = Some(record);
-        let caught = state.control.debugger.is_some();
+        hooks.last_crash = Some(record);
+        let caught = hooks.debugger.is_some();
         drop(state);
         if caught {
             self.debugger.step = Step::None;
             self.failure = Some(error.clone());
-            self.attend(shared, machine, Place::Crash);
+            self.serve(machine, Place::Crash);
             self.failure = None;
         }
     }
@@ -341,31 +325,4 @@ fn read_some(machine: &Machine, address: u64, size: u64) -> Vec<u8> {
     }
     bytes.truncate(done);
     bytes
-}
-
-impl Locked<'_> {
-    /// Returns whether it stood still already.
-    fn freeze_deadline(&mut self) -> bool {
-        let Some((number, _)) = self.running.as_ref().and_then(|running| running.published) else {
-            return false;
-        };
-        let already = self.control.is_frozen(number);
-        if !already {
-            self.control.frozen = Some((number, Instant::now()));
-        }
-        already
-    }
-
-    fn thaw_deadline(&mut self) {
-        let frozen = self.control.frozen.take();
-        let published = self
-            .running
-            .as_mut()
-            .and_then(|running| running.published.as_mut());
-        if let (Some((frozen, since)), Some((number, started))) = (frozen, published)
-            && frozen == *number
-        {
-            *started += since.elapsed();
-        }
-    }
 }

@@ -1,21 +1,21 @@
-//! The look that the orbit's thread takes at the running call, after every exit and every alarm.
+//! Holds the running call to its limits, after every exit and every alarm.
 
 use std::time::Instant;
 
 use super::footprint::Footprint;
 use super::throttle::{SLICE, Throttle};
-use crate::calls::shared::{Locked, Purpose, Stop};
+use crate::calls::{Locked, Purpose, Stop};
 use crate::machine::Space;
 use crate::os::{cpu, read_clock};
 use crate::program::Image;
 
 #[derive(Debug)]
-pub(super) struct Watch {
+pub(super) struct Watchdog {
     throttle: Throttle,
     pub(super) footprint: Footprint,
 }
 
-impl Watch {
+impl Watchdog {
     pub(super) fn new(image: &Image) -> Self {
         Self {
             throttle: Throttle::default(),
@@ -27,39 +27,34 @@ impl Watch {
     /// marked to stop, or may go on and has its alarm set.
     pub(super) fn check<'a>(&mut self, mut state: Locked<'a>, space: &mut Space) -> Locked<'a> {
         loop {
-            state.untidy |= space.has_written_areas();
+            if space.has_written_areas() {
+                state.views.request_cleanup(None);
+            }
             let memory = space.memory() + self.footprint.charged();
             (state.stats.memory, state.stats.copied_memory) = (memory, self.footprint.uncharged());
-            let known = state.borrowed.len();
-            state
-                .borrowed
-                .extend_from_slice(space.borrowed_pages().get(known..).unwrap_or_default());
-            state.control.stopwatch.slow = state.running.is_some();
+            let new = space.borrowed_pages().get(state.borrowed.len()..);
+            state.borrowed.extend_from_slice(new.unwrap_or_default());
+            state.stopwatch.slow = state.running.is_some();
             state.advance();
-            if !state.garbage.is_empty() {
-                state = state.free_garbage();
+            if let Some(garbage) = state.garbage.take() {
+                state = state.unlocked(|| drop(garbage));
                 continue;
             }
 
-            let (now, deadline, limits) = (Instant::now(), state.deadline(), state.limits);
+            let (now, limits) = (Instant::now(), state.limits);
             let Some(running) = &mut state.running else {
                 return state;
             };
             space.memory_limit = limits.memory;
             space.booting = running.call.purpose == Purpose::Boot;
-            if running.stop.is_none() {
-                let revoked = running
-                    .call
-                    .snapshots
-                    .iter()
-                    .find_map(|snapshot| snapshot.check().err());
-                running.stop = (revoked.map(|error| Stop::Error(error.into())))
-                    .or(deadline
-                        .filter(|(_, at)| *at <= now)
-                        .map(|(limit, _)| Stop::Deadline(limit)))
-                    .or((memory > limits.memory).then_some(Stop::MemoryLimit));
+            let deadline = running.deadline(&limits);
+            running.stop_if_revoked();
+            if let Some((limit, _)) = deadline.filter(|(_, at)| *at <= now) {
+                running.stop(Stop::Deadline(limit));
+            } else if memory > limits.memory {
+                running.stop(Stop::MemoryLimit);
             }
-            if running.stop.is_some() {
+            if running.stop_reason().is_some() {
                 return state;
             }
 
@@ -78,14 +73,8 @@ impl Watch {
             } else {
                 alarm = sooner(alarm, now + SLICE);
             }
-            // An alarm that is still to come, and soon enough, is left as it is.
-            if !state
-                .alarm_at
-                .is_some_and(|set| now < set && alarm.is_none_or(|alarm| set <= alarm))
-            {
-                state.set_alarm(alarm);
-            }
-            state.polling.guest_cpu = cpu::current_cpu();
+            state.thread.renew_alarm(now, alarm);
+            state.polling.guest_cpu = Some(cpu::current_cpu());
             return state;
         }
     }

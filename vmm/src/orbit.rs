@@ -1,0 +1,243 @@
+//! The host's handle on an orbit. This file alone knows both the core and its tools, and joins them.
+
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use orbit_process::Thread;
+use orbit_snapshots::{Snapshot, aside::Aside};
+
+use crate::calls::{Call, Descriptors, Globals, Locked, Purpose, Shared, Ticket, check_side};
+use crate::control::{self, Agent, Hooks, registry};
+use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_NAME, within};
+use crate::{Config, Error, Future, Limits, Observer, Request, Restart, Result, Stats};
+use crate::{audit, host, log, os, program::Image, runner};
+
+/// How long destroying waits for a thread that is stuck in the kernel, as on a dead file server.
+const JOIN_LIMIT: Duration = Duration::from_secs(5);
+
+/// An orbit. Dropping it destroys it.
+#[derive(Debug)]
+pub struct Orbit {
+    pub(crate) shared: Arc<Shared>,
+}
+
+fn check_saved_state(bytes: &[u8]) -> Result<()> {
+    within("the saved state's size in bytes", bytes.len(), MAX_ARGUMENT)
+}
+
+impl Orbit {
+    /// Copies the globals and starts the orbit's thread, which makes the guest and runs init.
+    ///
+    /// The first orbit of a process waits for its guest, so that a program or machine that cannot
+    /// run one is refused here. Later ones return at once.
+    pub fn spawn(mut config: Config) -> Result<Self> {
+        static PROVEN: AtomicBool = AtomicBool::new(false);
+        check_side()?;
+        let _aside = Aside::enter();
+        audit::detect();
+        config.limits.check()?;
+        within("the name's size in bytes", config.name.len(), MAX_NAME)?;
+        check_saved_state(&config.saved_state)?;
+        let init_size = config.init.as_ref().map_or(0, |init| init.argument.len());
+        within("the init function's size in bytes", init_size, MAX_ARGUMENT)?;
+        host::check_process()?;
+
+        let descriptors = Descriptors::capture(&config)?;
+        let platform = crate::machine::platform::open()?;
+        let image = Image::capture(config.inherit_memory)?;
+        let control::Options { socket, dumps } = control::apply_environment(&config)?;
+        let shared = Shared::new(&mut config, Hooks::boxed)?;
+        shared.lock().descriptors = Some(descriptors);
+
+        let booted = Future {
+            shared: shared.clone(),
+            ticket: Arc::default(),
+        };
+        let must_wait = config.cgroup.is_some() || !PROVEN.load(Ordering::Relaxed);
+        let parts = runner::Parts {
+            platform,
+            image,
+            borrowing: config.borrowing,
+            cgroup: config.cgroup,
+            booted: booted.ticket.clone(),
+        };
+        let orbit = Self {
+            shared: shared.clone(),
+        };
+        let name = format!("orbit:{}", shared.name);
+        let work = move || {
+            runner::run(&shared, parts, || {
+                registry::enter(&shared, socket);
+                Box::new(Agent::new(shared.clone(), dumps))
+            });
+        };
+        let thread = Thread::spawn(&name, work)
+            .map_err(|error| Error::os("start the orbit's thread", error))?;
+        orbit.shared.lock().thread.handle = Some(thread);
+        if must_wait {
+            booted.wait(None)?;
+            PROVEN.store(true, Ordering::Relaxed);
+        }
+        log!(DEBUG, orbit.shared, "created");
+        Ok(orbit)
+    }
+
+    /// The name that it was given.
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    /// Fails inside an orbit, and in a forked child.
+    pub fn check_caller(&self) -> Result<()> {
+        self.shared.check_caller()
+    }
+
+    fn lock(&self) -> Result<Locked<'_>> {
+        self.shared.check_caller()?;
+        Ok(self.shared.lock())
+    }
+
+    /// Queues a call. `snapshots` is asked for one of each of its `areas` areas, unless the call is
+    /// refused first.
+    pub fn call(
+        &self,
+        request: Request,
+        areas: usize,
+        snapshots: impl FnOnce() -> Result<Vec<Snapshot>>,
+    ) -> Result<Future> {
+        self.shared.check_caller()?;
+        let _aside = Aside::enter();
+        let size = request.argument.len();
+        within("the argument's size in bytes", size, MAX_ARGUMENT)?;
+        within("the number of areas in the call", areas, MAX_AREAS)?;
+        let mut traced_from = None;
+        if areas > 0 || request.globals {
+            let mut state = self.shared.lock();
+            state.admit(&request)?;
+            traced_from = state.tools.are_tracing().then(os::now);
+            let dropped = (request.globals).then(|| std::mem::take(&mut state.garbage.globals));
+            drop(state);
+            drop(dropped);
+        }
+        let mut snapshots = snapshots()?;
+        snapshots.sort_unstable_by_key(Snapshot::area_id);
+        if (snapshots.windows(2)).any(|pair| pair[0].area_id() == pair[1].area_id()) {
+            return Err(Error::Invalid("the call names the same area twice".into()));
+        }
+        let mut globals = None;
+        if request.globals {
+            let image = Image::capture(self.shared.inherit_memory)?.map()?;
+            let size = image.copied_bytes();
+            globals = Some(Box::new(Globals(image, size)));
+        }
+        let memo = audit::Baseline::now().map(|baseline| Box::new(baseline) as _);
+        let (shared, ticket) = (self.shared.clone(), Ticket::new(request.keeps_updates));
+        let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
+        log!(TRACE, self.shared, areas, "call");
+
+        let mut state = self.shared.lock();
+        state.admit(&request)?;
+        state.stats.calls += 1;
+        let (number, code) = (state.stats.calls, (request.entry, request.function));
+        if let Some((times, kind)) = traced {
+            state.tools.record(number, times, &kind);
+        }
+        let mut call = Call::new(Purpose::Task, ticket.clone(), code, request.argument);
+        (call.number, call.unbind) = (number, request.unbind);
+        (call.snapshots, call.globals, call.memo) = (snapshots, globals, memo);
+        state.submit(call, request.admission.replace_queued);
+        Ok(Future { shared, ticket })
+    }
+
+    /// The limits in force.
+    pub fn limits(&self) -> Result<Limits> {
+        Ok(self.lock()?.limits)
+    }
+
+    /// Changes the limits, for the running call too.
+    pub fn set_limits(&self, change: impl FnOnce(&mut Limits)) -> Result<()> {
+        self.lock()?.change_limits(change)
+    }
+
+    /// Changes what happens after the next failure.
+    pub fn set_restart(&self, restart: Restart) -> Result<()> {
+        self.lock()?.lifecycle.policy = restart;
+        Ok(())
+    }
+
+    /// Sets the bytes that the init function gets at every later start.
+    pub fn set_saved_state(&self, bytes: Vec<u8>) -> Result<()> {
+        check_saved_state(&bytes)?;
+        self.lock()?.lifecycle.saved_state = bytes;
+        Ok(())
+    }
+
+    /// Sets who hears of crashes and restarts.
+    pub fn set_observer(&self, observer: Option<Observer>) -> Result<()> {
+        let observer = observer.map(Observer::for_our_threads);
+        let old = std::mem::replace(&mut self.lock()?.lifecycle.observer, observer);
+        drop(old);
+        Ok(())
+    }
+
+    /// Duplicates `fd` into the orbit under the same number, across restarts.
+    pub fn grant(&self, fd: RawFd) -> Result<()> {
+        self.change_descriptors(|descriptors| descriptors.grant(fd))
+    }
+
+    /// Closes the orbit's duplicate of `fd`.
+    pub fn revoke(&self, fd: RawFd) -> Result<()> {
+        self.change_descriptors(|descriptors| descriptors.revoke(fd))
+    }
+
+    fn change_descriptors(
+        &self,
+        change: impl FnOnce(&mut Descriptors) -> Result<()>,
+    ) -> Result<()> {
+        let mut state = self.lock()?;
+        state.lifecycle.check_open()?;
+        change(state.descriptors.as_mut().ok_or(Error::Destroyed)?)?;
+        (self.shared.descriptors_changed).store(true, Ordering::Release);
+        state.interrupt();
+        Ok(())
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> Result<Stats> {
+        let mut state = self.lock()?;
+        state.advance();
+        Ok(state.read_stats())
+    }
+
+    /// The address of each host page that was borrowed since the last restart, oldest first.
+    pub fn borrowed_pages(&self) -> Result<Vec<usize>> {
+        let state = self.lock()?;
+        Ok(state.borrowed.iter().map(|&page| page as usize).collect())
+    }
+
+    /// Stops a running task, fails all calls, and waits until the guest is gone.
+    pub fn destroy(&self) -> Result<()> {
+        let mut state = self.lock()?;
+        state.advance();
+        state.close(&Error::Destroyed);
+        let thread = state.thread.handle.take();
+        drop(state);
+        if let Some(thread) = thread {
+            thread.join(JOIN_LIMIT);
+            registry::leave(&self.shared);
+            log!(DEBUG, self.shared, "destroyed");
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Orbit {
+    fn drop(&mut self) {
+        // In a forked child there is nothing to destroy, and the locks may be held for good.
+        if self.destroy().is_err() {
+            std::mem::forget(self.shared.clone());
+        }
+    }
+}
