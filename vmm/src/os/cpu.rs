@@ -24,7 +24,7 @@ pub(crate) fn cpu_time(thread: &Thread) -> Duration {
 /// Moves the thread off processor `cpu`, and leaves it free to return. Says whether it has
 /// another. Under a seccomp filter it stays, since that may kill for the attempt.
 pub(crate) fn move_off(thread: &Thread, cpu: i32) -> bool {
-    if orbit_syscalls::is_filtered() {
+    if orbit_process::is_filtered() {
         return false;
     }
     let size = size_of::<libc::cpu_set_t>();

@@ -65,8 +65,8 @@ pub(crate) fn touched(range: &Range<u64>) -> Vec<Range<u64>> {
         libc::sysinfo(&mut system) != 0 || system.totalswap != 0
     };
     // `mincore` is the quickest, but misses swapped pages, and a service's filter kills for it.
-    let pagemap = (swap || orbit_syscalls::is_filtered())
-        .then(|| fs::File::open("/proc/thread-self/pagemap"));
+    let pagemap =
+        (swap || orbit_process::is_filtered()).then(|| fs::File::open("/proc/thread-self/pagemap"));
 
     let mut runs: Vec<Range<u64>> = Vec::new();
     for start in range.clone().step_by(STEP as usize) {

@@ -181,14 +181,3 @@ pub(crate) fn limit(resource: u32) -> Result<[u64; 2]> {
     unsafe { syscall!(Sysno::getrlimit, resource, &raw mut limits) }?;
     Ok(limits)
 }
-
-/// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the
-/// process, so only the calls that every service may make are safe then.
-pub fn is_filtered() -> bool {
-    // SAFETY: no pointers.
-    !matches!(
-        unsafe { syscall!(Sysno::prctl, libc::PR_GET_SECCOMP) },
-        // The error is that of a kernel without seccomp.
-        Ok(0) | Err(Errno::EINVAL)
-    )
-}

@@ -31,7 +31,6 @@ mod tests;
 
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
-pub use kernel::is_filtered;
 pub use outcome::{End, Outcome};
 pub use process::Process;
 pub use table::MAX_DESCRIPTORS;

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
 use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, sock_filter};
-use orbit::{Error, Orbit};
+use orbit::{Area, Error, Orbit};
 use orbit_vmm_core::control::protocol::{Job, Message, Order, Request};
 use syscalls::Sysno;
 
@@ -103,6 +103,26 @@ fn a_service_makes_hot_and_parked_calls() {
                 std::thread::sleep(Duration::from_micros(500));
             }
         }
+    });
+}
+
+#[test]
+fn a_service_snapshots_thaws_and_forks_large_areas() {
+    as_service(|| {
+        let size = count(64, 8) * MIB;
+        let mut area = Area::new(|alloc| alloc.vec(&vec![0_u8; size])).unwrap();
+        let mut rounds = || {
+            let orbit = orbit();
+            for value in 1..4 {
+                area.fill(value);
+                let last = orbit.call_async(&area, |bytes| bytes[bytes.len() - 1]);
+                assert_eq!(last.unwrap().wait().unwrap(), value);
+                std::thread::sleep(Duration::from_millis(150));
+            }
+        };
+        rounds();
+        join(forked(&mut rounds));
+        rounds();
     });
 }
 

@@ -98,7 +98,7 @@ impl Call<'_> {
         flags: i32,
     ) -> Result {
         let place = self.settled_place(at, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
-        if kernel::is_filtered() {
+        if orbit_process::is_filtered() {
             let stat = kernel::stat_at(place.directory()?, &place.name, flags)?;
             return keep_owner(&stat, [user, group]);
         }
@@ -117,7 +117,7 @@ impl Call<'_> {
     }
 
     pub(super) fn chown_descriptor(&mut self, fd: i32, [user, group]: [u64; 2]) -> Result {
-        if kernel::is_filtered() {
+        if orbit_process::is_filtered() {
             return keep_owner(&kernel::stat(self.host_fd(fd)?)?, [user, group]);
         }
         // SAFETY: after the descriptor, the call takes only integers.
