@@ -18,7 +18,7 @@ use std::time::Instant;
 
 use orbit_process::fork::{self, Generation};
 
-use crate::{Result, lock};
+use crate::{Result, lock, machine::PageWatcher};
 pub(crate) use baseline::Baseline;
 use heap::Heap;
 use ledger::{Ledger, Touch};
@@ -70,7 +70,7 @@ pub(crate) fn detect() {
 
 impl Auditor {
     /// `None` unless the program is being audited.
-    pub(crate) fn new(orbit: &str) -> Result<Option<Self>> {
+    pub(crate) fn begin(orbit: &str) -> Result<Option<Box<dyn PageWatcher>>> {
         let Some(heap) = Heap::get() else {
             return Ok(None);
         };
@@ -90,38 +90,35 @@ impl Auditor {
             // SAFETY: the library that holds the handler is never unloaded.
             unsafe { libc::atexit(at_exit) };
         }
-        Ok(Some(Self {
+        Ok(Some(Box::new(Self {
             heap,
             books,
             touches: Vec::new(),
             pages: 0,
             next_scan: Instant::now(),
-        }))
+        })))
     }
+}
 
-    /// Whether `address` is on the audited heap.
-    pub(crate) fn covers(&self, address: u64) -> bool {
+impl PageWatcher for Auditor {
+    fn covers(&self, address: u64) -> bool {
         self.heap.addresses().contains(&address)
     }
 
-    /// How many of the borrowed pages are the heap's.
-    pub(crate) fn pages(&self) -> u64 {
+    fn pages(&self) -> u64 {
         self.pages
     }
 
-    /// Notes that `page` was just borrowed, into the VMM's page at `copy`.
-    pub(crate) fn borrowed(&mut self, page: u64, copy: u64) {
+    fn borrowed(&mut self, page: u64, copy: u64) {
         self.pages += u64::from(lock(&self.books).ledger.add(page, copy));
     }
 
-    /// Notes that the task uses a borrowed page.
-    pub(crate) fn touched(&mut self, page: u64, write: bool) {
+    fn touched(&mut self, page: u64, write: bool) {
         self.touches
             .extend(lock(&self.books).ledger.touch(page, write));
     }
 
-    /// Begins a call, with the heap as it was then. Returns the pages that the last call touched.
-    pub(crate) fn begin_call(&mut self, baseline: Option<Baseline>) -> Vec<u64> {
+    fn begin_call(&mut self, memo: Option<Box<dyn std::any::Any + Send>>) -> Vec<u64> {
         let mut books = lock(&self.books);
         // The last scan is at the end. These are for a process that is killed, or a change that is
         // undone, and get a tenth of the time.
@@ -130,23 +127,22 @@ impl Auditor {
             books.scan_for_changes();
             self.next_scan = began + 10 * began.elapsed();
         }
+        let baseline = memo.and_then(|memo| Some(*memo.downcast().ok()?));
         books.ledger.begin_call(baseline)
     }
 
-    pub(crate) fn has_touches(&self) -> bool {
+    fn has_touches(&self) -> bool {
         !self.touches.is_empty()
     }
 
-    /// Logs the touches of the present exit, where the task's stack holds `calls`.
-    pub(crate) fn record(&mut self, calls: &[usize]) {
+    fn record(&mut self, calls: &[usize]) {
         let mut books = lock(&self.books);
         for touch in self.touches.drain(..) {
             books.recorder.touch(&touch, calls);
         }
     }
 
-    /// Notes that the guest has dropped all that it borrowed.
-    pub(crate) fn forget(&mut self) {
+    fn forget(&mut self) {
         lock(&self.books).ledger.clear();
         self.touches.clear();
         self.pages = 0;

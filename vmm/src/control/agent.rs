@@ -9,7 +9,7 @@ use super::debugger::{Debugger, Step};
 use super::dump::{Core, Note};
 use super::hooks::{Hooks, QueuedJob, running_info};
 use super::link::Link;
-use super::protocol::{Halt, Job, LastCrash, MAX_READ, Message, Position, Registers};
+use super::protocol::{Halt, Job, LastCrash, MAX_LISTED, MAX_READ, Message, Position, Registers};
 use crate::calls::tools::{Inspector, Place};
 use crate::calls::{Running, Shared};
 use crate::machine::{Machine, Trap};
@@ -72,7 +72,11 @@ impl Agent {
         let refuse = |why: &str| Err(Error::Invalid(why.into()));
         let call = running_info(&shared.lock());
         match job.job {
-            Job::Layout => return Ok(Message::Layout(machine.space.layout(call.is_some()))),
+            Job::Layout => {
+                return Ok(Message::Layout(
+                    machine.space.layout(call.is_some(), MAX_LISTED),
+                ));
+            }
             Job::Backtrace => {
                 let found = call.is_some().then(|| machine.backtrace());
                 let backtrace = found

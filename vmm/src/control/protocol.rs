@@ -10,7 +10,11 @@ use std::{ops::Range, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::{calls::tools::EventKind, latency::Histogram, machine::Registers};
+pub use crate::{
+    calls::tools::EventKind,
+    latency::Histogram,
+    machine::{AreaInfo, Layout, Region, RegionKind, Registers},
+};
 
 /// The protocol's name and version.
 pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x02";
@@ -182,46 +186,6 @@ plain_data! {
         pub backtrace: Vec<u64>,
         /// The core's path, or why there is none.
         pub core: Option<Result<String, String>>,
-    }
-
-    #[derive(Default)]
-    pub struct Layout {
-        pub regions: Vec<Region>,
-        pub areas: Vec<AreaInfo>,
-    }
-
-    pub struct Region {
-        pub range: Range<u64>,
-        pub kind: RegionKind,
-        pub writable: bool,
-        pub executable: bool,
-    }
-
-    #[derive(Copy)]
-    pub enum RegionKind {
-        Runtime,
-        Stack,
-        Heap,
-        File,
-        Scratch,
-        Area,
-        Globals,
-        Shared,
-        Program,
-    }
-
-    pub struct AreaInfo {
-        pub id: u64,
-        pub range: Range<u64>,
-        pub mode: String,
-        pub state: String,
-        /// Whether the running call names it.
-        pub visible: bool,
-        /// The pages that its last snapshot found changed.
-        pub written_pages: u64,
-        /// The pages that the running call may have written.
-        pub task_written_pages: u64,
-        pub snapshot_bytes: u64,
     }
 
     pub struct Position {

@@ -1,9 +1,30 @@
-//! What an audit asks of the address space: to hear of each call's first use of each heap page.
+//! Tells a tool, such as the audit, of each call's first use of each page that it watches.
+
+use std::any::Any;
 
 use super::Space;
 use super::platform::Owner;
-use crate::audit::Baseline;
 use crate::{Access, PAGE, Result, page_of};
+
+/// What the tool noted when a call was made.
+type Memo = Option<Box<dyn Any + Send>>;
+
+pub(crate) trait PageWatcher: std::fmt::Debug {
+    fn covers(&self, address: u64) -> bool;
+    /// How many of the borrowed pages are its doing, and so not the task's to pay for.
+    fn pages(&self) -> u64;
+    /// Notes that `page` was just borrowed, into the VMM's page at `copy`.
+    fn borrowed(&mut self, page: u64, copy: u64);
+    /// Notes that the task uses a borrowed page.
+    fn touched(&mut self, page: u64, write: bool);
+    /// Begins a call, and returns the pages that the last one touched.
+    fn begin_call(&mut self, memo: Memo) -> Vec<u64>;
+    fn has_touches(&self) -> bool;
+    /// Logs the touches of the present exit, where the task's stack holds `calls`.
+    fn record(&mut self, calls: &[usize]);
+    /// Notes that the guest has dropped all that it borrowed.
+    fn forget(&mut self);
+}
 
 impl Space {
     pub(super) fn is_audited(&self, address: u64) -> bool {
@@ -27,11 +48,11 @@ impl Space {
     }
 
     /// Unmaps the heap pages that the last call used, and keeps their frames.
-    pub(crate) fn audit_call(&mut self, baseline: Option<Baseline>) -> Result<()> {
+    pub(crate) fn audit_call(&mut self, memo: Memo) -> Result<()> {
         let Some(auditor) = &mut self.auditor else {
             return Ok(());
         };
-        let mut pages = auditor.begin_call(baseline);
+        let mut pages = auditor.begin_call(memo);
         if self.booting {
             pages = self.borrowed.copies().to_vec();
         }

@@ -1,12 +1,55 @@
-//! The address space, described for tools.
+//! The address space, described for tools. Its types are part of the control socket's protocol.
+#![allow(missing_docs)]
 
 use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
 use orbit_guest_runtime::abi;
+use serde::{Deserialize, Serialize};
 
 use super::{Space, own, system};
 use crate::PAGE;
-use crate::control::protocol::{AreaInfo, Layout, MAX_LISTED, Region, RegionKind};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Layout {
+    pub regions: Vec<Region>,
+    pub areas: Vec<AreaInfo>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Region {
+    pub range: Range<u64>,
+    pub kind: RegionKind,
+    pub writable: bool,
+    pub executable: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum RegionKind {
+    Runtime,
+    Stack,
+    Heap,
+    File,
+    Scratch,
+    Area,
+    Globals,
+    Shared,
+    Program,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AreaInfo {
+    pub id: u64,
+    pub range: Range<u64>,
+    pub mode: String,
+    pub state: String,
+    /// Whether the running call names it.
+    pub visible: bool,
+    /// The pages that its last snapshot found changed.
+    pub written_pages: u64,
+    /// The pages that the running call may have written.
+    pub task_written_pages: u64,
+    pub snapshot_bytes: u64,
+}
 
 impl Space {
     /// All that a task can reach without borrowing, by address. Areas count only `in_call`.
@@ -78,12 +121,13 @@ impl Space {
         })
     }
 
-    pub(crate) fn layout(&self, in_call: bool) -> Layout {
+    /// The first `most` regions and areas.
+    pub(crate) fn layout(&self, in_call: bool, most: usize) -> Layout {
         let mut regions = self.regions(in_call);
-        regions.truncate(MAX_LISTED);
+        regions.truncate(most);
         Layout {
             regions,
-            areas: self.areas(in_call).take(MAX_LISTED).collect(),
+            areas: self.areas(in_call).take(most).collect(),
         }
     }
 }

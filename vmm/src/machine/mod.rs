@@ -16,7 +16,9 @@ mod space;
 mod system;
 
 pub(crate) use areas::Binding;
+pub(crate) use audited::PageWatcher;
 pub use bare::BareGuest;
+pub use layout::{AreaInfo, Layout, Region, RegionKind};
 pub(crate) use locate::Miss;
 pub use platform::Registers;
 pub(crate) use platform::{Exit, Platform, Trap};

@@ -24,8 +24,7 @@ use super::locate::Run;
 use super::memory_calls::offsets;
 use super::own::{self, Regions};
 use super::platform::{AddressSpace, Owner};
-use super::{Miss, System, system};
-use crate::audit::Auditor;
+use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
 use crate::program::Image;
 use crate::ranges::{block_of, overlap};
@@ -54,7 +53,7 @@ pub(crate) struct Space {
     pub(crate) memory_limit: u64,
     /// Whether our own start-up code is running, which may always borrow.
     pub(crate) booting: bool,
-    pub(crate) auditor: Option<Auditor>,
+    pub(crate) auditor: Option<Box<dyn PageWatcher>>,
 }
 
 impl Space {
@@ -96,8 +95,7 @@ impl Space {
 
     /// The bytes that count toward the limit.
     pub(crate) fn memory(&self) -> u64 {
-        // An audit gives each object a page, which the task must not pay for.
-        let audited = self.auditor.as_ref().map_or(0, Auditor::pages) * PAGE;
+        let audited = self.auditor.as_ref().map_or(0, |it| it.pages()) * PAGE;
         self.regions.charged() + self.borrowed.bytes() - audited + self.opened.bytes
     }
 
@@ -220,7 +218,7 @@ impl Space {
 
     fn return_borrowed(&mut self) {
         self.borrowed.clear();
-        self.auditor.iter_mut().for_each(Auditor::forget);
+        self.auditor.iter_mut().for_each(|it| it.forget());
     }
 
     /// Makes the memory what it was when the orbit was new.

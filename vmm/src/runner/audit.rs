@@ -16,9 +16,7 @@ impl Runner<'_> {
         let mut state = self.shared.lock();
         let memo = (state.running.as_mut()).and_then(|running| running.call.memo.take());
         drop(state);
-        self.machine
-            .space
-            .audit_call(memo.and_then(|memo| Some(*memo.downcast().ok()?)))
+        self.machine.space.audit_call(memo)
     }
 
     /// Logs what the last exit touched, while the guest is still there.

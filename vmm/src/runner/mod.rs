@@ -125,7 +125,7 @@ impl<'a> Runner<'a> {
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
         let image = parts.image.map()?;
         let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
-        machine.space.auditor = Auditor::new(&shared.name)?;
+        machine.space.auditor = Auditor::begin(&shared.name)?;
         machine.start()?;
         (shared.system.request().privileged).store(shared.privileged.into(), Ordering::Relaxed);
         let alarm = Alarm::for_this_thread()
