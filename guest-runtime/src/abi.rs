@@ -12,10 +12,10 @@
 //!             | reply      |  guest to host
 //!             | request    |  host to guest, read-only to the task; the argument follows it
 //!             | ...        |  unmapped, and so the stack's guard
-//! OWN         | stack      |
+//! TASK_START  | stack      |
 //!             | ...        |
 //! FIRST_HEAP  | heap, mmap |
-//! OWN_END     +------------+
+//! TASK_END    +------------+
 //! ```
 
 use core::sync::atomic::AtomicU64;
@@ -62,15 +62,15 @@ pub const SYSTEM_END: u64 = BASE + 4 * MIB;
 pub const THREAD_VECTOR: u64 = SYSTEM_END;
 
 /// The bottom of the stack, and of the memory that the task may map.
-pub const OWN: u64 = BASE + 1024 * MIB;
+pub const TASK_START: u64 = BASE + 1024 * MIB;
 /// The top of the stack.
-pub const STACK_TOP: u64 = OWN + 8 * MIB;
+pub const STACK_TOP: u64 = TASK_START + 8 * MIB;
 /// The heap's first block, which is mapped from the start.
 pub const FIRST_HEAP: u64 = STACK_TOP + 2 * MIB;
 /// The size of the heap's first block.
 pub const FIRST_HEAP_SIZE: u64 = MIB;
 /// The end of the private addresses.
-pub const OWN_END: u64 = OWN + 64 * 1024 * MIB;
+pub const TASK_END: u64 = TASK_START + 64 * 1024 * MIB;
 
 /// The one port that ring 3 may use. The VMM tells exits apart by their instruction pointer.
 pub const PORT: u16 = 0x11;

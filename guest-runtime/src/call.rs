@@ -4,7 +4,7 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{Words, abi, abi::hypercall, gate, is_inside, stdio, wire};
+use crate::{Persistent, abi, abi::hypercall, gate, is_inside, stdio, wire};
 
 /// Why a task cannot do what it asked.
 #[derive(Clone, Copy, Debug)]
@@ -47,9 +47,9 @@ impl Inside {
         unsafe { gate::reply() }
     }
 
-    pub(crate) fn words(self) -> &'static Words {
+    pub(crate) fn persistent(self) -> &'static Persistent {
         // SAFETY: `self` proves that the page is mapped, and it starts with these atomics.
-        unsafe { &*(abi::STATE as *const Words) }
+        unsafe { &*(abi::STATE as *const Persistent) }
     }
 
     pub(crate) fn hypercall(self, number: u64, first: u64, second: u64) -> i64 {
@@ -79,13 +79,13 @@ pub fn current_call() -> u64 {
 
 /// The word that [`set_store`] left in this life, or zero.
 pub fn store() -> u64 {
-    Inside::check().map_or(0, |inside| inside.words().store.load(Relaxed))
+    Inside::check().map_or(0, |inside| inside.persistent().store.load(Relaxed))
 }
 
 /// Keeps a word for later calls.
 pub fn set_store(word: u64) {
     if let Some(inside) = Inside::check() {
-        inside.words().store.store(word, Relaxed);
+        inside.persistent().store.store(word, Relaxed);
     }
 }
 
@@ -113,7 +113,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
         Ok(value) => {
             stdio::flush();
             // A task that overwrote the reply must not lose its update unnoticed.
-            let posted = inside.words().posted.load(Relaxed);
+            let posted = inside.persistent().posted.load(Relaxed);
             inside.reply().posted.store(posted, Relaxed);
             value
         }

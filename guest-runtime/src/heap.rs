@@ -20,7 +20,7 @@ const PAGE: usize = abi::PAGE as usize;
 /// From this size on a block is a mapping of its own, and freeing it gives the memory back. Smaller
 /// ones are kept for reuse, because touching a new page is slow in a guest.
 const MAPPED_FROM: usize = 64 << 20;
-const MOST: usize = (abi::OWN_END - abi::OWN) as usize;
+const MOST: usize = (abi::TASK_END - abi::TASK_START) as usize;
 const SEAL: u32 = 0x6f72_6269;
 
 /// The function that knows the size of the host's blocks.
@@ -114,7 +114,7 @@ fn seal(block: *mut u8) -> u32 {
 
 /// Whether `pointer` lies in the orbit's own memory.
 pub fn owns(pointer: *const u8) -> bool {
-    (abi::OWN..abi::OWN_END).contains(&(pointer as u64))
+    (abi::TASK_START..abi::TASK_END).contains(&(pointer as u64))
 }
 
 /// Writes the header of a block at `offset` in an allocation.

@@ -34,7 +34,7 @@ pub fn is_inside() -> bool {
 /// What the guest keeps at [`abi::STATE`].
 #[repr(C)]
 struct State {
-    words: Words,
+    persistent: Persistent,
     heap: heap::Heap,
 }
 
@@ -42,7 +42,7 @@ const _: () = assert!(size_of::<State>() as u64 <= abi::PAGE);
 
 /// Words that last from one call to the next.
 #[repr(C)]
-struct Words {
+struct Persistent {
     /// What the init function returned.
     store: AtomicU64,
     /// The ticket of the last call that took its spare page of scratch.

@@ -22,7 +22,7 @@ const fn shadow_of(address: u64) -> u64 {
 pub(super) unsafe extern "C" fn handle_no_return() {
     let here = 0_u8;
     let here = (&raw const here) as u64;
-    if (abi::OWN..abi::STACK_TOP).contains(&here) {
+    if (abi::TASK_START..abi::STACK_TOP).contains(&here) {
         let (start, end) = (shadow_of(here), shadow_of(abi::STACK_TOP));
         // SAFETY: this is the guest's own shadow. The sanitizer's `memset` would refuse to write it.
         unsafe {

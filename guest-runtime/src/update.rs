@@ -107,7 +107,7 @@ impl UpdateBuilder {
             return Ok(last.address + last.size - size);
         }
         let spare = self.inside.request().spare.load(Ordering::Relaxed);
-        let taken = &self.inside.words().spare_taken;
+        let taken = &self.inside.persistent().spare_taken;
         let room = size
             .max((self.room * 4).min(64 << 20))
             .next_multiple_of(PAGE);
@@ -150,7 +150,7 @@ impl UpdateBuilder {
             .extend_from_slice(unsafe { std::slice::from_raw_parts(address as _, size as usize) });
         fill_outbox(reply, message);
         self.inside
-            .words()
+            .persistent()
             .posted
             .store(self.ticket, Ordering::Relaxed);
         reply.posted.store(self.ticket, Ordering::Release);

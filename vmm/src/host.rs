@@ -7,7 +7,7 @@ use crate::{Error, Result};
 pub(crate) fn check_process() -> Result<()> {
     const XCOMP_PERMISSIONS: i32 = 0x1022;
     const SHADOW_STACK_STATUS: i32 = 0x5005;
-    crate::program::Symbols::get().tool.check()?;
+    crate::program::Symbols::get().instrumentation.check()?;
     let ask = |request: i32| {
         let mut bits = 0u64;
         // SAFETY: both requests write one word. An older kernel refuses them, and it stays zero.

@@ -246,7 +246,7 @@ impl Inspector for Agent {
         self.panic = registers.map(|registers| {
             let start = registers.general[Registers::RSP]
                 .saturating_sub(RED_ZONE)
-                .clamp(abi::OWN, abi::STACK_TOP);
+                .clamp(abi::TASK_START, abi::STACK_TOP);
             (
                 registers,
                 start,

@@ -153,7 +153,7 @@ impl Debugger {
 }
 
 fn is_stack(address: u64) -> bool {
-    (abi::OWN..abi::STACK_TOP).contains(&address)
+    (abi::TASK_START..abi::STACK_TOP).contains(&address)
 }
 
 /// Moves the task `back` bytes, and sets its trap flag.

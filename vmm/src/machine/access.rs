@@ -144,7 +144,7 @@ impl Space {
 
     /// Unlocks the C streams in a page that was just borrowed, and drops the output that the host had
     /// buffered in them, which the task would otherwise write a second time.
-    pub(super) fn mend_streams(&mut self, page: u64) {
+    pub(super) fn repair_streams(&mut self, page: u64) {
         let Some(words) = self.peek_value::<[u32; PAGE as usize / 4]>(page) else {
             return;
         };
@@ -154,12 +154,12 @@ impl Space {
                 && self.peek_value(file + File::METHODS)
                     == Some(self.image.program.symbols.file_methods)
             {
-                self.mend_stream(file);
+                self.repair_stream(file);
             }
         }
     }
 
-    fn mend_stream(&mut self, file: u64) -> Option<()> {
+    fn repair_stream(&mut self, file: u64) -> Option<()> {
         let field = |offset: usize| file + offset as u64;
         let base: u64 = self.peek_value(field(offset_of!(File, write_base)))?;
         self.write_value(field(offset_of!(File, write_next)), base)?;

@@ -67,14 +67,14 @@ impl Binding {
 
 /// The pages of areas that the running call may write.
 #[derive(Debug, Default)]
-pub(super) struct Opened {
+pub(super) struct DirtyPages {
     /// The end of each run of pages, by its start.
     runs: std::collections::BTreeMap<u64, u64>,
     pub(super) bytes: u64,
     last: Range<u64>,
 }
 
-impl Opened {
+impl DirtyPages {
     /// The part of `range` around `address` that is all open or all closed, and which.
     pub(super) fn around(&self, address: u64, range: &Range<u64>) -> (Range<u64>, bool) {
         let before = self
@@ -162,25 +162,25 @@ impl Space {
 
     /// Whether the running call has written to an area.
     pub(crate) fn has_written_areas(&self) -> bool {
-        self.opened.bytes != 0
+        self.dirty.bytes != 0
     }
 
     /// Lets the running call write at `address`, which is in a closed page of `area`.
     pub(super) fn open(&mut self, area: &Binding, address: u64) -> Result<(), Miss> {
-        let (closed, _) = self.opened.around(address, &area.filled());
-        let window = overlap(&self.opened.window(address), &closed);
+        let (closed, _) = self.dirty.around(address, &area.filled());
+        let window = overlap(&self.dirty.window(address), &closed);
         self.charge(size(&window))?;
         self.mapped
             .change(Owner::Area(area.id), window.clone(), Some(Rights::DATA));
-        self.opened.runs.insert(window.start, window.end);
-        self.opened.bytes += size(&window);
-        self.opened.last = window;
+        self.dirty.runs.insert(window.start, window.end);
+        self.dirty.bytes += size(&window);
+        self.dirty.last = window;
         Ok(())
     }
 
     /// Undoes what the last call wrote to its areas.
     pub(crate) fn revert_areas(&mut self) -> Result<()> {
-        for (start, end) in std::mem::take(&mut self.opened).runs {
+        for (start, end) in std::mem::take(&mut self.dirty).runs {
             let Some(area) = self.shown_at(start).cloned() else {
                 continue;
             };

@@ -6,7 +6,7 @@ use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 use orbit_guest_runtime::abi;
 use serde::{Deserialize, Serialize};
 
-use super::{Space, own, system};
+use super::{Space, regions, system};
 use crate::PAGE;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -66,10 +66,10 @@ impl Space {
         for (range, rights) in system::PARTS.into_iter().filter(|(_, rights)| rights.user) {
             add(range, RegionKind::Runtime, rights.write, rights.execute);
         }
-        for (range, found) in self.regions.within(&(abi::OWN..abi::OWN_END)) {
+        for (range, found) in self.regions.within(&(abi::TASK_START..abi::TASK_END)) {
             let kind = match found.file {
                 true => RegionKind::File,
-                false if own::STACK.contains(&range.start) => RegionKind::Stack,
+                false if regions::STACK.contains(&range.start) => RegionKind::Stack,
                 false => RegionKind::Heap,
             };
             let has = |bit| found.protection & bit != 0;
@@ -114,7 +114,7 @@ impl Space {
                 state: stats.state.to_string(),
                 visible: in_call && self.shown_at(range.start).is_some(),
                 written_pages: stats.written_pages as u64,
-                task_written_pages: self.opened.bytes_in(&range) / PAGE,
+                task_written_pages: self.dirty.bytes_in(&range) / PAGE,
                 snapshot_bytes: stats.snapshot_bytes as u64,
                 range,
             }

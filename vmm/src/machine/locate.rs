@@ -159,7 +159,13 @@ impl Space {
         {
             let has = |bit| kind.protection & bit != 0;
             let rights = Rights::task(has(libc::PROT_WRITE), has(libc::PROT_EXEC));
-            let run = Run::in_mapping(&self.own, region.start - abi::OWN, region, address, rights);
+            let run = Run::in_mapping(
+                &self.task_pages,
+                region.start - abi::TASK_START,
+                region,
+                address,
+                rights,
+            );
             return Ok(Some(Run {
                 fragile: kind.file,
                 ..run
@@ -186,9 +192,7 @@ impl Space {
                 return Err(Miss::Denied);
             }
             let (piece, block) = area.piece(address)?;
-            let (guest, write) = self
-                .opened
-                .around(address, &overlap(&piece, &area.filled()));
+            let (guest, write) = self.dirty.around(address, &overlap(&piece, &area.filled()));
             return Ok(Some(Run {
                 host: block.start + (guest.start - piece.start),
                 guest,
@@ -247,7 +251,7 @@ impl Space {
     }
 
     fn borrow(&mut self, address: u64) -> Result<Run, Miss> {
-        if address >= USER_END || (abi::BASE..abi::OWN_END).contains(&address) {
+        if address >= USER_END || (abi::BASE..abi::TASK_END).contains(&address) {
             return Err(Miss::Denied);
         }
         if orbit_snapshots::area_at(address as usize).is_some() {
@@ -275,7 +279,7 @@ impl Space {
         if let Some(auditor) = self.auditor.as_mut().filter(|auditor| auditor.covers(page)) {
             auditor.borrowed(page, self.borrowed.memory().start() + frame.offset);
         }
-        self.mend_streams(page);
+        self.repair_streams(page);
         Ok(Run::of_frame(&self.borrowed, frame, address))
     }
 }

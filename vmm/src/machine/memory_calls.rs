@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use libc::{EBADF, EINVAL, ENOMEM, MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_PRIVATE};
 use orbit_guest_runtime::abi;
 
-use super::own::{Kind, MAPPABLE, READ_WRITE};
 use super::platform::Owner;
+use super::regions::{Kind, MAPPABLE, READ_WRITE};
 use super::{Miss, Space};
 use crate::ranges::size;
 use crate::{Error, HUGE_PAGE, PAGE};
@@ -35,7 +35,7 @@ impl From<Miss> for Refusal {
 type Answer = Result<u64, Refusal>;
 
 /// The pages that a call names, if they are all the task's to change.
-fn own_range(address: u64, length: u64) -> Result<Range<u64>, Refusal> {
+fn mappable(address: u64, length: u64) -> Result<Range<u64>, Refusal> {
     let end = length
         .checked_next_multiple_of(PAGE)
         .and_then(|length| address.checked_add(length));
@@ -57,7 +57,7 @@ fn is_dev_zero(file: BorrowedFd<'_>) -> bool {
 }
 
 pub(super) fn offsets(range: &Range<u64>) -> Range<u64> {
-    range.start - abi::OWN..range.end - abi::OWN
+    range.start - abi::TASK_START..range.end - abi::TASK_START
 }
 
 impl Space {
@@ -74,17 +74,18 @@ impl Space {
             libc::SYS_mmap => {
                 self.mmap(address, length, third as i32, flags as i32, file, position)
             }
-            libc::SYS_munmap => own_range(address, length).and_then(|range| self.munmap(&range)),
+            libc::SYS_munmap => mappable(address, length).and_then(|range| self.munmap(&range)),
             libc::SYS_mprotect => {
-                own_range(address, length).and_then(|range| self.mprotect(&range, third as i32))
+                mappable(address, length).and_then(|range| self.mprotect(&range, third as i32))
             }
-            libc::SYS_mremap => own_range(address, length)
-                .and_then(|range| self.mremap(&range, third, flags as i32)),
+            libc::SYS_mremap => {
+                mappable(address, length).and_then(|range| self.mremap(&range, third, flags as i32))
+            }
             libc::SYS_madvise => {
-                own_range(address, length).and_then(|range| self.madvise(&range, third as i32))
+                mappable(address, length).and_then(|range| self.madvise(&range, third as i32))
             }
             libc::SYS_msync => {
-                own_range(address, length).and_then(|range| self.msync(&range, third as i32))
+                mappable(address, length).and_then(|range| self.msync(&range, third as i32))
             }
             // The break does not move, which makes an allocator turn to `mmap`.
             libc::SYS_brk => Ok(0),
@@ -142,7 +143,7 @@ impl Space {
                 .and_then(|bytes| self.regions.find_room(bytes, PAGE))
                 .ok_or(Refusal::Errno(ENOMEM))?
         } else {
-            let range = own_range(address, length)?;
+            let range = mappable(address, length)?;
             if flags & MAP_FIXED == 0 && !self.regions.within(&range).is_empty() {
                 return Err(Refusal::Errno(libc::EEXIST));
             }
@@ -150,7 +151,7 @@ impl Space {
             range
         };
         self.charge(if kind.charged { size(&range) } else { 0 })?;
-        self.own
+        self.task_pages
             .open(offsets(&(self.regions.reached()..range.end)))?;
         match file {
             Some(file) => {
@@ -160,12 +161,12 @@ impl Space {
                     libc::MAP_SHARED
                 };
                 let mode = (protection & READ_WRITE | libc::PROT_READ, sharing);
-                self.own
+                self.task_pages
                     .map_file(offsets(&range), mode, file, position.cast_signed())?;
             }
             // The advice costs the host a mapping, so the memory limit must bound how often.
             None if kind.charged && size(&range) >= HUGE_FROM => {
-                self.own.advise(offsets(&range), libc::MADV_HUGEPAGE)
+                self.task_pages.advise(offsets(&range), libc::MADV_HUGEPAGE)
             }
             None => {}
         }
@@ -184,7 +185,7 @@ impl Space {
         }
         let used = range.start..range.end.min(self.regions.reached());
         if !used.is_empty() {
-            self.own.renew(offsets(&used))?;
+            self.task_pages.renew(offsets(&used))?;
         }
         self.mapped.change(Owner::Everyone, range.clone(), None);
         self.regions.remove(range);
@@ -218,11 +219,11 @@ impl Space {
                 READ_WRITE
             };
             // A file may refuse, so ask before anything changes.
-            self.own.protect(offsets(&part), backing)?;
+            self.task_pages.protect(offsets(&part), backing)?;
             if self.mapped.change(Owner::Everyone, part.clone(), None) {
-                let forgotten = self.own.protect(offsets(&part), libc::PROT_NONE);
+                let forgotten = self.task_pages.protect(offsets(&part), libc::PROT_NONE);
                 // The VMM copies to and from this memory, so it must not stay closed.
-                self.own
+                self.task_pages
                     .protect(offsets(&part), backing)
                     .map_err(Miss::Failed)?;
                 forgotten?;
@@ -245,7 +246,7 @@ impl Space {
             .at(old.start)
             .filter(|(whole, _)| old.end <= whole.end);
         let (_, kind) = found.ok_or(Refusal::Errno(libc::EFAULT))?;
-        let new = own_range(old.start, length)?;
+        let new = mappable(old.start, length)?;
         if flags & !libc::MREMAP_MAYMOVE != 0 {
             return Err(Refusal::Errno(EINVAL));
         }
@@ -269,7 +270,7 @@ impl Space {
         // Any other region is all zeros, and a copy would give it pages that no limit counts.
         if kind.charged {
             let [from, to] = [old.start, start]
-                .map(|address| (self.own.start() + address - abi::OWN) as *mut u8);
+                .map(|address| (self.task_pages.start() + address - abi::TASK_START) as *mut u8);
             // SAFETY: both are anonymous regions of our mapping, and the guest is stopped.
             unsafe { from.copy_to_nonoverlapping(to, size(old) as usize) };
         }
@@ -288,8 +289,8 @@ impl Space {
     fn madvise(&mut self, range: &Range<u64>, advice: i32) -> Answer {
         self.filling(range)?;
         match advice {
-            libc::MADV_DONTNEED | libc::MADV_FREE => self.own.discard(offsets(range)),
-            libc::MADV_WILLNEED => self.own.advise(offsets(range), advice),
+            libc::MADV_DONTNEED | libc::MADV_FREE => self.task_pages.discard(offsets(range)),
+            libc::MADV_WILLNEED => self.task_pages.advise(offsets(range), advice),
             _ => {}
         }
         Ok(0)
@@ -297,7 +298,7 @@ impl Space {
 
     fn msync(&mut self, range: &Range<u64>, flags: i32) -> Answer {
         self.filling(range)?;
-        let host = self.own.start() + offsets(range).start;
+        let host = self.task_pages.start() + offsets(range).start;
         // SAFETY: the range is in our mapping, and writing it back changes no memory.
         match unsafe { libc::msync(host as _, size(range) as usize, flags) } {
             0 => Ok(0),

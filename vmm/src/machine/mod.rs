@@ -10,8 +10,8 @@ pub(crate) mod kvm;
 mod layout;
 mod locate;
 mod memory_calls;
-mod own;
 pub(crate) mod platform;
+mod regions;
 mod space;
 mod system;
 

@@ -3,7 +3,7 @@
 //! | Addresses | Backed by |
 //! | --- | --- |
 //! | runtime and mailbox | `system` |
-//! | stack, heap, `mmap` | `own`, as `regions` lists |
+//! | stack, heap, `mmap` | `task_pages`, as `regions` lists |
 //! | scratch | `scratch` |
 //! | the running call's areas | the views of `shown` |
 //! | globals and thread-locals | `image` |
@@ -18,12 +18,12 @@ use std::sync::Arc;
 
 use orbit_guest_runtime::abi;
 
-use super::areas::{Binding, Opened};
+use super::areas::{Binding, DirtyPages};
 use super::frames::Frames;
 use super::locate::Run;
 use super::memory_calls::offsets;
-use super::own::{self, Regions};
 use super::platform::{AddressSpace, Owner};
+use super::regions::{self, Regions};
 use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
 use crate::program::Image;
@@ -40,7 +40,7 @@ pub(crate) struct Space {
     pub(super) mapped: Box<dyn AddressSpace>,
     pub(super) system: Arc<System>,
     pub(super) scratch: Arc<Scratch>,
-    pub(super) own: Mapping,
+    pub(super) task_pages: Mapping,
     pub(super) regions: Regions,
     pub(super) image: Image,
     pub(super) patched: Frames,
@@ -49,7 +49,7 @@ pub(crate) struct Space {
     /// Every area that has a view, by id.
     pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
     pub(super) shown: Vec<Arc<Binding>>,
-    pub(super) opened: Opened,
+    pub(super) dirty: DirtyPages,
     pub(crate) memory_limit: u64,
     /// Whether our own start-up code is running, which may always borrow.
     pub(crate) booting: bool,
@@ -68,7 +68,7 @@ impl Space {
             mapped,
             system,
             scratch,
-            own: Mapping::sparse(abi::OWN_END - abi::OWN)?,
+            task_pages: Mapping::sparse(abi::TASK_END - abi::TASK_START)?,
             regions: Regions::new(),
             image,
             patched: Frames::new(GIB)?,
@@ -76,14 +76,14 @@ impl Space {
             borrowing,
             bindings: BTreeMap::new(),
             shown: Vec::new(),
-            opened: Opened::default(),
+            dirty: DirtyPages::default(),
             memory_limit: u64::MAX,
             booting: true,
             auditor: None,
         };
         space
-            .own
-            .open(offsets(&(own::STACK.start..own::FIRST_HEAP.end)))?;
+            .task_pages
+            .open(offsets(&(regions::STACK.start..regions::FIRST_HEAP.end)))?;
         space.patch_program()?;
         space.map_afresh()?;
         Ok(space)
@@ -96,7 +96,7 @@ impl Space {
     /// The bytes that count toward the limit.
     pub(crate) fn memory(&self) -> u64 {
         let audited = self.auditor.as_ref().map_or(0, |it| it.pages()) * PAGE;
-        self.regions.charged() + self.borrowed.bytes() - audited + self.opened.bytes
+        self.regions.charged() + self.borrowed.bytes() - audited + self.dirty.bytes
     }
 
     /// The pages borrowed in this life, oldest first.
@@ -153,7 +153,10 @@ impl Space {
         self.select_areas()?;
         let system =
             system::PARTS.map(|(part, _)| overlap(&part, &block_of(part.start, HUGE_PAGE)));
-        let own = [own::STACK.end - HUGE_PAGE..own::STACK.end, own::FIRST_HEAP];
+        let task = [
+            regions::STACK.end - HUGE_PAGE..regions::STACK.end,
+            regions::FIRST_HEAP,
+        ];
         let constants = self
             .image
             .program
@@ -168,7 +171,7 @@ impl Space {
             .map(|part| part.range.clone());
         let ranges: Vec<_> = system
             .into_iter()
-            .chain(own)
+            .chain(task)
             .chain(constants)
             .chain(globals)
             .collect();
@@ -229,11 +232,12 @@ impl Space {
         }
         self.return_borrowed();
 
-        let mapped = own::MAPPABLE.start..self.regions.reached();
+        let mapped = regions::MAPPABLE.start..self.regions.reached();
         self.mapped.change(Owner::Everyone, mapped.clone(), None);
-        self.own.renew(offsets(&(own::STACK.start..mapped.end)))?;
+        self.task_pages
+            .renew(offsets(&(regions::STACK.start..mapped.end)))?;
         self.regions = Regions::new();
-        self.map_ahead(own::FIRST_HEAP)?;
+        self.map_ahead(regions::FIRST_HEAP)?;
 
         self.image.memory.discard(0..self.image.memory.size());
         self.scratch.wipe_guest();

@@ -122,14 +122,14 @@ fn reserve_private_addresses() -> Result<()> {
         if RESERVED.load(Ordering::Relaxed) {
             return Ok(());
         }
-        if let Err(error) = Mapping::reserve(abi::BASE..abi::OWN_END) {
+        if let Err(error) = Mapping::reserve(abi::BASE..abi::TASK_END) {
             let error = Error::Os {
                 action: "reserve the orbits' addresses, from 0x200000000000",
                 errno: error.errno(),
             };
             // Another copy of this library may have done it.
             let mut mappings = crate::os::maps::all().unwrap_or_default().into_iter();
-            if !mappings.any(|found| found.range == (abi::BASE..abi::OWN_END) && !found.readable) {
+            if !mappings.any(|found| found.range == (abi::BASE..abi::TASK_END) && !found.readable) {
                 return Err(error);
             }
         }

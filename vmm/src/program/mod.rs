@@ -1,9 +1,9 @@
 //! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
 
 mod image;
+mod instrumentation;
 pub(crate) mod modules;
 mod patches;
-mod tools;
 
 pub(crate) use image::{Image, Unmapped};
 pub use patches::host_function;
@@ -16,8 +16,8 @@ use orbit_process::fork;
 
 use crate::guest::sanitizer::SHADOW;
 use crate::{lock, page_of, pages_of};
+use instrumentation::Instrumentation;
 use modules::Module;
-use tools::Tool;
 
 /// Pages of the host that a guest reads in place.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -134,7 +134,7 @@ impl Program {
 
     /// Whether `address` is in AddressSanitizer's shadow memory.
     pub(crate) fn is_shadow(&self, address: u64) -> bool {
-        self.symbols.tool == Tool::AddressSanitizer
+        self.symbols.instrumentation == Instrumentation::AddressSanitizer
             && SHADOW.iter().any(|part| part.contains(&address))
     }
 

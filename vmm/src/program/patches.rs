@@ -11,7 +11,7 @@ use std::{ptr, sync::OnceLock};
 use libc::{Elf64_Rela, Elf64_Sym};
 use orbit_guest_runtime::abi;
 
-use super::Tool;
+use super::Instrumentation;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 use crate::guest::sanitizer;
@@ -45,7 +45,7 @@ pub(crate) struct Symbols {
     pub(crate) usable_size: u64,
     /// The virtual table of glibc's `FILE`.
     pub(crate) file_methods: u64,
-    pub(crate) tool: Tool,
+    pub(crate) instrumentation: Instrumentation,
 }
 
 impl Symbols {
@@ -63,8 +63,8 @@ impl Symbols {
         let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
         let global = Some(libc::RTLD_DEFAULT);
         let allocator = definition(global, c"malloc").map(|found| found.module);
-        let tool = Tool::find(|name| address(global, name).is_some());
-        let sanitized = tool == Tool::AddressSanitizer;
+        let instrumentation = Instrumentation::find(|name| address(global, name).is_some());
+        let sanitized = instrumentation == Instrumentation::AddressSanitizer;
         // The sanitizer's function of the plain name may be a mere jump to this one.
         let interceptor = |name: &CStr| {
             let name = CString::new([b"__interceptor_", name.to_bytes()].concat());
@@ -140,7 +140,7 @@ impl Symbols {
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
-            tool,
+            instrumentation,
         };
         // SAFETY: it only clears the message that our failed look-ups left for this thread.
         unsafe { libc::dlerror() };

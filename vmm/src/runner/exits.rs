@@ -48,7 +48,9 @@ impl Ending {
 
     pub(super) fn of_miss(miss: Miss, address: u64, access: Access) -> Self {
         let cause = match miss {
-            Miss::Denied if (abi::OWN - crate::GIB / 2..abi::OWN).contains(&address) => {
+            Miss::Denied
+                if (abi::TASK_START - crate::GIB / 2..abi::TASK_START).contains(&address) =>
+            {
                 Cause::StackOverflow
             }
             Miss::Denied => Cause::Segfault(access),

@@ -8,10 +8,10 @@ use orbit_guest_runtime::abi;
 
 use crate::ranges::{FreeRanges, overlap, size};
 
-pub(super) const STACK: Range<u64> = abi::OWN..abi::STACK_TOP;
+pub(super) const STACK: Range<u64> = abi::TASK_START..abi::STACK_TOP;
 pub(super) const FIRST_HEAP: Range<u64> = abi::FIRST_HEAP..abi::FIRST_HEAP + abi::FIRST_HEAP_SIZE;
 /// Where `mmap` may put things.
-pub(super) const MAPPABLE: Range<u64> = abi::FIRST_HEAP..abi::OWN_END;
+pub(super) const MAPPABLE: Range<u64> = abi::FIRST_HEAP..abi::TASK_END;
 pub(super) const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 
 /// Each region may cost the host a mapping, of which Linux allows it some 65,000. So an orbit has

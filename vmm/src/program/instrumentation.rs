@@ -8,14 +8,14 @@ use crate::{Error, Result};
 
 /// What watches over the program's memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tool {
+pub(crate) enum Instrumentation {
     None,
     AddressSanitizer,
     /// Its name, and what to do about it.
     Unsupported(&'static str, &'static str),
 }
 
-impl Tool {
+impl Instrumentation {
     /// `is_defined` says whether the program exports a symbol.
     pub(super) fn find(is_defined: impl Fn(&CStr) -> bool) -> Self {
         const REMEDY: &str = "use AddressSanitizer, or make no orbit in such runs";
