@@ -97,4 +97,6 @@ fn a_short_soak_passes() {
         output.contains(&format!("passed: 16 threads, 8 orbits, {calls} calls")),
         "{output}"
     );
+    let habits = output.lines().find(|line| line.starts_with("habits:"));
+    assert!(!habits.unwrap().contains(" 0 "), "{output}");
 }

@@ -1,16 +1,20 @@
-//! Many threads call a few orbits, with random faults from the whole catalogue. The host must not
-//! change, hang or grow, and every call must end as it should.
+//! Many threads call a few orbits, with random faults from the whole catalogue, while the host does
+//! what ordinary programs do. It must not change, hang or grow, and every call must end as it should.
+
+mod habits;
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs::File, os::fd::AsRawFd, thread};
 
-use clap::Parser;
+use clap::{Parser, builder::PossibleValuesParser};
 use orbit::{Area, Error, Orbit, collections};
 use orbit_tests_containment::{Canaries, FAULTS, Fate, Fault, Usage, allow_many_descriptors};
 
-/// The first orbit's deadline. The others have the default, and their stuck tasks are cancelled.
+use habits::{HABITS, Scene, Untouched};
+
+/// The first orbit's deadline, if there are several. The others have the default, and their stuck tasks are cancelled.
 const SHORT_DEADLINE: Duration = Duration::from_millis(100);
 /// So long without any call ending is a hang.
 const HANG: Duration = Duration::from_secs(120);
@@ -18,7 +22,7 @@ const HANG: Duration = Duration::from_secs(120);
 const FIRST_USE_KIB: usize = 256;
 const WORDS: usize = 2048;
 
-/// Runs orbits through random faults, and checks that the host is unharmed.
+/// Runs orbits through random faults and the habits of ordinary programs, and checks that the host is unharmed.
 #[derive(Debug, Parser)]
 struct Options {
     /// The host threads that call.
@@ -28,11 +32,14 @@ struct Options {
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u64).range(1..=1024))]
     orbits: u64,
     /// The calls of all threads together.
-    #[arg(long, default_value_t = 100_000)]
+    #[arg(long, default_value_t = 1_000_000)]
     calls: u64,
     /// The percentage of calls that commit a fault.
-    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u8).range(..=100))]
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(..=100))]
     faults: u8,
+    /// Habits of the host to leave out, when narrowing down a failure.
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(HABITS.iter().map(|habit| habit.name)))]
+    without: Vec<String>,
     /// Chooses the faults.
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -50,6 +57,9 @@ struct Soak<'a> {
     orbits: Vec<Orbit>,
     /// How often each fault was committed.
     committed: Vec<AtomicU64>,
+    /// How often each habit was practised.
+    practised: Vec<AtomicU64>,
+    untouched: Untouched,
 }
 
 fn digest(words: &[u64], salt: u64) -> u64 {
@@ -59,15 +69,16 @@ fn digest(words: &[u64], salt: u64) -> u64 {
 
 impl Soak<'_> {
     /// Makes `calls` calls, and settles the orbits.
-    fn round(&self, areas: &mut [Words], calls: u64, seed: u64) -> Verdict {
+    fn round(&mut self, areas: &mut [Words], calls: u64, seed: u64) -> Verdict {
         let (next, mut seeds) = (AtomicU64::new(0), fastrand::Rng::with_seed(seed));
         thread::scope(|scope| {
             let callers: Vec<_> = (areas.iter_mut())
                 .map(|words| {
-                    let (random, next) = (seeds.fork(), &next);
+                    let (soak, random, next) = (&*self, seeds.fork(), &next);
                     scope.spawn(move || {
+                        let turns = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
                         let verdict =
-                            self.caller(words, random, || next.fetch_add(1, Relaxed) < calls);
+                            soak.caller(words, random, turns.take_while(|turn| *turn < calls));
                         verdict.inspect_err(|_| next.store(calls, Relaxed))
                     })
                 })
@@ -79,21 +90,34 @@ impl Soak<'_> {
         let settle = |orbit| {
             settle(orbit, areas).map_err(|error| format!("{orbit:?} does not recover: {error}"))
         };
-        self.orbits.iter().try_for_each(settle)
+        self.orbits.iter().try_for_each(settle)?;
+        self.untouched.is_not_committed()
     }
 
     fn caller(
         &self,
         words: &mut Words,
         mut random: fastrand::Rng,
-        more: impl Fn() -> bool,
+        turns: impl Iterator<Item = u64>,
     ) -> Verdict {
         let mut model = words.to_vec();
-        while more() {
+        // The orbit with the short deadline comes first, if there is one.
+        let patient = &self.orbits[usize::from(self.orbits.len() > 1)..];
+        for turn in turns {
+            if let Some(chosen) = habits::due(turn, &self.options.without) {
+                let scene = Scene {
+                    orbit: &patient[random.usize(..patient.len())],
+                    untouched: &self.untouched,
+                    random: random.fork(),
+                };
+                HABITS[chosen].practise(scene)?;
+                self.practised[chosen].fetch_add(1, Relaxed);
+            }
             let (place, salt) = (random.usize(..WORDS / 64) * 64, random.u64(..));
             (words[place], model[place]) = (salt, salt);
             let index = random.usize(..self.orbits.len());
-            let (orbit, hurried, start) = (&self.orbits[index], index == 0, Instant::now());
+            let hurried = index + patient.len() < self.orbits.len();
+            let (orbit, start) = (&self.orbits[index], Instant::now());
             let (what, outcome) = if random.u8(..100) < self.options.faults {
                 let chosen = random.usize(..FAULTS.len());
                 self.committed[chosen].fetch_add(1, Relaxed);
@@ -195,7 +219,7 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
     let spawn = |index| {
         let builder = Orbit::builder(format!("soak-{index}"));
         match index {
-            0 => builder.timeout(SHORT_DEADLINE).spawn(),
+            0 if options.orbits > 1 => builder.timeout(SHORT_DEADLINE).spawn(),
             _ => builder.spawn(),
         }
     };
@@ -203,11 +227,13 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
     let orbits = with_stderr(&sink, || {
         (0..options.orbits).map(spawn).collect::<Result<_, _>>()
     });
-    let soak = Soak {
+    let mut soak = Soak {
         options,
         canaries,
         orbits: orbits.map_err(|error| error.to_string())?,
         committed: FAULTS.iter().map(|_| AtomicU64::new(0)).collect(),
+        practised: HABITS.iter().map(|_| AtomicU64::new(0)).collect(),
+        untouched: Untouched::new().map_err(|error| error.to_string())?,
     };
 
     let areas = (0..options.threads).map(|_| Area::new(|alloc| alloc.vec(&[0; WORDS])));
@@ -245,6 +271,10 @@ fn soak(options: &Options, canaries: &Canaries) -> Verdict {
         total(|stats| stats.cancelled),
         total(|stats| stats.restarts),
     );
+    let practised = HABITS.iter().zip(&soak.practised);
+    let practised =
+        practised.map(|(habit, count)| format!("{} {}", count.load(Relaxed), habit.name));
+    println!("habits: {}", practised.collect::<Vec<_>>().join(", "));
     drop((soak, areas));
     // The threads that called have left their arenas and stacks.
     let left = Usage {
@@ -292,6 +322,7 @@ fn main() -> ExitCode {
     allow_many_descriptors();
     // SAFETY: it installs no handler. A stray SIGPIPE must end this program, as it would one in C.
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+    habits::guard_the_programs_lock();
     thread::spawn(watch_for_hangs);
     match Canaries::with(|canaries| soak(&options, canaries)) {
         Ok(()) => ExitCode::SUCCESS,
