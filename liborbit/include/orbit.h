@@ -142,7 +142,8 @@ enum {
     ORBIT_INHERIT_MEMORY = 4,    /* copy all private memory now, and keep shared mappings shared */
     ORBIT_INHERIT_FDS = 8,       /* duplicate all descriptors; by default only 1 and 2 */
     ORBIT_REFUSE_BORROWING = 16, /* crash on host memory that is no area, global or code */
-    ORBIT_NO_SOCKET = 32         /* keep the orbit off the socket that orbit-vmm uses */
+    ORBIT_NO_SOCKET = 32,        /* keep the orbit off the socket that orbit-vmm uses */
+    ORBIT_FRESH = 64             /* nothing that a call reads of the host is older than the call */
 };
 
 enum orbit_limit ORBIT_OPEN {

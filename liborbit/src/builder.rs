@@ -125,6 +125,13 @@ impl<'fd> Builder<'fd> {
 }
 
 impl<'fd, S> Builder<'fd, S> {
+    /// Makes the orbit [fresh](Orbit::new): nothing that a call reads of the host is older than the
+    /// call. Otherwise it keeps the statics of its creation, and each other page from its first touch.
+    pub fn fresh(mut self, fresh: bool) -> Self {
+        self.config.fresh = fresh;
+        self
+    }
+
     /// How long a call may run, or `None` for no deadline. See [`Limits`](crate::Limits).
     pub fn timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.config.limits.timeout = timeout.into();
@@ -242,6 +249,6 @@ impl<'fd, S> Builder<'fd, S> {
     /// cannot run in a guest, and [`Error::Invalid`] for a limit that makes no sense.
     pub fn spawn(self) -> Result<Orbit<S>> {
         self.error.map_or(Ok(()), Err)?;
-        orbit_vmm_core::Orbit::spawn(self.config).map(Orbit::new)
+        orbit_vmm_core::Orbit::spawn(self.config).map(Orbit::from_core)
     }
 }

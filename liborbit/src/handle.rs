@@ -31,6 +31,19 @@ impl<S> fmt::Debug for Orbit<S> {
 }
 
 impl Orbit {
+    /// Makes a fresh orbit with no other options. Tools show it by `name`.
+    ///
+    /// Nothing that a call reads of the host is older than the call, be it a static, the heap, a stack
+    /// or a library. A task has the thread-locals of a new thread. From call to call only the
+    /// [store](Builder::init) lasts.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Builder::spawn`].
+    pub fn new(name: impl Into<String>) -> Result<Self> {
+        Self::builder(name).fresh(true).spawn()
+    }
+
     /// Starts to describe an orbit. Tools show it by `name`.
     pub fn builder<'fd>(name: impl Into<String>) -> Builder<'fd> {
         Builder::new(name.into())
@@ -38,7 +51,7 @@ impl Orbit {
 }
 
 impl<S> Orbit<S> {
-    pub(crate) fn new(core: orbit_vmm_core::Orbit) -> Self {
+    pub(crate) fn from_core(core: orbit_vmm_core::Orbit) -> Self {
         Self {
             core,
             operations: Arc::default(),

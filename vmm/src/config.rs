@@ -123,6 +123,8 @@ pub struct Config {
     pub saved_state: Vec<u8>,
     /// Whether updates may hold modifications and operations.
     pub privileged: bool,
+    /// Whether nothing that a call reads of the host may be older than the call.
+    pub fresh: bool,
     /// Whether to copy all private memory now, and keep shared mappings shared.
     pub inherit_memory: bool,
     /// Whether to duplicate all descriptors, and not only 1 and 2.

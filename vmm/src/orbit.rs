@@ -89,6 +89,11 @@ impl Orbit {
         &self.shared.name
     }
 
+    /// Whether it was made [fresh](Config::fresh).
+    pub fn is_fresh(&self) -> bool {
+        self.shared.fresh
+    }
+
     /// Fails inside an orbit, and in a forked child.
     pub fn check_caller(&self) -> Result<()> {
         self.shared.check_caller()

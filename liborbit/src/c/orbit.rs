@@ -19,7 +19,8 @@ const INHERIT_MEMORY: c_uint = 4;
 const INHERIT_FDS: c_uint = 8;
 const REFUSE_BORROWING: c_uint = 16;
 const NO_SOCKET: c_uint = 32;
-const ALL_FLAGS: c_uint = 63;
+const FRESH: c_uint = 64;
+const ALL_FLAGS: c_uint = 127;
 
 /// The kernel's default for the most descriptors in a process.
 const MAX_GRANTS: usize = 1 << 20;
@@ -159,6 +160,7 @@ impl Options {
             },
             saved_state,
             privileged: !has(OBSERVE_ONLY),
+            fresh: has(FRESH),
             inherit_memory: has(INHERIT_MEMORY),
             inherit_descriptors: has(INHERIT_FDS),
             grants: grants.to_vec(),
