@@ -102,7 +102,7 @@ impl<R> Future<R> {
         std::future::poll_fn(|context| {
             self.poll_with(context, || match self.try_pull() {
                 Ok(None) if !self.core.is_drained() => None,
-                // The call may have failed since the look above.
+                // The call may have failed since the pull above.
                 Ok(None) => Some(self.try_pull()),
                 news => Some(news),
             })
@@ -132,10 +132,10 @@ impl<R> Future<R> {
     fn poll_with<T>(
         &self,
         context: &Context<'_>,
-        look: impl Fn() -> Option<Result<T>>,
+        check: impl Fn() -> Option<Result<T>>,
     ) -> Poll<Result<T>> {
-        let found = look().or_else(|| match self.core.wake_on_news(context.waker()) {
-            Ok(()) => look(),
+        let found = check().or_else(|| match self.core.wake_on_news(context.waker()) {
+            Ok(()) => check(),
             Err(error) => Some(Err(error)),
         });
         found.map_or(Poll::Pending, Poll::Ready)

@@ -1,16 +1,20 @@
 //! The virtual machine monitor behind `liborbit`. Its interface is untyped and not stable: programs
 //! use `liborbit`.
 //!
-//! One call takes this path:
-//!
-//! 1. `orbit.rs` checks and queues it, with its snapshots.
-//! 2. `calls/dispatch.rs` puts it in the mailbox when its turn comes, on whichever thread notices.
-//! 3. The guest's loop, in `orbit-guest-runtime`, runs it.
-//! 4. `runner/` serves the guest's exits on the orbit's thread, through `machine/`.
-//! 5. `calls/dispatch.rs` collects the reply, and `calls/future.rs` hands it to the caller.
+//! One call goes from `orbit.rs` through `calls/dispatch.rs` to the guest, whose exits `runner/` serves,
+//! and comes back through `calls/dispatch.rs` to `calls/future.rs`. `docs/design.md` draws the way.
 //!
 //! Memory that a guest can write is never reached through a Rust reference, atomics aside. It is
 //! copied out first, and checked afterwards.
+//!
+//! # Lock order
+//!
+//! 1. The registry of orbits.
+//! 2. One orbit's state. No waker, observer or log subscriber runs under it.
+//! 3. One of: a ticket's inbox, the ledger of scratch, a client's queue, the supervisor's bell, an
+//!    audit's books, or a binding's view and then the locks of `orbit-snapshots`.
+//!
+//! Caches of the whole process are locked only inside `orbit_process::fork::without_forks`.
 
 pub mod audit;
 mod calls;

@@ -213,7 +213,7 @@ unsafe extern "C" fn orbit_call_async(
 }
 
 /// How long to wait. A negative time is for ever, as in `poll`.
-pub(super) fn patience(milliseconds: c_int) -> Option<Duration> {
+pub(super) fn timeout(milliseconds: c_int) -> Option<Duration> {
     milliseconds.try_into().ok().map(Duration::from_millis)
 }
 
@@ -227,7 +227,7 @@ unsafe extern "C" fn orbit_future_get(future: Handle, result: *mut c_long) -> c_
 unsafe extern "C" fn orbit_future_wait(future: Handle, limit: c_int, result: *mut c_long) -> c_int {
     host(-1, || {
         let future = FUTURES.get(future)?;
-        let reply = future.core.wait(patience(limit)).transpose();
+        let reply = future.core.wait(timeout(limit)).transpose();
         // SAFETY: we were handed the future.
         unsafe { future.thaw(reply.is_some()) };
         let value = reply.ok_or(Failure::Pending)??.value;

@@ -12,7 +12,7 @@ use super::table::{Handle, Kind};
 use super::{failure::Last, foreign};
 use crate::{Result, is_inside, limits::MAX_UPDATE};
 
-/// The guest's own state. The host never touches it, so each life of an orbit finds it new.
+/// The guest's own state. The host never touches it, so each start of an orbit finds it new.
 pub(super) struct State {
     pub(super) last_failure: RefCell<Option<Last>>,
     saved: OnceCell<Box<[Line]>>,

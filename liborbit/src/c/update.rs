@@ -7,7 +7,7 @@ use orbit_vmm_core::RecordKind;
 
 use super::apply::{Reach, apply};
 use super::boundary::{anywhere, host, invalid, status};
-use super::call::{FUTURES, patience};
+use super::call::{FUTURES, timeout};
 use super::table::{Handle, Kind, Ref, Table};
 use super::{failure::Failure, task};
 use crate::{Result, is_inside};
@@ -106,7 +106,7 @@ unsafe extern "C" fn orbit_pull_wait(future: Handle, limit: c_int, update: *mut 
         let fill = |handle| unsafe { update.write(handle) };
         fill(Handle::NULL);
         let future = FUTURES.get(future)?;
-        let answer = match future.core.pull(patience(limit)) {
+        let answer = match future.core.pull(timeout(limit)) {
             Ok(Some(core)) => {
                 fill(UPDATES.insert(Update::new(core, future.reach.clone()))?);
                 Ok(1)

@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use debug::{dump, gdb, inspect, list, look, steer, trace};
+use debug::{dump, examine, gdb, inspect, list, steer, trace};
 
 const AFTER_HELP: &str = "\
 An ORBIT is named as PID, NAME, PID/NAME or PID:ID.
@@ -41,8 +41,8 @@ enum Command {
     Top(list::Top),
     Inspect(inspect::Options),
     Trace(trace::Options),
-    Bt(look::Bt),
-    Peek(look::Peek),
+    Bt(examine::Bt),
+    Peek(examine::Peek),
     Pause(steer::Pause),
     /// Let a paused orbit go on
     #[command(after_help = "Example:\n  orbit-vmm resume 4242/checker")]

@@ -1,4 +1,4 @@
-//! What an orbit has borrowed of the heap in its present life, and whether that still holds.
+//! What an orbit has borrowed of the heap since its last restart, and whether that still holds.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -60,7 +60,7 @@ pub(super) struct Ledger {
     call: u64,
     /// When the running call was made.
     baseline: Option<Arc<Baseline>>,
-    /// When this life first borrowed from the heap.
+    /// The heap when the orbit first borrowed from it.
     first_borrow: Option<Arc<Baseline>>,
     touched: Vec<u64>,
 }

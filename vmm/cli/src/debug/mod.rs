@@ -5,10 +5,10 @@
 
 mod connection;
 pub(crate) mod dump;
+pub(crate) mod examine;
 pub(crate) mod gdb;
 pub(crate) mod inspect;
 pub(crate) mod list;
-pub(crate) mod look;
 mod perfetto;
 pub(crate) mod steer;
 mod symbols;

@@ -19,7 +19,7 @@ const PREFIX: &str = "orbit-";
 const SUFFIX: &str = ".core";
 const TEMPORARY: &str = ".orbit-core.partial";
 /// How long a crash waits for another's core to be written.
-const PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Core<'_> {
     /// Writes the core into its directory, and returns its path.
@@ -68,8 +68,8 @@ fn lock_directory(directory: &Path) -> io::Result<Descriptor> {
     let (handle, start) = (File::open(directory)?, Instant::now());
     loop {
         match handle.try_lock() {
-            Err(TryLockError::WouldBlock) if start.elapsed() < PATIENCE => {
-                thread::sleep(PATIENCE / 1000)
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_TIMEOUT => {
+                thread::sleep(LOCK_TIMEOUT / 1000)
             }
             Err(TryLockError::WouldBlock) => {
                 return Err(io::Error::other("another core is being written"));
