@@ -61,6 +61,7 @@ impl Orbit {
             image,
             borrowing: config.borrowing,
             cgroup: config.cgroup,
+            watch_pages: audit::Auditor::begin,
             booted: booted.ticket.clone(),
         };
         let orbit = Self {

@@ -1,14 +1,16 @@
-//! All that the core knows of tools: two traits that they implement, and the events that they get.
+//! All that the core knows of tools: the traits that they implement, and the events that they get.
 
 use std::{any::Any, fmt::Debug};
 
 use serde::{Deserialize, Serialize};
 
-use crate::machine::{Machine, Trap};
+use crate::machine::{Machine, PageWatcher, Trap};
 use crate::{Error, Result};
 
 /// What a tool notes when a call is made, and gets back when the call's turn comes.
 pub(crate) type Memo = Box<dyn Any + Send>;
+/// Makes the watcher of the named orbit's borrowed pages, if a tool wants one.
+pub(crate) type WatchPages = fn(&str) -> Result<Option<Box<dyn PageWatcher>>>;
 
 /// The tools' share of an orbit's state. Any thread may ask it, under the orbit's lock.
 pub(crate) trait Tools: Any + Debug + Send {

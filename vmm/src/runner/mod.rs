@@ -16,8 +16,7 @@ use std::time::{Duration, Instant};
 use orbit_process::alarm::Alarm;
 use orbit_syscalls::Process;
 
-use crate::audit::Auditor;
-use crate::calls::tools::{Inspector, Place};
+use crate::calls::tools::{Inspector, Place, WatchPages};
 use crate::calls::{Descriptors, Globals, Locked, Running, Shared, Startup, Stop, Ticket};
 use crate::program::{Image, Unmapped};
 use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform, os};
@@ -34,6 +33,7 @@ pub(crate) struct Parts {
     pub(crate) image: Image<Unmapped>,
     pub(crate) borrowing: Borrowing,
     pub(crate) cgroup: Option<PathBuf>,
+    pub(crate) watch_pages: WatchPages,
     /// Gets the outcome of the first boot.
     pub(crate) booted: Arc<Ticket>,
 }
@@ -125,7 +125,7 @@ impl<'a> Runner<'a> {
         let (system, scratch) = (shared.system.clone(), shared.scratch.clone());
         let image = parts.image.map()?;
         let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
-        machine.space.auditor = Auditor::begin(&shared.name)?;
+        machine.space.auditor = (parts.watch_pages)(&shared.name)?;
         machine.start()?;
         (shared.system.request().privileged).store(shared.privileged.into(), Ordering::Relaxed);
         let alarm = Alarm::for_this_thread()
