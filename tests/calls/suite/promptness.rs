@@ -21,7 +21,8 @@ fn cost<T>(work: impl FnOnce() -> T) -> (Duration, T) {
         };
         // SAFETY: `time` is a place for the answer.
         unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-        Duration::from_secs(time.tv_sec as u64) + Duration::from_nanos(time.tv_nsec as u64)
+        Duration::from_secs(time.tv_sec.cast_unsigned())
+            + Duration::from_nanos(time.tv_nsec.cast_unsigned())
     };
     let (start, answer) = (read(), work());
     (read() - start, answer)
