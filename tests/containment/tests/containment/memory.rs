@@ -164,7 +164,7 @@ fn updates_that_nobody_pulls_are_bounded() {
             }
             0
         });
-        let pushed = call.unwrap().wait().unwrap();
+        let pushed = promptly(&call.unwrap()).unwrap();
         assert!(
             pushed > 0 && pushed * size.max(4096) <= 4 * MIB,
             "{pushed} of {size}"
