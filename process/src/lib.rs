@@ -5,8 +5,8 @@
 //!
 //! # Lock order
 //!
-//! [`fork::without_forks`], then the locks of the [`fork::Participant`]. An alarm's lock
-//! may be taken under any other, and none is taken under it.
+//! glibc's list of streams, [`fork::without_forks`], the locks of the [`fork::Allocator`], and those
+//! of the [`fork::Participant`]. An alarm's lock may be taken under any other, and none under it.
 
 pub mod alarm;
 pub mod aside;
@@ -19,7 +19,7 @@ mod thread;
 pub mod threads;
 
 pub use descriptor::{Descriptor, Lost, Mark};
-pub use thread::{Thread, is_single_threaded, timespec};
+pub use thread::{Thread, is_single_threaded, stay_loaded, timespec};
 
 /// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the
 /// process, so only the calls that every service may make are safe then.

@@ -54,7 +54,7 @@ fn exchange_action(new: Option<&Action>) -> Action {
 }
 
 /// Wraps glibc's handler, once, and says whether there was one. glibc installs it with the first
-/// thread, so call this only when there has been one. This code must then [`stay_loaded`].
+/// thread, so call this only when there has been one. This code must then [`stay_loaded`](crate::stay_loaded).
 pub fn install() -> bool {
     extern "C" fn wrap() {
         let action = exchange_action(None);
@@ -68,25 +68,6 @@ pub fn install() -> bool {
     // SAFETY: only `pthread_once` touches `ONCE`.
     unsafe { libc::pthread_once(ONCE.as_ptr(), wrap) };
     WRAPPED.load(Acquire) != 0
-}
-
-/// Keeps `dlclose` from unmapping this code. It takes the loader's lock the first time.
-pub fn stay_loaded() {
-    static DONE: AtomicI32 = AtomicI32::new(0);
-    if DONE.swap(1, Release) != 0 {
-        return;
-    }
-    // SAFETY: all zeros is a valid `Dl_info`. With RTLD_NOLOAD nothing is loaded, so no constructor
-    // runs. `dlerror` only clears the message that the look-up of a main program leaves.
-    unsafe {
-        let mut module: libc::Dl_info = mem::zeroed();
-        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
-        if libc::dladdr(DONE.as_ptr().cast(), &mut module) != 0
-            && libc::dlopen(module.dli_fname, flags).is_null()
-        {
-            libc::dlerror();
-        }
-    }
 }
 
 /// Sends the signal to a thread of this process, and says whether it could.

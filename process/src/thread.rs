@@ -4,13 +4,52 @@
 //! the loader's lock, and so would hang whoever waits for them in a constructor under `dlopen`.
 
 use std::ffi::c_void;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 use std::{io, mem::MaybeUninit, panic, ptr};
 
 use crate::aside::{self, Aside};
 
 type Work = Box<dyn FnOnce() + Send>;
+
+/// glibc's count of threads, if it is known. The thread that takes it to zero calls `exit`.
+static THREAD_COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(ptr::null_mut());
+
+/// Keeps a thread out of that count while it lives. A program whose own threads have all ended, the
+/// first by `pthread_exit`, would otherwise live on in ours, deaf to its signals.
+struct Uncounted(&'static AtomicU32);
+
+impl Drop for Uncounted {
+    fn drop(&mut self) {
+        // At zero the process is exiting already, and this thread must not do so again.
+        let _ = (self.0).fetch_update(Relaxed, Relaxed, |count| Some(count.max(1) + 1));
+    }
+}
+
+/// Keeps `dlclose` from unmapping this code. Call it before the first thread, and with no lock of
+/// ours held: it takes the loader's lock the first time.
+pub fn stay_loaded() {
+    static DONE: AtomicI32 = AtomicI32::new(0);
+    if DONE.swap(1, Relaxed) != 0 {
+        return;
+    }
+    // SAFETY: all zeros is a valid `Dl_info`. With RTLD_NOLOAD nothing is loaded, so no constructor
+    // runs. `dlerror` only clears the message that the look-up of a main program leaves.
+    unsafe {
+        let mut module: libc::Dl_info = std::mem::zeroed();
+        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
+        let (name, version) = (c"__nptl_nthreads".as_ptr(), c"GLIBC_PRIVATE".as_ptr());
+        THREAD_COUNT.store(
+            libc::dlvsym(libc::RTLD_DEFAULT, name, version).cast(),
+            Relaxed,
+        );
+        if libc::dladdr(DONE.as_ptr().cast(), &mut module) != 0
+            && libc::dlopen(module.dli_fname, flags).is_null()
+        {
+            libc::dlerror();
+        }
+    }
+}
 
 /// Whether the process has never had a second thread.
 pub fn is_single_threaded() -> bool {
@@ -50,7 +89,10 @@ impl Thread {
         for (place, c) in short[..15].iter_mut().zip(name.chars()) {
             *place = if c.is_ascii_graphic() { c as u8 } else { b'_' };
         }
+        // SAFETY: it is null or glibc's word, which lasts and is only changed atomically.
+        let count = unsafe { THREAD_COUNT.load(Relaxed).as_ref() };
         let work: Work = Box::new(move || {
+            let _uncounted = count.map(Uncounted);
             // SAFETY: the name ends with a zero.
             unsafe { libc::prctl(libc::PR_SET_NAME, short.as_ptr()) };
             work();
@@ -70,6 +112,7 @@ impl Thread {
             drop(unsafe { Box::from_raw(work) });
             return Err(io::Error::from_raw_os_error(errno));
         }
+        count.map(|count| count.fetch_sub(1, Relaxed));
         Ok(Self(thread))
     }
 

@@ -153,6 +153,13 @@ impl Area {
         self.shared().space.grow(len)
     }
 
+    /// If the limit on address space is below the reservation, unmaps all of that which is not in
+    /// use, and says so. `first` is told the length that the area may still grow to, beyond which
+    /// others will get addresses. It is for the heap, which is never destroyed.
+    pub fn give_up_reservation(&self, first: impl FnOnce(usize)) -> bool {
+        self.is_heap() && self.shared().space.give_up_reservation(first)
+    }
+
     /// Makes these offsets, which are whole pages, read as zeros. Their memory is freed unless a
     /// snapshot or another operation is using the area. The global allocator may call this.
     ///

@@ -25,13 +25,7 @@ pub(crate) struct File {
 impl File {
     /// One without seeds. A forked child keeps its descriptor if it is `inherited`.
     pub(crate) fn new(name: &CStr, len: usize, inherited: bool) -> Result<Self> {
-        let mut limit = libc::rlimit {
-            rlim_cur: libc::RLIM_INFINITY,
-            rlim_max: 0,
-        };
-        // SAFETY: `limit` is valid for writing.
-        unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
-        if len as u64 > limit.rlim_cur {
+        if len > crate::soft_limit(libc::RLIMIT_FSIZE) {
             // `ftruncate` would raise SIGXFSZ.
             return Err(Error::System {
                 action: CREATE,

@@ -24,9 +24,8 @@ use crate::shared::{self, Shared};
 use crate::space::Space;
 use crate::{PAGE, Result, pagemap, worker};
 
-/// Installs the fork handlers, once. An allocator whose own handlers take locks around calls to this
-/// crate must install them afterwards.
-pub fn register_fork_handlers() {
+/// Installs the fork handlers, once.
+pub(crate) fn register_fork_handlers() {
     fork::take_part(Participant {
         prepare,
         parent: in_parent,

@@ -56,9 +56,10 @@ mod versions;
 mod view;
 mod worker;
 
+use fork::register_fork_handlers;
+
 pub use area::Area;
 pub use error::{Error, Result};
-pub use fork::register_fork_handlers;
 pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};
 pub use orbit_process::aside;
@@ -74,3 +75,13 @@ pub const MAX_RESERVE: usize = 16 << 40;
 
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
+
+fn soft_limit(resource: libc::__rlimit_resource_t) -> usize {
+    let mut limit = libc::rlimit {
+        rlim_cur: libc::RLIM_INFINITY,
+        rlim_max: 0,
+    };
+    // SAFETY: `limit` is valid for writing.
+    unsafe { libc::getrlimit(resource, &raw mut limit) };
+    limit.rlim_cur as usize
+}

@@ -180,6 +180,21 @@ impl Mapping {
         cleared
     }
 
+    /// Leaves a hole at `range`, so this mapping must never be dropped.
+    pub(crate) fn give_up(&self, range: Range<usize>) {
+        drop(Self::of(self.base + range.start, range.len()));
+    }
+
+    /// Reserves part of such a hole again, unless somebody else has it now.
+    pub(crate) fn reclaim(&self, range: Range<usize>) -> Result<()> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+        // SAFETY: this replaces nothing.
+        match unsafe { libc::mmap((self.base + range.start) as _, range.len(), 0, flags, -1, 0) } {
+            libc::MAP_FAILED => Err(Error::last("reserve address space")),
+            _ => Ok(()),
+        }
+    }
+
     /// Opens a range that was mapped inaccessible. Under `mlockall(MCL_FUTURE)` the kernel would
     /// otherwise fill it at once, and fill a private mapping with copies that then go stale.
     pub(crate) fn open(&self, range: Range<usize>, protection: i32) -> Result<()> {

@@ -66,7 +66,7 @@ impl Shared {
         futexes::look_for_proc();
         // The heap is made inside `malloc`, and is never unloaded.
         if !options.heap {
-            orbit_process::signal::stay_loaded();
+            orbit_process::stay_loaded();
         }
         let space = Arc::new(Space::reserve(
             options.reserve.max(options.initial),

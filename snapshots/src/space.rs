@@ -26,7 +26,9 @@ pub(crate) struct Space {
     pub(crate) id: u64,
     pub(crate) mapping: Mapping,
     growth: Lock<Growth>,
-    /// Both change only under the growth lock.
+    /// Zero while all of the reservation is mapped. Afterwards, the length that it may grow to.
+    unreserved_to: AtomicUsize,
+    /// These change only under the growth lock.
     mapped: AtomicUsize,
     len: AtomicUsize,
 }
@@ -46,6 +48,7 @@ impl Space {
             id,
             mapping: mapping.undumped().listed((!heap).then_some(id)),
             growth: Lock::default(),
+            unreserved_to: AtomicUsize::new(0),
             mapped: AtomicUsize::new(0),
             len: AtomicUsize::new(0),
         })
@@ -112,11 +115,49 @@ impl Space {
                 .min(reserved);
             let backing =
                 (file.as_deref()).map_or(Backing::Anonymous, |file| Backing::Shared(file, start));
-            self.mapping.fill(start..end, backing)?;
+            self.claim(start..end)?;
+            self.mapping
+                .fill(start..end, backing)
+                .inspect_err(|_| self.disclaim(start..end))?;
             self.mapped.store(end, Release);
         }
         self.len.fetch_max(len, Release);
         Ok(())
+    }
+
+    /// Reserves `range` again, if the reservation was given up.
+    fn claim(&self, range: Range<usize>) -> Result<()> {
+        match self.unreserved_to.load(Relaxed) {
+            0 => Ok(()),
+            most if range.end <= most => self.mapping.reclaim(range),
+            reserved => Err(Error::Full {
+                wanted: range.len(),
+                reserved,
+            }),
+        }
+    }
+
+    fn disclaim(&self, range: Range<usize>) {
+        if self.unreserved_to.load(Relaxed) != 0 {
+            self.mapping.give_up(range);
+        }
+    }
+
+    pub(crate) fn give_up_reservation(&self, first: impl FnOnce(usize)) -> bool {
+        if crate::soft_limit(libc::RLIMIT_AS) >= self.reserved() {
+            return false;
+        }
+        let (_growth, mapped) = (self.growth(), self.mapped.load(Relaxed));
+        let kept = mapped.max(self.reserved() / 2);
+        let is_first = self
+            .unreserved_to
+            .compare_exchange(0, kept, Relaxed, Relaxed)
+            .is_ok();
+        if is_first {
+            first(kept);
+            self.disclaim(mapped..self.reserved());
+        }
+        is_first
     }
 
     /// Unmaps the room for growth, as far as it lies past page `keep`.
@@ -125,6 +166,7 @@ impl Space {
         let room = self.len().max(keep * PAGE)..self.mapped.load(Relaxed);
         if !room.is_empty() && self.mapping.clear(room.clone()) {
             self.mapped.store(room.start, Release);
+            self.disclaim(room);
         }
     }
 }

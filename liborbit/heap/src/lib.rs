@@ -25,7 +25,7 @@ mod ranges;
 pub mod raw;
 
 #[doc(hidden)]
-pub use pages::{area, start};
+pub use pages::{area, fit_address_limit, start, zero_pages};
 
 use std::alloc::{GlobalAlloc, Layout};
 

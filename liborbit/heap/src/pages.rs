@@ -11,7 +11,8 @@ use std::ptr::null_mut;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use orbit::{Error, Result};
-use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE, aside};
+use orbit_process::{aside, fork};
+use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE};
 
 use crate::{ranges::Ranges, raw};
 
@@ -59,10 +60,14 @@ pub fn area() -> Result<&'static Area> {
 
 /// Makes the area, unless the caller is doing so or is otherwise aside.
 pub fn start() {
-    // SAFETY: the word is this thread's own.
-    if unsafe { *raw::orbit_heap_depth() } == 0 {
+    if !is_aside() {
         made();
     }
+}
+
+fn is_aside() -> bool {
+    // SAFETY: the word is this thread's own.
+    unsafe { *raw::orbit_heap_depth() != 0 }
 }
 
 fn made() -> &'static Result<Area> {
@@ -81,12 +86,12 @@ fn make() -> Result<Area> {
     (options.heap, options.reserve) = (true, reservation()?);
     let area = Area::new(&options)?;
     lock().vacant.insert(0..area.reserved());
-    // SAFETY: there is no block in the area yet. Making it installed the engine's fork handlers, so
-    // ours enclose them.
-    unsafe {
-        libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
-        raw::orbit_heap_set_range(area.base(), area.reserved());
-    }
+    fork::lock_allocator(fork::Allocator {
+        lock: before_fork,
+        unlock: after_fork,
+    });
+    // SAFETY: there is no block in the area yet.
+    unsafe { raw::orbit_heap_set_range(area.base(), area.reserved()) };
     Ok(area)
 }
 
@@ -113,34 +118,15 @@ unsafe impl Sync for HeldOverFork {}
 
 static HELD: HeldOverFork = HeldOverFork(UnsafeCell::new(None));
 
-unsafe extern "C" {
-    fn _IO_list_lock();
-    fn _IO_list_unlock();
-    fn _IO_list_resetlock();
-}
-
-extern "C" fn before_fork() {
+fn before_fork() {
     add_depth(1);
-    // SAFETY: the handlers below drop these locks, and `HELD` is written under the last.
+    fit_address_limit();
+    // SAFETY: `after_fork` drops these locks, and `HELD` is written under the last.
     unsafe {
-        // `fork` needs this one, whose holder may be waiting for a stream's user to allocate.
-        _IO_list_lock();
         raw::orbit_heap_hold_locks(true);
         let pages = lock();
         *HELD.0.get() = Some(pages);
     }
-}
-
-extern "C" fn in_parent() {
-    after_fork();
-    // SAFETY: `before_fork` took it on this thread.
-    unsafe { _IO_list_unlock() };
-}
-
-extern "C" fn in_child() {
-    after_fork();
-    // SAFETY: there is no other thread.
-    unsafe { _IO_list_resetlock() };
 }
 
 fn after_fork() {
@@ -200,6 +186,35 @@ fn make_idle(area: &Area, range: Range<usize>) {
     }
 }
 
+/// Does what `MADV_DONTNEED` does to private memory, if these whole pages lie in the area.
+///
+/// # Safety
+/// The pages are the caller's own.
+pub unsafe fn zero_pages(start: usize, size: usize) -> bool {
+    let Some(Ok(area)) = AREA.get().filter(|_| !is_aside()) else {
+        return false;
+    };
+    let offset = start.wrapping_sub(area.base());
+    let end = offset.saturating_add(size).checked_next_multiple_of(PAGE);
+    // SAFETY: as the caller promises.
+    end.is_some_and(|end| within_allocator(|| unsafe { area.discard(offset..end) }.is_ok()))
+}
+
+/// Gives up the addresses that the heap has reserved and does not use, if a limit has no room for
+/// them. Says whether it did so now.
+pub fn fit_address_limit() -> bool {
+    let Some(Ok(area)) = AREA.get().filter(|_| !orbit::is_inside()) else {
+        return false;
+    };
+    // The kernel gives out addresses from the top down, so the lower half stays free for us.
+    within_allocator(|| {
+        area.give_up_reservation(|kept| {
+            // SAFETY: every block lies below that.
+            unsafe { raw::orbit_heap_set_range(area.base(), kept) }
+        })
+    })
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn orbit_heap_start() -> bool {
     made().is_ok()
@@ -216,7 +231,8 @@ extern "C" fn orbit_heap_map(size: usize, align: usize, zeroed: &mut bool) -> *m
         let area = made().as_ref().ok()?;
         let mut pages = lock();
         let range = pages.vacant.take(size, align.clamp(PAGE, GIB))?;
-        if area.grow(range.end).is_err() {
+        let grows = || area.grow(range.end).is_ok();
+        if !(grows() || fit_address_limit() && grows()) {
             pages.vacant.insert(range);
             return None;
         }

@@ -14,8 +14,9 @@ const CONTENDED: u32 = 2;
 
 unsafe extern "C" {
     /// A recursive lock, which `fork` takes after all prepare handlers have run.
-    safe fn _IO_list_lock();
-    fn _IO_list_unlock();
+    pub(super) safe fn _IO_list_lock();
+    pub(super) fn _IO_list_unlock();
+    pub(super) fn _IO_list_resetlock();
 }
 
 /// A mutex. The [`Participant`](super::Participant) must take each of its own before a fork.

@@ -10,6 +10,8 @@
 //! glibc's fork           takes that lock, so nobody is inside a Lock at the moment of the copy
 //! our parent handler     ends the pending state
 //! ```
+//!
+//! An [`Allocator`]'s locks are held throughout, so it must install the handlers before any other.
 
 mod lock;
 
@@ -17,13 +19,15 @@ pub use lock::{Guard, Lock};
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
 /// The generation in the upper half, and the number of pending forks in the lower.
 static STATE: AtomicU64 = AtomicU64::new(0);
 /// The process in which the pending forks began.
 static PARENT: AtomicI32 = AtomicI32::new(0);
 static OUTERMOST: Lock<()> = Lock::new(());
+static ALLOCATOR: OnceLock<Allocator> = OnceLock::new();
+static ALLOCATOR_LOCKED: AtomicBool = AtomicBool::new(false);
 static PARTICIPANT: OnceLock<Participant> = OnceLock::new();
 
 /// The one user of [`Lock`]s outside this crate.
@@ -38,10 +42,54 @@ pub struct Participant {
     pub child: fn(),
 }
 
+/// The program's allocator, which takes [`Lock`]s under locks of its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Allocator {
+    /// Takes those, and has this thread allocate aside.
+    pub lock: fn(),
+    /// Undoes that, in the parent or the child.
+    pub unlock: fn(),
+}
+
+/// Has `allocator` locked during every fork. Only the first call counts.
+pub fn lock_allocator(allocator: Allocator) {
+    without_forks(|| ALLOCATOR.get_or_init(|| allocator));
+}
+
+/// Does what the handlers would around `fork`, which makes a process without running them and returns
+/// zero in it. A child that starts elsewhere must call [`in_raw_child`] instead.
+pub fn around_raw(fork: impl FnOnce() -> i32) -> i32 {
+    prepare();
+    let child = fork();
+    // SAFETY: glibc gives this thread's own word.
+    let errno = unsafe { *libc::__errno_location() };
+    if child == 0 {
+        in_raw_child()
+    } else {
+        in_parent()
+    }
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = errno };
+    child
+}
+
+/// Such a child may find glibc's locks held, so the rest waits until it takes a [`Lock`].
+pub fn in_raw_child() {
+    unlock_allocator(lock::_IO_list_resetlock);
+}
+
+fn unlock_allocator(unlock_streams: unsafe extern "C" fn()) {
+    if let Some(allocator) = ALLOCATOR
+        .get()
+        .filter(|_| ALLOCATOR_LOCKED.swap(false, AcqRel))
+    {
+        (allocator.unlock)();
+        // SAFETY: `prepare` took that lock on this thread.
+        unsafe { unlock_streams() };
+    }
+}
+
 /// Has `participant` take part in every fork. Only the first call counts.
-///
-/// Handlers prepare in the reverse order of their installation. An allocator that takes its own
-/// locks around ours must therefore install its handlers after this.
 pub fn take_part(participant: Participant) {
     if PARTICIPANT.get().is_none() {
         without_forks(|| PARTICIPANT.get_or_init(|| participant));
@@ -53,6 +101,7 @@ pub fn take_part(participant: Participant) {
 /// This is for locks that a child would otherwise inherit held, such as the loader's.
 pub fn without_forks<T>(work: impl FnOnce() -> T) -> T {
     install_handlers();
+    let _aside = crate::aside::Aside::enter();
     let _outermost = OUTERMOST.lock();
     work()
 }
@@ -116,7 +165,13 @@ fn install_handlers() {
 
 extern "C" fn prepare() {
     let _aside = crate::aside::Aside::enter();
+    // `fork` needs the list of streams, whose holder may be waiting for a stream's user to allocate.
+    let allocator = ALLOCATOR.get().inspect(|_| lock::_IO_list_lock());
     let mut outermost = Some(OUTERMOST.lock());
+    if let Some(allocator) = allocator {
+        (allocator.lock)();
+        ALLOCATOR_LOCKED.store(true, Release);
+    }
     let mut mark = || {
         PARENT.store(std::process::id().cast_signed(), Relaxed);
         STATE.fetch_add(1, AcqRel);
@@ -130,6 +185,7 @@ extern "C" fn prepare() {
 
 extern "C" fn in_parent() {
     STATE.fetch_sub(1, AcqRel);
+    unlock_allocator(lock::_IO_list_unlock);
     if let Some(participant) = PARTICIPANT.get() {
         (participant.parent)();
     }
@@ -141,6 +197,7 @@ extern "C" fn in_child() {
         return;
     }
     STATE.store((state | u64::from(u32::MAX)).wrapping_add(1), Release);
+    in_raw_child();
     crate::aside::after_fork_in_child();
     crate::descriptor::after_fork_in_child();
     if let Some(participant) = PARTICIPANT.get() {

@@ -16,7 +16,17 @@ long plugin_task(void *arg, void *store) {
     return number;
 }
 
+/* The last area ends Orbit's background thread, while this thread has the loader's lock. */
+static void use_an_area(void) {
+    orbit *once = orbit_create("once", plugin_task, NULL);
+    orbit_area *area = orbit_area_create(64 << 20, NULL);
+    for (int i = 0; i < 2; i++) orbit_call(once, 1, &area, NULL, NULL, 0);
+    orbit_destroy(once);
+    orbit_area_destroy(area);
+}
+
 __attribute__((constructor)) static void load(void) {
+    use_an_area();
     own = orbit_create("plugin", plugin_task, NULL);
 }
 

@@ -59,7 +59,7 @@ impl Symbols {
     }
 
     fn look_up() -> Self {
-        orbit_process::signal::stay_loaded();
+        orbit_process::stay_loaded();
         let (glibc, vdso) = (loaded(c"libc.so.6"), loaded(c"linux-vdso.so.1"));
         let global = Some(libc::RTLD_DEFAULT);
         let allocator = definition(global, c"malloc").map(|found| found.module);

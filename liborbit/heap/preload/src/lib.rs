@@ -5,6 +5,7 @@
 //! engine. Being first in the search order, it takes the place of a `liborbit.so`.
 
 mod fork;
+mod kernel;
 mod malloc;
 
 use std::ffi::{c_int, c_void};

@@ -89,10 +89,10 @@ extern "C" fn malloc_trim(_padding: usize) -> c_int {
 /// glibc's `malloc_usable_size`, which it exports under no other name.
 static GLIBC_SIZE: AtomicUsize = AtomicUsize::new(0);
 
-/// A task could not look it up, so that is done at start-up.
+/// Neither a task nor `malloc` could ask the loader, so that is done at start-up.
 #[used]
 #[unsafe(link_section = ".init_array")]
-static FIND_GLIBC_SIZE: extern "C" fn() = {
+static LOOK_UP: extern "C" fn() = {
     extern "C" fn find() {
         let (name, version) = (c"malloc_usable_size", c"GLIBC_2.2.5");
         // SAFETY: the names are C strings, and nothing new is loaded.
@@ -101,6 +101,8 @@ static FIND_GLIBC_SIZE: extern "C" fn() = {
             libc::dlvsym(glibc, name.as_ptr(), version.as_ptr())
         };
         GLIBC_SIZE.store(found as usize, Relaxed);
+        crate::fork::find_glibc_fork();
+        orbit_process::stay_loaded();
     }
     find
 };

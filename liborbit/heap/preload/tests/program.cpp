@@ -2,6 +2,9 @@
 
 #include <fcntl.h>
 #include <malloc.h>
+#include <sched.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -11,6 +14,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <future>
 #include <map>
 #include <stdexcept>
 #include <string>
@@ -131,6 +135,66 @@ static void descriptors() {
     CHECK(finish(start([](void *, void *) -> long { return text[299 << 20]; })) == 1);
 }
 
+static void expect_success(pid_t child) {
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
+static int scribble(void *) {
+    memset(text, 'c', 1 << 20);
+    return memset(malloc(200 << 20), 1, 1 << 20) == nullptr;
+}
+
+static void raw_children() {
+    static char stack[1 << 18];
+    for (bool by_clone : {false, true}) {
+        text = static_cast<char *>(memset(malloc(1 << 20), 'p', 1 << 20));
+        CHECK(orbit_area_settle(orbit_heap()) == 0);
+        pid_t child = by_clone ? clone(scribble, stack + sizeof stack, SIGCHLD, nullptr) : _Fork();
+        if (child == 0) _exit(scribble(nullptr));
+        expect_success(child);
+        CHECK(text[5000] == 'p');
+    }
+}
+
+static void dropped_pages() {
+    text = static_cast<char *>(valloc(1 << 20));
+    for (int round = 0; round < 3; round++) {
+        CHECK(madvise(memset(text, 1, 1 << 20), 1 << 19, MADV_DONTNEED) == 0 && text[5000] == 0);
+        auto both = [](void *, void *) -> long { return 2 * text[5000] + text[1 << 19]; };
+        CHECK(finish(start(both)) == 1);
+    }
+}
+
+static void low_address_limit() {
+    const rlimit limit = {1 << 30, 1 << 30};
+    CHECK(setrlimit(RLIMIT_AS, &limit) == 0);
+    std::thread([] { text = static_cast<char *>(calloc(1, 100 << 20)); }).join();
+    CHECK(text != nullptr);
+    pid_t child = fork();
+    if (child == 0) _exit(scribble(nullptr));
+    expect_success(child);
+    CHECK(text[5000] == 0 && malloc(2ul << 30) == nullptr);
+}
+
+static void future() {
+    alarm(60);
+    std::promise<int> promise;
+    std::thread waiter([&] { CHECK(promise.get_future().get() == 1); });
+    usleep(200000);
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    expect_success(child);
+    promise.set_value(1);
+    waiter.join();
+}
+
+static void last_thread() {
+    alarm(60);
+    CHECK(finish(start(total)) >= 0);
+    pthread_exit(nullptr);
+}
+
 static void in_child() {
     table[7] = std::string(30, '0') + "6";
     pid_t child = fork();
@@ -140,8 +204,8 @@ static void in_child() {
         exit(0);
     }
     table.clear();
-    int status;
-    CHECK(waitpid(child, &status, 0) == child && status == 0 && table.empty());
+    expect_success(child);
+    CHECK(table.empty());
 }
 
 // An area's books grow under its lock, which fork takes after the heap's.
@@ -181,6 +245,11 @@ int main(int, char **argv) {
                                                {"descriptors", descriptors},
                                                {"in_child", in_child},
                                                {"absent", absent},
+                                               {"raw_children", raw_children},
+                                               {"dropped_pages", dropped_pages},
+                                               {"low_address_limit", low_address_limit},
+                                               {"last_thread", last_thread},
+                                               {"future", future},
                                                {"fork_among_allocations", fork_among_allocations}};
     rules.at(argv[1])();
 }

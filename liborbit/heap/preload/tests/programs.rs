@@ -75,6 +75,31 @@ fn fork_does_not_deadlock_with_allocation_in_another_area() {
 }
 
 #[test]
+fn children_made_without_fork_handlers_have_their_own_heap() {
+    output(&mut linked("raw_children"));
+}
+
+#[test]
+fn dropped_pages_read_as_zeros() {
+    output(&mut linked("dropped_pages"));
+}
+
+#[test]
+fn heap_grows_and_forks_under_a_limit_on_address_space_set_later() {
+    output(&mut linked("low_address_limit"));
+}
+
+#[test]
+fn process_ends_with_the_programs_last_thread() {
+    output(&mut linked("last_thread"));
+}
+
+#[test]
+fn waiter_on_a_future_wakes_after_a_fork() {
+    output(&mut linked("future"));
+}
+
+#[test]
 fn program_runs_and_is_told_why_when_there_is_no_area() {
     let reason = output(linked("absent").env("ORBIT_HEAP_GIB", "lots"));
     assert!(reason.starts_with("ORBIT_HEAP_GIB is \"lots\""), "{reason}");
