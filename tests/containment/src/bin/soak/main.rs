@@ -161,7 +161,11 @@ impl Soak<'_> {
             task.push(&()).unwrap();
             fault.commit(targets);
         })?;
-        call.pull()?;
+        match (call.pull(), fault.fate) {
+            // The task may overwrite its update in the mailbox before the host has collected it.
+            (Ok(_), _) | (Err(_), Fate::Wrecks(_)) => {}
+            (Err(error), _) => return Err(error),
+        }
         let cancelled = fault.fate == Fate::Hangs && !hurried && call.cancel();
         match (call.wait(), fault.fate) {
             (Ok(()), fate) => Ok(fate == Fate::Returns),
