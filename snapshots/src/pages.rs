@@ -12,6 +12,14 @@ use crate::PAGE;
 const WORDS: u16 = (PAGE / 8) as u16;
 static ZEROS: [u8; PAGE] = [0; PAGE];
 
+// These are as fast as `memcmp` and `memcpy`, which AddressSanitizer intercepts: it would abort a
+// program that has poisoned part of a page.
+unsafe extern "C" {
+    fn wmemcmp(one: usize, other: usize, count: usize) -> i32;
+    fn wmemcpy(to: usize, from: usize, count: usize) -> usize;
+}
+const WIDE_CHARACTERS: usize = PAGE / size_of::<libc::wchar_t>();
+
 /// The address of a readable and writable page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Page(usize);
@@ -29,7 +37,7 @@ impl Page {
 
     pub(crate) fn equals(self, other: Self) -> bool {
         // SAFETY: both pages are readable.
-        unsafe { libc::memcmp(self.0 as _, other.0 as _, PAGE) == 0 }
+        unsafe { wmemcmp(self.0, other.0, WIDE_CHARACTERS) == 0 }
     }
 
     pub(crate) fn is_zero(self) -> bool {
@@ -51,7 +59,7 @@ impl Page {
 
     pub(crate) fn copy_from(self, from: Self) {
         // SAFETY: both pages are accessible, and no caller passes one page twice.
-        unsafe { libc::memcpy(self.0 as _, from.0 as _, PAGE) };
+        unsafe { wmemcpy(self.0, from.0, WIDE_CHARACTERS) };
     }
 
     /// Copies past the cache, which is faster over long runs. Finish with [`Page::fence`].

@@ -92,6 +92,21 @@ CASE(a_task_reads_and_writes_an_area) {
     CHECK(orbit_destroy(ob) == 0 && orbit_area_destroy(area) == 0);
 }
 
+CASE(the_hosts_poison_in_an_area_disturbs_no_snapshot) {
+    orbit *ob = new_orbit(0);
+    for (size_t count : {size_t{500}, size_t{1} << 20}) {
+        orbit_area *area = orbit_area_create_with(4096, nullptr, ORBIT_AREA_EXCLUSIVE);
+        long *numbers = static_cast<long *>(orbit_calloc(area, count, sizeof(long)));
+        ASAN_POISON_MEMORY_REGION(numbers + 8, 64);
+        for (*numbers = 0; *numbers < 5; ++*numbers) {
+            CHECK(orbit_call(ob, 1, &area, read_long, &numbers, sizeof numbers) == *numbers);
+        }
+        CHECK(orbit_area_settle(area) == 0 && passes_in_child([] {}));
+        ASAN_UNPOISON_MEMORY_REGION(numbers + 8, 64);
+        CHECK(orbit_area_destroy(area) == 0);
+    }
+}
+
 CASE(poison_from_before_an_allocation_is_no_report) {
     orbit *ob = new_orbit(0);
     // Blocks of this size lie on different pages, and their shadows on one.
