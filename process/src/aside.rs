@@ -7,7 +7,10 @@
 //!   and callers while they make or change what those threads use.
 //! - Where Orbit's threads must run the program's code, they hold a [`Pass`], which holds off thaws.
 //!
-//! Until [`install`] is called, none of this costs more than a load.
+//! Until [`install`] is called, none of this costs more than a load or two.
+//!
+//! LeakSanitizer passes over what is allocated aside. A forked child lacks our threads, and would
+//! report all that they held.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicIsize;
@@ -47,6 +50,25 @@ fn change_depth(change: impl FnOnce(usize) -> usize) -> Option<usize> {
     Some(unsafe { depth.replace(change(depth.read())) })
 }
 
+/// Calls a function of LeakSanitizer's, if the program has that.
+macro_rules! tell_leak_sanitizer {
+    ($name:literal) => {{
+        let function: usize;
+        // SAFETY: the linker fills the slot of a weak symbol with its address or with zero, and both
+        // functions take and return nothing.
+        let function = unsafe {
+            std::arch::asm!(
+                concat!(".weak ", $name),
+                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
+                out(reg) function,
+                options(pure, readonly, nostack, preserves_flags),
+            );
+            std::mem::transmute::<usize, Option<extern "C" fn()>>(function)
+        };
+        function.inspect(|function| function());
+    }};
+}
+
 /// While a thread holds one of these, it does not allocate in the heap's area or free into it.
 #[derive(Debug)]
 #[must_use]
@@ -59,6 +81,7 @@ impl Aside {
     /// Steps aside. Take it before a lock, so that it ends after.
     #[inline]
     pub fn enter() -> Self {
+        tell_leak_sanitizer!("__lsan_disable");
         Self {
             counted: change_depth(|depth| depth + 1).is_some(),
             thread: std::marker::PhantomData,
@@ -74,6 +97,7 @@ impl Aside {
 impl Drop for Aside {
     #[inline]
     fn drop(&mut self) {
+        tell_leak_sanitizer!("__lsan_enable");
         if self.counted && change_depth(|depth| depth - 1) == Some(1) {
             HOOKS.get().inspect(|hooks| (hooks.returned)());
         }

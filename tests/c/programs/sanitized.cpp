@@ -46,6 +46,12 @@ CASE(an_orbit_outlives_the_thread_that_made_it) {
     CHECK(run(ob, allocate) == 1042);
 }
 
+CASE(a_forked_child_has_no_leak_to_report) {
+    static orbit *ob = new_orbit(0);
+    CHECK(run(ob, allocate) == 1042 && passes_in_child([] {}));
+    CHECK(passes_in_child([] { CHECK(run(new_orbit(0), allocate) == 1042); }));
+}
+
 TASK(print) { return printf("%s %d\n", global, 42); }
 
 CASE(a_task_prints) {
