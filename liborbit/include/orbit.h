@@ -72,6 +72,9 @@ const char *orbit_version(void);
 bool orbit_is_inside(void);
 /* Opens KVM now, so that orbits work after setuid or chroot, and in children forked later. */
 int orbit_prepare(void);
+/* Lets Orbit hold writers by parking every thread with a signal, where it may not use a blocking
+ * userfaultfd. A thread's poll, epoll_wait or sleep can then end with EINTR. */
+int orbit_allow_parking(void);
 /* Has no effect, since orbits need none of the program's signals. It accepts SIGUSR1, SIGUSR2,
  * SIGURG and the real-time signals. */
 int orbit_set_signal(int number);
@@ -217,6 +220,10 @@ enum orbit_activity ORBIT_OPEN {
 };
 
 /* Totals run from the orbit's creation, across restarts. */
+/* How other threads are kept from writing while a call takes its areas and globals. For a better
+ * one, see orbit_allow_parking, or run with CAP_SYS_PTRACE or access to /dev/userfaultfd. */
+enum orbit_hold { ORBIT_HOLD_NONE, ORBIT_HOLD_SIGNAL, ORBIT_HOLD_USERFAULTFD };
+
 typedef struct orbit_stats {
     uint64_t calls; /* accepted */
     uint64_t returned;
@@ -236,6 +243,7 @@ typedef struct orbit_stats {
     /* How long the calls that returned ran, within 7%; 0 before the first. */
     uint64_t latency_p50_ns, latency_p90_ns, latency_p99_ns, latency_max_ns;
     uint64_t copied_bytes; /* copies of globals or inherited memory, beside memory_bytes */
+    uint64_t hold;         /* an enum orbit_hold */
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);
@@ -301,7 +309,8 @@ enum {
     ORBIT_SKIP_IF_BUSY = 2,   /* fail with ECANCELED if a call is running or queued */
     ORBIT_SKIP_SAME_ARG = 4,  /* the same, if that call has this function and an equal argument */
     ORBIT_REPLACE_QUEUED = 8, /* cancel the calls that have not started */
-    ORBIT_WITH_GLOBALS = 16   /* start the orbit afresh, init included, on the globals as of now */
+    ORBIT_WITH_GLOBALS = 16,  /* start the orbit afresh, init included, on the globals as of now */
+    ORBIT_WRITERS_HELD = 128  /* the caller keeps other threads from changing what the task reads */
 };
 
 /* Runs func_once, or the entry if that is NULL. On success errno is 0, so a task may return -1.

@@ -39,6 +39,7 @@ struct Options {
     admission: Admission,
     full: bool,
     globals: bool,
+    writers_held: bool,
 }
 
 impl<S, A, T> fmt::Debug for Call<'_, S, A, T> {
@@ -108,6 +109,13 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         self
     }
 
+    /// Says that the caller itself keeps other threads from changing what the task will read, until
+    /// the call is made. Orbit then needs no [`Hold`](crate::Hold), and the pause is shorter.
+    pub fn writers_held(mut self) -> Self {
+        self.options.writers_held = true;
+        self
+    }
+
     /// Runs `task`, and waits for its result. Updates that it pushes are dropped.
     pub fn run<R: Serialize + DeserializeOwned>(
         self,
@@ -137,6 +145,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
             admission,
             full,
             mut globals,
+            writers_held,
         } = self.options;
         globals |= self.areas.has_heap();
         let mut argument = Vec::new();
@@ -151,24 +160,28 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
             admission,
             unbind: full,
             globals,
+            writers_held,
             keeps_updates: !waits,
         };
 
-        self.orbit.core.call(request, self.areas.count(), || {
-            let mut snapshots = Vec::new();
-            let mut failure = Ok(());
-            self.areas.each(&mut |area, held_off| {
-                if failure.is_ok() {
-                    failure = area
-                        .snapshot(Take {
-                            full,
-                            still: waits && held_off,
-                        })
-                        .map(|taken| snapshots.push(taken));
-                }
-            });
-            Ok(failure.map(|()| snapshots)?)
-        })
+        self.orbit
+            .core
+            .call(request, self.areas.count(), |snapshots| {
+                let mut outcome = Ok(());
+                self.areas.each(&mut |area, held_off| {
+                    let still = waits && held_off;
+                    let take = Take { full, still };
+                    // Any other area has its writers held by its borrow, or for this visit.
+                    outcome = outcome.clone().and_then(|()| match area.is_heap() {
+                        true => snapshots.take(area, take),
+                        false => area
+                            .snapshot(take)
+                            .map(|it| snapshots.push(it))
+                            .map_err(Into::into),
+                    });
+                });
+                outcome
+            })
     }
 }
 

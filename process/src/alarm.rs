@@ -5,7 +5,7 @@
 
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
-use std::mem::{self, ManuallyDrop};
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 use std::{io, ptr};
@@ -49,22 +49,7 @@ impl Setting {
 impl Alarm {
     /// Makes the calling thread's one alarm.
     pub fn for_this_thread() -> io::Result<Self> {
-        if !signal::install() {
-            return Err(io::Error::from_raw_os_error(libc::ENOSYS));
-        }
-        let mut id = ptr::null_mut();
-        // SAFETY: all zeros is a valid `sigevent`, and `id` is a place for the answer.
-        let status = unsafe {
-            let mut event: libc::sigevent = mem::zeroed();
-            event.sigev_notify = libc::SIGEV_THREAD_ID;
-            event.sigev_notify_thread_id = libc::gettid();
-            event.sigev_signo = signal::NUMBER;
-            event.sigev_value.sival_ptr = ptr::without_provenance_mut(Reason::Alarm.mark());
-            libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut id)
-        };
-        if status != 0 {
-            return Err(io::Error::last_os_error());
-        }
+        let id = signal::timer_for_this_thread(Reason::Alarm)?;
         let timer = Arc::new(Timer {
             id: id as usize,
             generation: Generation::current(),

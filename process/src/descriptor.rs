@@ -5,6 +5,7 @@
 //! known by its inode and its [witness](Descriptor::witnessed_by). A register by number tells one of
 //! ours from a later one, and lets a forked child close them all. It has no lock.
 
+use std::ffi::CStr;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::ptr::null_mut;
 use std::sync::Arc;
@@ -176,6 +177,23 @@ impl Descriptor {
     pub unsafe fn from_result(raw: RawFd) -> io::Result<Self> {
         // SAFETY: as the caller promises.
         Self::new(unsafe { owned(raw) }?)
+    }
+
+    /// Makes a file in memory, of `len` bytes that take no room yet. The caller has checked
+    /// `RLIMIT_FSIZE`, past which the kernel would raise SIGXFSZ.
+    pub fn memory(name: &CStr, len: u64) -> io::Result<Self> {
+        let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
+        // SAFETY: `name` is a C string, and the descriptor is new.
+        let file = unsafe { Self::from_result(libc::memfd_create(name.as_ptr(), flags)) }?;
+        // A program that closes a number twice may have put a file of its own there by now.
+        // SAFETY: neither call takes a pointer.
+        match unsafe {
+            control(file.raw, libc::F_GET_SEALS, 0) == 0
+                && libc::ftruncate(file.raw, len.cast_signed()) == 0
+        } {
+            true => Ok(file),
+            false => Err(io::Error::last_os_error()),
+        }
     }
 
     /// Duplicates a descriptor of the program's. The open file is shared, so it gets no tag.

@@ -13,6 +13,7 @@ pub mod aside;
 mod descriptor;
 pub mod fork;
 pub mod futex;
+pub mod hold;
 pub mod maps;
 pub mod signal;
 mod thread;

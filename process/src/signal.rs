@@ -8,7 +8,7 @@
 use std::ffi::c_void;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicI32, AtomicUsize};
-use std::{mem, ptr};
+use std::{io, mem, ptr};
 
 /// glibc calls it `SIGSETXID`.
 pub const NUMBER: i32 = 33;
@@ -25,10 +25,14 @@ pub enum Reason {
     RestartFutex,
     /// Its [alarm](crate::alarm) is due.
     Alarm,
+    /// It should stop while another [holds the writers](crate::hold).
+    Park,
+    /// It holds the writers, and may be stuck.
+    Watchdog,
 }
 
 impl Reason {
-    const ALL: [Self; 2] = [Self::RestartFutex, Self::Alarm];
+    const ALL: [Self; 4] = [Self::RestartFutex, Self::Alarm, Self::Park, Self::Watchdog];
 
     /// The value that travels with the signal. It differs for each copy of Orbit.
     pub(crate) fn mark(self) -> usize {
@@ -82,6 +86,42 @@ pub fn send(thread: libc::pid_t, reason: Reason) -> bool {
     install() && unsafe { libc::syscall(call, process, thread, NUMBER, record.as_ptr()) } == 0
 }
 
+/// Makes a timer that sends the signal to the calling thread.
+pub(crate) fn timer_for_this_thread(reason: Reason) -> io::Result<libc::timer_t> {
+    if !install() {
+        return Err(io::Error::from_raw_os_error(libc::ENOSYS));
+    }
+    let mut id = ptr::null_mut();
+    // SAFETY: all zeros is a valid `sigevent`, and `id` is a place for the answer.
+    let status = unsafe {
+        let mut event: libc::sigevent = mem::zeroed();
+        event.sigev_notify = libc::SIGEV_THREAD_ID;
+        event.sigev_notify_thread_id = libc::gettid();
+        event.sigev_signo = NUMBER;
+        event.sigev_value.sival_ptr = ptr::without_provenance_mut(reason.mark());
+        libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut id)
+    };
+    (status == 0)
+        .then_some(id)
+        .ok_or_else(io::Error::last_os_error)
+}
+
+/// Sets this thread's blocked signals, a bit for each, and returns the old ones.
+pub(crate) fn set_mask(blocked: u64) -> u64 {
+    let mut old = 0u64;
+    // SAFETY: both sets have the kernel's size.
+    unsafe {
+        libc::syscall(
+            libc::SYS_rt_sigprocmask,
+            libc::SIG_SETMASK,
+            &raw const blocked,
+            &raw mut old,
+            8,
+        )
+    };
+    old
+}
+
 unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes a filled record, and these two codes come with a value.
     let mark = unsafe {
@@ -96,10 +136,19 @@ unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context:
     };
     // SAFETY: the kernel passes the interrupted thread's registers, which only we use now.
     let registers = unsafe { &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
+    // SAFETY: glibc gives this thread's own word.
+    let errno = unsafe { *libc::__errno_location() };
     match reason {
         Reason::RestartFutex => hide_interruption(registers),
+        Reason::Park => {
+            hide_interruption(registers);
+            crate::hold::park_this_thread();
+        }
+        Reason::Watchdog => crate::hold::tick(),
         Reason::Alarm => crate::alarm::cancel_restart(registers),
     }
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = errno };
 }
 
 /// The kernel restarts a futex wait by itself, unless it has a time limit. That one fails with

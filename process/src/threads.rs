@@ -41,8 +41,36 @@ pub fn cpu_time(id: pid_t) -> Option<Duration> {
     })
 }
 
-/// Whether the text of a thread's `stat` file shows it in a sleep that a signal would end.
-pub fn is_asleep(stat: &str) -> bool {
-    stat.rsplit_once(") ")
-        .is_some_and(|(_, rest)| rest.starts_with('S'))
+/// What a thread is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It runs, or could.
+    Running,
+    /// It is in a sleep that a signal would end.
+    Asleep,
+    /// It is in a deeper one, or stopped.
+    Blocked,
+    /// It will never run the program's code: it is ending, or is a worker of the kernel's.
+    Inert,
+}
+
+/// Asks `/proc`.
+pub fn state(id: pid_t) -> io::Result<State> {
+    /// `PF_EXITING`, `PF_IO_WORKER` and `PF_USER_WORKER`.
+    const INERT: u32 = 0x4 | 0x10 | 0x4000;
+    let stat = fs::read(format!("/proc/self/task/{id}/stat"))?;
+    // The fields follow the name, which may hold any bytes.
+    let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+    let text = String::from_utf8_lossy(after_name);
+    let mut fields = text.split_ascii_whitespace();
+    let (letter, flags) = (
+        fields.next(),
+        fields.nth(5).and_then(|it| it.parse::<u32>().ok()),
+    );
+    Ok(match letter {
+        _ if flags.is_some_and(|flags| flags & INERT != 0) => State::Inert,
+        Some("R") => State::Running,
+        Some("S") => State::Asleep,
+        _ => State::Blocked,
+    })
 }

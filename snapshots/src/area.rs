@@ -36,7 +36,7 @@ impl Area {
         Ok(Self(Arc::new(Owner(Shared::new(options)?))))
     }
 
-    fn shared(&self) -> &Arc<Shared> {
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
         &self.0.0
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use crate::host::HostMapping;
 use crate::hot::HotPages;
-use crate::pagemap::Pagemap;
+use crate::pagemap::{Pagemap, Private};
 use crate::pages::{Bits, runs};
 use crate::store::Store;
 use crate::{Mode, Options, Result, Take, Tracker};
@@ -30,6 +30,8 @@ pub(crate) struct Changes {
     /// How many pages are registered for write protection. Zero while tracking is off.
     tracked: usize,
     hot: HotPages,
+    /// The pages that were private just before a hold began.
+    before_hold: Vec<Range<usize>>,
     /// A buffer for the kernel's answers.
     found: Vec<Range<usize>>,
 }
@@ -65,6 +67,7 @@ impl Changes {
             wanted: options.tracker.unwrap_or(Tracker::PagemapScan),
             tracked: 0,
             hot: HotPages::default(),
+            before_hold: Vec::new(),
             found: Vec::new(),
         }
     }
@@ -108,20 +111,56 @@ impl Changes {
         }
     }
 
-    pub(crate) fn find_for_snapshot(&mut self, host: &HostMapping, store: &mut Store, take: Take) {
-        let all = host.in_use();
+    /// This writes the host's pages, without changing them.
+    pub(crate) fn find_discarded(&mut self, host: &HostMapping, store: &mut Store) {
         if self.copy_limit != usize::MAX {
             for page in store.possibly_discarded(host) {
                 host.space().page(page).make_private();
                 self.compare((host, store), page..page + 1);
             }
         }
+    }
+
+    fn stop_tracking(&mut self, host: &HostMapping) {
+        if self.is_tracking() {
+            let tracked = 0..std::mem::take(&mut self.tracked);
+            self.pagemap.unregister(host.space().addresses(&tracked));
+        }
+    }
+
+    /// Ends the tracking, since a mapping can have only one userfaultfd. [`Self::find_held`] follows.
+    pub(crate) fn ready_for_hold(&mut self, host: &HostMapping, pages: Range<usize>) {
+        self.stop_tracking(host);
+        let is_asked = !self.compares_all(host.in_use());
+        self.before_hold =
+            Vec::from_iter(is_asked.then(|| self.private_runs(host, pages, Private::All))).concat();
+    }
+
+    /// As [`Self::find`], for pages that a hold has protected.
+    pub(crate) fn find_held(&mut self, sides: Sides<'_>, pages: Range<usize>) {
+        let (space, in_use) = (sides.0.space(), sides.0.in_use());
+        let pages = pages.start.min(in_use.end)..pages.end.min(in_use.end);
+        if self.compares_all(in_use) {
+            return self.compare(sides, pages);
+        }
+        let mut private = std::mem::take(&mut self.before_hold);
+        private.extend(self.private_runs(sides.0, pages.clone(), Private::Present));
+        private.sort_unstable_by_key(|run| run.start);
+        let mut next = pages.start;
+        for run in private.iter().map(|run| space.pages(run)) {
+            self.compare(sides, next.max(run.start)..run.end.min(pages.end));
+            next = next.max(run.end);
+        }
+    }
+
+    pub(crate) fn find_for_snapshot(&mut self, host: &HostMapping, store: &mut Store, take: Take) {
+        let all = host.in_use();
+        self.find_discarded(host, store);
         let small = self.compares_all(all.clone());
         if !small && !take.full {
             self.start_tracking(host);
-        } else if !small && self.is_tracking() {
-            let tracked = 0..std::mem::take(&mut self.tracked);
-            self.pagemap.unregister(host.space().addresses(&tracked));
+        } else if !small {
+            self.stop_tracking(host);
         }
         self.find((host, store), all);
         if !small && self.is_tracking() && self.copy_limit > 0 {
@@ -187,7 +226,10 @@ impl Changes {
             let run = space.pages(&run);
             for start in run.clone().step_by(8 * LONG_RUN) {
                 let part = start..run.end.min(start + 8 * LONG_RUN);
-                if part.len() >= LONG_RUN && self.private_runs(sides.0, start..start + 1).is_empty()
+                if part.len() >= LONG_RUN
+                    && self
+                        .private_runs(sides.0, start..start + 1, Private::All)
+                        .is_empty()
                 {
                     self.for_private(sides, part, accept);
                 } else {
@@ -198,11 +240,16 @@ impl Changes {
         self.found = found;
     }
 
-    fn private_runs(&self, host: &HostMapping, pages: Range<usize>) -> Vec<Range<usize>> {
+    fn private_runs(
+        &self,
+        host: &HostMapping,
+        pages: Range<usize>,
+        which: Private,
+    ) -> Vec<Range<usize>> {
         let (addresses, mut found) = (host.space().addresses(&pages), Vec::new());
         if !self
             .pagemap
-            .private(addresses.clone(), self.wanted, &mut found)
+            .private(addresses.clone(), self.wanted, which, &mut found)
         {
             found.clear();
             found.push(addresses);
@@ -211,7 +258,7 @@ impl Changes {
     }
 
     fn for_private(&mut self, sides: Sides<'_>, pages: Range<usize>, visit: Visit) {
-        for run in self.private_runs(sides.0, pages) {
+        for run in self.private_runs(sides.0, pages, Private::All) {
             visit(self, sides, sides.0.space().pages(&run));
         }
     }

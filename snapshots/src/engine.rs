@@ -11,7 +11,7 @@ use orbit_process::{fork, is_single_threaded};
 use crate::changes::Changes;
 use crate::fork::{Inheritance, Pins};
 use crate::holes::Holes;
-use crate::host::HostMapping;
+use crate::host::{HostMapping, Staged};
 use crate::mapping::Mapping;
 use crate::pace::Pace;
 use crate::pages::bytes;
@@ -106,19 +106,30 @@ impl Engine {
         outcome
     }
 
-    /// Holds a new version, and returns it with its length. A failure loses no change.
-    pub(crate) fn snapshot(&mut self, take: Take) -> Result<(u64, usize)> {
-        let pages = self.host.space().len() / PAGE;
+    /// Learns the state of the first `pages` pages, ahead of a snapshot.
+    fn examine(&mut self, pages: usize, take: Take) -> Result<()> {
         self.poll_pin();
         self.catch_up()?;
         if !(self.options.never_remapped && (take.still || self.changes.compares_all(0..pages))) {
             self.host.survey(0..pages)?;
         }
-        if self.options.mode != Mode::Copy {
-            self.host.check_not_replaced()?;
+        match self.options.mode {
+            Mode::Copy => Ok(()),
+            _ => self.host.check_not_replaced(),
         }
+    }
+
+    /// Holds a new version, and returns it with its length. A failure loses no change.
+    pub(crate) fn snapshot(&mut self, take: Take) -> Result<(u64, usize)> {
+        let pages = self.host.space().len() / PAGE;
+        self.examine(pages, take)?;
         self.changes
             .find_for_snapshot(&self.host, &mut self.store, take);
+        self.seal(pages, take)
+    }
+
+    /// Makes a version of the changes that were found.
+    fn seal(&mut self, pages: usize, take: Take) -> Result<(u64, usize)> {
         self.check_limit()?;
         self.written_pages = self.changes.pages().len();
         self.store.begin();
@@ -227,6 +238,47 @@ impl Engine {
         }
         self.changes.discard(freed.clone());
         pages.start..freed.start
+    }
+}
+
+/// The steps of a [`Cut`](crate::Cut).
+impl Engine {
+    /// Whether nothing was written since the last snapshot.
+    pub(crate) fn is_unchanged(&mut self) -> bool {
+        self.changes.find((&self.host, &self.store), 0..usize::MAX);
+        self.changes.pages().len() == 0
+    }
+
+    pub(crate) fn ready_for_hold(&mut self, take: Take) -> Result<()> {
+        self.examine(self.host.space().reserved() / PAGE, take)?;
+        self.changes.find_discarded(&self.host, &mut self.store);
+        Ok(())
+    }
+
+    /// Freezes the live pages, or if they are to be spared, returns that work half done.
+    pub(crate) fn freeze_for_hold(&mut self, spare: bool) -> Result<Option<Staged>> {
+        let staged = spare.then(|| self.host.stage()).flatten();
+        if staged.is_none() {
+            self.host.freeze(usize::MAX)?;
+        }
+        self.host.map_anonymous_pages();
+        self.changes.ready_for_hold(&self.host, self.host.in_use());
+        Ok(staged)
+    }
+
+    pub(crate) fn finish_freeze(&mut self, staged: Staged) -> Result<()> {
+        self.host.finish(staged)
+    }
+
+    /// Holds a version of at most `mapped` pages, in which only the `held` ones can have changed.
+    pub(crate) fn snapshot_held(
+        &mut self,
+        held: Range<usize>,
+        mapped: usize,
+        take: Take,
+    ) -> Result<(u64, usize)> {
+        self.changes.find_held((&self.host, &self.store), held);
+        self.seal(mapped.min(self.host.space().len() / PAGE), take)
     }
 }
 

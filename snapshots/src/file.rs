@@ -32,31 +32,32 @@ impl File {
                 errno: libc::EFBIG,
             });
         }
-        let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
-        // SAFETY: `name` is a C string, and the descriptor is new.
-        let descriptor =
-            unsafe { Descriptor::from_result(libc::memfd_create(name.as_ptr(), flags)) };
         let mut file = Self {
-            descriptor: descriptor.map_err(|error| Error::of(CREATE, &error))?,
+            descriptor: Descriptor::memory(name, len as u64)
+                .map_err(|error| Error::of(CREATE, &error))?,
             inode: 0,
             seeds: None,
         };
         if inherited {
             file.descriptor.keep_in_children();
         }
-        // SAFETY: the file is new, and nothing maps it.
-        let sized = |raw| unsafe { libc::ftruncate(raw, file_offset(len)) } == 0;
-        let status = file
-            .raw()
-            .filter(|&raw| sized(raw))
-            .and_then(|_| file.status());
-        file.inode = status.ok_or_else(|| Error::last(CREATE))?.st_ino;
+        file.inode = file.status().ok_or_else(|| Error::last(CREATE))?.st_ino;
         Ok(file)
     }
 
     /// The file of an area.
     pub(crate) fn for_area(len: usize) -> Result<Self> {
         let mut file = Self::new(c"orbit-area", len, true)?;
+        // A program can take the descriptor for its own, as bash does. Its writes must then fail.
+        // SAFETY: neither call takes a pointer.
+        file.raw().map(|raw| unsafe {
+            libc::fcntl(
+                raw,
+                libc::F_ADD_SEALS,
+                libc::F_SEAL_GROW | libc::F_SEAL_SHRINK,
+            );
+            libc::fcntl(raw, libc::F_SETFL, libc::O_APPEND)
+        });
         let seed = |backing| Mapping::inaccessible(PAGE, backing).map(Mapping::undumped);
         let seeds = [
             seed(Backing::Shared(&file, 0))?,

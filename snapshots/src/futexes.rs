@@ -16,7 +16,7 @@ use std::{fs, io};
 use libc::pid_t;
 use orbit_process::aside::Pass;
 use orbit_process::signal::{self, Reason};
-use orbit_process::threads::{self, cpu_time};
+use orbit_process::threads::{self, State, cpu_time};
 
 /// A running thread may have worked out the old key, and not sleep yet. It is past that once it has
 /// run for this long.
@@ -63,8 +63,11 @@ fn doing(thread: pid_t) -> io::Result<Doing> {
     let place = read("wchan").unwrap_or_default();
     Ok(match place.as_str() {
         // Those are the answers for a running thread, and from a kernel without symbols.
-        "" | "0" if !threads::is_asleep(&read("stat")?) => Doing::Running,
-        "" | "0" => Doing::Sleeps,
+        "" | "0" => match threads::state(thread)? {
+            State::Running | State::Blocked => Doing::Running,
+            State::Asleep => Doing::Sleeps,
+            State::Inert => Doing::Other,
+        },
         _ if place.contains("futex") || place.contains("rt_mutex") => Doing::Sleeps,
         _ => Doing::Other,
     })

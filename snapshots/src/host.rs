@@ -38,6 +38,26 @@ struct Segment {
     window: Mapping,
 }
 
+/// A freeze that lacks only its last step.
+#[derive(Debug)]
+pub(crate) struct Staged {
+    pages: Range<usize>,
+    window: Mapping,
+    private: Mapping,
+}
+
+impl Staged {
+    pub(crate) fn end(&self) -> usize {
+        self.pages.end
+    }
+
+    /// Takes that step, and says whether it is taken. It neither allocates nor locks.
+    pub(crate) fn commit(&mut self, space: &Space) -> bool {
+        let at = self.pages.start * PAGE;
+        self.private.len() == 0 || self.private.move_tail(0, &space.mapping, at).is_ok()
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct HostMapping {
     space: Arc<Space>,
@@ -252,11 +272,47 @@ impl HostMapping {
         pages.end = next;
         if !pages.is_empty() {
             window.split_off(pages.len() * PAGE);
-            let beneath = Some(self.file.clone());
-            self.push(Layer { pages, beneath }, window);
-            self.rekeyed = true;
+            self.push_frozen(pages, window);
         }
         outcome
+    }
+
+    /// Readies a freeze of all live pages, if it can be done in one step.
+    pub(crate) fn stage(&self) -> Option<Staged> {
+        let pages =
+            Some(self.live()).filter(|it| !it.is_empty() && self.is_unaltered(it.clone()))?;
+        let offsets = bytes(&pages);
+        let private =
+            Mapping::new(offsets.len(), Backing::Private(&self.file, offsets.start)).ok()?;
+        let window = self.space.mapping.lift(offsets).ok()?;
+        Some(Staged {
+            pages,
+            window,
+            private,
+        })
+    }
+
+    pub(crate) fn finish(&mut self, mut staged: Staged) -> Result<()> {
+        if !staged.commit(&self.space) {
+            return Err(Error::last("remap an area"));
+        }
+        self.push_frozen(staged.pages, staged.window);
+        Ok(())
+    }
+
+    fn push_frozen(&mut self, pages: Range<usize>, window: Mapping) {
+        let beneath = Some(self.file.clone());
+        self.push(Layer { pages, beneath }, window);
+        self.rekeyed = true;
+    }
+
+    /// Maps every anonymous page, if only to the kernel's zeros, so that it can be protected.
+    pub(crate) fn map_anonymous_pages(&self) {
+        for layer in self.layers().filter(|layer| layer.beneath.is_none()) {
+            self.space
+                .mapping
+                .advise(bytes(&layer.pages), libc::MADV_POPULATE_READ);
+        }
     }
 
     fn make_private(&self, pages: &Range<usize>, protection: i32) -> Result<()> {

@@ -31,6 +31,7 @@
 
 mod area;
 mod changes;
+mod cut;
 mod engine;
 mod error;
 mod file;
@@ -59,6 +60,7 @@ mod worker;
 use fork::register_fork_handlers;
 
 pub use area::Area;
+pub use cut::Cut;
 pub use error::{Error, Result};
 pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 
 use orbit_process::Descriptor;
 use orbit_process::fork::{Guard, Lock};
+use orbit_process::hold::Userfault;
 
 use crate::file::{File, file_offset};
 use crate::mapping::{Backing, Mapping};
@@ -18,17 +19,20 @@ use crate::{PAGE, Tracker, register_fork_handlers};
 
 // From <linux/userfaultfd.h> and <linux/fs.h> of Linux 6.7.
 const UFFD_USER_MODE_ONLY: i32 = 1;
-const UFFD_API: u64 = 0xaa;
-const WP_SHMEM_UNPOPULATED_ASYNC: u64 = 1 << 12 | 1 << 13 | 1 << 15;
-const REGISTER_MODE_WP: u64 = 2;
-const UFFDIO_API: libc::Ioctl = 0xc018_aa3f;
-const UFFDIO_REGISTER: libc::Ioctl = 0xc020_aa00;
-const UFFDIO_UNREGISTER: libc::Ioctl = 0x8010_aa01;
+const WP_SHMEM_UNPOPULATED_ASYNC: usize = 1 << 12 | 1 << 13 | 1 << 15;
 const PAGEMAP_SCAN: libc::Ioctl = 0xc060_6610;
 const PROTECT_MATCHING_OR_FAIL: u64 = 1 | 2;
 const WRITTEN: u64 = 1 << 1;
 const FILE: u64 = 1 << 2;
-const PRESENT_OR_SWAPPED: u64 = 1 << 3 | 1 << 4;
+const PRESENT: u64 = 1 << 3;
+const SWAPPED: u64 = 1 << 4;
+
+/// Which private pages to report. Under write protection an unmapped page passes for a swapped one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Private {
+    All,
+    Present,
+}
 
 #[repr(C)]
 #[derive(Default)]
@@ -94,7 +98,7 @@ pub(crate) fn after_fork_in_child() {
 #[derive(Debug)]
 pub(crate) struct Pagemap {
     file: Option<Descriptor>,
-    userfault: Option<Descriptor>,
+    userfault: Option<Userfault>,
     can_scan: bool,
 }
 
@@ -146,14 +150,16 @@ impl Pagemap {
         };
         first.make_private();
         if !finds(first, &|found| {
-            self.private(all.clone(), Tracker::Compare, found)
+            self.private(all.clone(), Tracker::Compare, Private::All, found)
         }) {
             self.file = None;
         }
         self.can_scan &= finds(first, &|found| {
-            self.private(all.clone(), Tracker::PagemapScan, found)
+            self.private(all.clone(), Tracker::PagemapScan, Private::All, found)
         });
-        self.userfault = self.can_scan.then(open_userfault).flatten();
+        self.userfault = (self.can_scan)
+            .then(|| Userfault::new(UFFD_USER_MODE_ONLY, WP_SHMEM_UNPOPULATED_ASYNC))
+            .flatten();
         let written = |found: &mut Vec<_>| self.take_written(all.clone(), found);
         let tracks = self.register(all.clone())
             && finds(first, &written)
@@ -168,7 +174,8 @@ impl Pagemap {
 
     /// Whether the program has closed a descriptor.
     pub(crate) fn is_lost(&self) -> bool {
-        (self.file.iter().chain(&self.userfault)).any(|fd| fd.get().is_err())
+        self.file.iter().any(|file| file.get().is_err())
+            || self.userfault.iter().any(|it| !it.is_open())
     }
 
     pub(crate) fn tracker(&self) -> Tracker {
@@ -179,17 +186,11 @@ impl Pagemap {
 
     /// Allows [`Self::take_written`] on `range`. This touches no page table.
     pub(crate) fn register(&self, range: Range<usize>) -> bool {
-        let arguments = [range.start as u64, range.len() as u64, REGISTER_MODE_WP, 0];
-        self.userfault
-            .as_ref()
-            .is_some_and(|fd| control(fd, UFFDIO_REGISTER, arguments))
+        (self.userfault.as_ref()).is_some_and(|it| it.register(&range).is_ok())
     }
 
-    pub(crate) fn unregister(&self, range: Range<usize>) -> bool {
-        let arguments = [range.start as u64, range.len() as u64, 0, 0];
-        self.userfault
-            .as_ref()
-            .is_some_and(|fd| control(fd, UFFDIO_UNREGISTER, arguments))
+    pub(crate) fn unregister(&self, range: Range<usize>) {
+        let _ = self.userfault.as_ref().map(|it| it.unregister(&range));
     }
 
     /// Appends the pages that were written, or first read, since they were last reported, and
@@ -200,6 +201,7 @@ impl Pagemap {
         let query = ScanArguments {
             flags: PROTECT_MATCHING_OR_FAIL,
             all_of: WRITTEN,
+            any_of: PRESENT | SWAPPED,
             ..ScanArguments::default()
         };
         self.scan(range, query, found)
@@ -210,17 +212,19 @@ impl Pagemap {
         &self,
         range: Range<usize>,
         by: Tracker,
+        which: Private,
         found: &mut Vec<Range<usize>>,
     ) -> bool {
         if by == Tracker::PagemapScan && self.can_scan {
             let query = ScanArguments {
                 all_of: FILE,
                 inverted: FILE,
+                any_of: PRESENT | if which == Private::All { SWAPPED } else { 0 },
                 ..ScanArguments::default()
             };
             return self.scan(range, query, found);
         }
-        self.read_private(range, found)
+        self.read_private(range, which, found)
     }
 
     fn scan(
@@ -234,7 +238,7 @@ impl Pagemap {
             return false;
         };
         let mut regions = [const { MaybeUninit::<Region>::uninit() }; 256];
-        (query.size, query.any_of) = (size_of::<ScanArguments>(), PRESENT_OR_SWAPPED);
+        query.size = size_of::<ScanArguments>();
         (query.start, query.end) = (range.start, range.end);
         (query.regions, query.capacity) = (regions.as_mut_ptr() as usize, regions.len());
         while query.start < query.end {
@@ -256,12 +260,17 @@ impl Pagemap {
         true
     }
 
-    fn read_private(&self, range: Range<usize>, found: &mut Vec<Range<usize>>) -> bool {
-        const MAPPED: u64 = 1 << 63 | 1 << 62;
+    fn read_private(
+        &self,
+        range: Range<usize>,
+        which: Private,
+        found: &mut Vec<Range<usize>>,
+    ) -> bool {
         const OF_FILE: u64 = 1 << 61;
         const BATCH: usize = 1024;
         let Some(file) = &self.file else { return false };
         let Ok(fd) = file.get() else { return false };
+        let mapped = 1 << 63 | u64::from(which == Private::All) << 62;
         let mut entries = [0u64; BATCH];
         for start in range.clone().step_by(BATCH * PAGE) {
             let entries = &mut entries[..BATCH.min((range.end - start) / PAGE)];
@@ -274,7 +283,7 @@ impl Pagemap {
             }
             for (entry, at) in entries.iter().zip((start..).step_by(PAGE)) {
                 match found.last_mut() {
-                    _ if entry & MAPPED == 0 || entry & OF_FILE != 0 => {}
+                    _ if entry & mapped == 0 || entry & OF_FILE != 0 => {}
                     Some(run) if run.end == at => run.end += PAGE,
                     _ => found.push(at..at + PAGE),
                 }
@@ -283,25 +292,4 @@ impl Pagemap {
         // It may have been closed meanwhile.
         file.get().is_ok()
     }
-}
-
-fn open_userfault() -> Option<Descriptor> {
-    // SAFETY: the call takes no pointer.
-    let raw =
-        unsafe { libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | UFFD_USER_MODE_ONLY) };
-    // SAFETY: the descriptor is new.
-    let fd = unsafe { Descriptor::from_result(i32::try_from(raw).ok()?) }.ok()?;
-    control(
-        &fd,
-        UFFDIO_API,
-        [UFFD_API, WP_SHMEM_UNPOPULATED_ASYNC, 0, 0],
-    )
-    .then_some(fd)
-}
-
-fn control(userfault: &Descriptor, request: libc::Ioctl, mut arguments: [u64; 4]) -> bool {
-    // SAFETY: each of our requests takes at most four words.
-    (userfault.get()).is_ok_and(|fd| unsafe {
-        libc::ioctl(fd.as_raw_fd(), request, arguments.as_mut_ptr()) == 0
-    })
 }

@@ -31,16 +31,25 @@ impl Snapshot {
         let mut state = shared.lock();
         let engine = state.engine()?;
         first(engine)?;
-        let (version, len) = engine.snapshot(take)?;
-        let in_file = engine.store().versions().deltas() == 0;
-        Ok(Self {
+        let taken = engine.snapshot(take)?;
+        Ok(Self::new(shared, engine, taken, take))
+    }
+
+    /// Takes over the version that `engine` has just made.
+    pub(crate) fn new(
+        shared: &Arc<Shared>,
+        engine: &Engine,
+        (version, len): (u64, usize),
+        take: Take,
+    ) -> Self {
+        Self {
             shared: shared.clone(),
-            in_file,
+            in_file: engine.store().versions().deltas() == 0,
             full: take.full,
             made_in: Generation::current(),
             version,
             len,
-        })
+        }
     }
 
     /// The [`id`](crate::Area::id) of its area.

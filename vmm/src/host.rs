@@ -1,7 +1,7 @@
 //! What orbits need of the machine and the process, and whether they have it.
 
 use crate::machine::kvm;
-use crate::{Error, Result};
+use crate::{Error, Hold, Result};
 
 /// Refuses a process that uses a tool or processor features which a guest lacks.
 pub(crate) fn check_process() -> Result<()> {
@@ -37,6 +37,8 @@ pub(crate) fn check_process() -> Result<()> {
 pub fn prepare() -> Result<()> {
     kvm::keep_open()?;
     orbit_snapshots::prepare();
+    let _aside = orbit_process::aside::Aside::enter();
+    orbit_process::hold::prepare();
     Ok(())
 }
 
@@ -64,6 +66,8 @@ pub struct HostReport {
     pub write_tracking: String,
     /// The signal that orbits use. It is one that glibc keeps from programs.
     pub signal: i32,
+    /// How a call can hold the program's writers.
+    pub hold: Hold,
     /// Settings of this machine under which a task can harm its host, each with its remedy.
     pub warnings: Vec<String>,
 }
@@ -76,6 +80,7 @@ pub fn check_host() -> Result<HostReport> {
         kvm_module: kvm::module(),
         write_tracking: orbit_snapshots::tracker().to_string(),
         signal: orbit_process::signal::NUMBER,
+        hold: Hold::available(),
         warnings: kvm::warnings(),
     })
 }

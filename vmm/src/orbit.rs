@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use orbit_process::Thread;
-use orbit_snapshots::{Snapshot, aside::Aside};
+use orbit_snapshots::aside::Aside;
 
 use crate::calls::{Call, Descriptors, Globals, Locked, Purpose, Shared, Ticket, check_side};
 use crate::control::{self, Agent, Hooks, registry};
 use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_NAME, within};
-use crate::{Config, Error, Future, Limits, Observer, Request, Restart, Result, Stats};
+use crate::moment::{Snapshots, Wish};
+use crate::{Config, Error, Future, Hold, Limits, Observer, Request, Restart, Result, Stats};
 use crate::{audit, host, log, os, program::Image, runner};
 
 /// How long destroying waits for a thread that is stuck in the kernel, as on a dead file server.
@@ -105,13 +106,13 @@ impl Orbit {
         Ok(self.shared.lock())
     }
 
-    /// Queues a call. `snapshots` is asked for one of each of its `areas` areas, unless the call is
+    /// Queues a call. `name_areas` is asked for its `areas` areas, unless the call is
     /// refused first.
     pub fn call(
         &self,
         request: Request,
         areas: usize,
-        snapshots: impl FnOnce() -> Result<Vec<Snapshot>>,
+        name_areas: impl FnOnce(&mut Snapshots) -> Result<()>,
     ) -> Result<Future> {
         self.shared.check_caller()?;
         let _aside = Aside::enter();
@@ -127,17 +128,15 @@ impl Orbit {
             drop(state);
             drop(dropped);
         }
-        let mut snapshots = snapshots()?;
-        snapshots.sort_unstable_by_key(Snapshot::area_id);
-        if (snapshots.windows(2)).any(|pair| pair[0].area_id() == pair[1].area_id()) {
-            return Err(Error::Invalid("the call names the same area twice".into()));
-        }
-        let mut globals = None;
-        if request.globals {
-            let image = Image::capture(self.shared.inherit_memory)?.map()?;
-            let size = image.copied_bytes();
-            globals = Some(Box::new(Globals(image, size)));
-        }
+        let mut snapshots = Snapshots::new(Wish {
+            globals: request.globals.then_some(self.shared.inherit_memory),
+            fresh: self.shared.fresh,
+            writers_held: request.writers_held,
+        });
+        name_areas(&mut snapshots)?;
+        let (snapshots, image) = snapshots.finish()?;
+        let globals = image.map(|image| (image.copied_bytes(), image));
+        let globals = globals.map(|(size, image)| Box::new(Globals(image, size)));
         let memo = audit::Baseline::now().map(|baseline| Box::new(baseline) as _);
         let (shared, ticket) = (self.shared.clone(), Ticket::new(request.keeps_updates));
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
@@ -212,9 +211,14 @@ impl Orbit {
 
     /// The counters.
     pub fn stats(&self) -> Result<Stats> {
+        self.check_caller()?;
+        let hold = Hold::available();
         let mut state = self.lock()?;
         state.advance();
-        Ok(state.read_stats())
+        Ok(Stats {
+            hold,
+            ..state.read_stats()
+        })
     }
 
     /// The address of each host page that was borrowed since the last restart, oldest first.

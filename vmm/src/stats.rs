@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::Latency;
+use crate::{Hold, Latency};
 
 /// What an orbit is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,4 +60,6 @@ pub struct Stats {
     pub cpu_time: Duration,
     /// How long its calls ran.
     pub latency: Latency,
+    /// How this process can hold its writers for a call. [`Hold::advice`] tells of a better way.
+    pub hold: Hold,
 }

@@ -83,7 +83,7 @@ static long do_nothing(void *argument, void *store) {
 /* ---- In the server ---- */
 
 /* Saves are rare, and the orbit's mappings of the heap would count in the server's size. */
-static const int CALL_FLAGS = ORBIT_WITH_GLOBALS | ORBIT_FULL_SNAPSHOT;
+static const int CALL_FLAGS = ORBIT_WITH_GLOBALS | ORBIT_FULL_SNAPSHOT | ORBIT_WRITERS_HELD;
 
 static uint64_t setting(const char *name, long long fallback, long long least, long long most) {
     const char *text = getenv(name);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use orbit_snapshots::{Area, Take};
-use orbit_vmm_core::{Admission, Request};
+use orbit_vmm_core::{Admission, Request, Snapshots};
 
 use super::apply::Reach;
 use super::area::{AREAS, thaw};
@@ -22,7 +22,8 @@ const SKIP_IF_BUSY: c_uint = 2;
 const SKIP_SAME_ARG: c_uint = 4;
 const REPLACE_QUEUED: c_uint = 8;
 const WITH_GLOBALS: c_uint = 16;
-const ALL_FLAGS: c_uint = 31;
+const WRITERS_HELD: c_uint = 128;
+const ALL_FLAGS: c_uint = 31 | WRITERS_HELD;
 
 pub(super) static FUTURES: Table<Future> = Table::new(Kind::Future);
 
@@ -100,20 +101,23 @@ impl Call {
             },
             unbind: has(FULL_SNAPSHOT),
             globals: has(WITH_GLOBALS),
+            writers_held: has(WRITERS_HELD),
             keeps_updates: !waits,
         };
-        let snapshot = |area: &Ref<Area>| {
-            let take = Take {
-                full: has(FULL_SNAPSHOT),
-                still: waits && area.is_exclusive(),
-            };
-            Ok(match area.is_exclusive() {
+        let snapshots = |snapshots: &mut Snapshots| {
+            areas.iter().try_for_each(|area| {
+                let take = Take {
+                    full: has(FULL_SNAPSHOT),
+                    still: waits && area.is_exclusive(),
+                };
+                if !area.is_exclusive() {
+                    return snapshots.take(area, take);
+                }
                 // SAFETY: ORBIT_AREA_EXCLUSIVE promises that nobody writes during this function.
-                true => unsafe { area.snapshot_quiet(take) },
-                false => area.snapshot(take),
-            }?)
+                snapshots.push(unsafe { area.snapshot_quiet(take) }?);
+                Ok(())
+            })
         };
-        let snapshots = || areas.iter().map(snapshot).collect();
         Ok((orbit.core.call(request, areas.len(), snapshots)?, areas))
     }
 

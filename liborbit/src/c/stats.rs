@@ -26,6 +26,7 @@ struct OrbitStats {
     padding: u32,
     latency_ns: [u64; 4],
     copied_bytes: u64,
+    hold: u64,
 }
 
 #[repr(C)]
@@ -73,9 +74,18 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
                     .as_nanos() as u64
             }),
             copied_bytes: stats.copied_memory,
+            hold: stats.hold as u64,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn orbit_allow_parking() -> c_int {
+    host(-1, || {
+        crate::allow_parking();
+        Ok(0)
     })
 }
 

@@ -130,6 +130,10 @@ impl Generation {
         self == Self::of(state())
     }
 
+    pub(crate) fn number(self) -> u32 {
+        self.0
+    }
+
     fn of(state: u64) -> Self {
         Self((state >> 32) as u32)
     }

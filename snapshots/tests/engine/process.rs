@@ -309,3 +309,18 @@ fn areas_work_on_after_the_program_reuses_their_descriptors_and_spare_its_files(
         }
     });
 }
+
+#[test]
+fn a_write_to_an_areas_descriptor_fails_and_changes_nothing() {
+    alone(|| {
+        let area = area(100);
+        let is_area = |link: &_| {
+            fs::read_link(link).is_ok_and(|to| to.to_string_lossy().contains("orbit-area"))
+        };
+        let link = entries("/proc/self/fd").into_iter().find(is_area).unwrap();
+        let fd = link.file_name().unwrap().to_str().unwrap().parse().unwrap();
+        // SAFETY: the call only reads the bytes.
+        assert_eq!(unsafe { libc::write(fd, b"hi".as_ptr().cast(), 2) }, -1);
+        assert_same(&words(&area), &[0; 100]);
+    });
+}

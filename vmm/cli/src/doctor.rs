@@ -42,6 +42,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 "kvm_module": report.kvm_module,
                 "vector_extensions": report.vector_extensions,
                 "write_tracking": report.write_tracking,
+                "hold": report.hold.to_string(),
+                "hold_advice": report.hold.advice(),
                 "signal": report.signal,
                 "warnings": report.warnings,
             });
@@ -67,6 +69,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                     .join(", ")
             )?;
             writeln!(out, "write tracking  {}", report.write_tracking)?;
+            match report.hold.advice() {
+                None => writeln!(out, "hold on writers {}", report.hold)?,
+                Some(advice) => writeln!(
+                    out,
+                    "hold on writers {}; for a better one: {advice}",
+                    report.hold
+                )?,
+            }
             writeln!(out, "signal          {}", report.signal)?;
             for warning in &report.warnings {
                 writeln!(out, "warning         {warning}")?;

@@ -33,6 +33,8 @@ pub struct Request {
     pub unbind: bool,
     /// Whether the orbit starts afresh for this call, with the globals as they are now.
     pub globals: bool,
+    /// Whether the caller keeps other threads from writing, so that no hold is needed.
+    pub writers_held: bool,
     /// Whether its updates are kept for pulling, or dropped as they come.
     pub keeps_updates: bool,
 }

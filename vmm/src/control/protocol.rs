@@ -162,6 +162,8 @@ plain_data! {
         pub queue_length: u64,
         pub restart: String,
         pub privileged: bool,
+        /// The process's hold on writers, and how to get a better one.
+        pub hold: (String, Option<String>),
         pub running: Option<(CallInfo, Duration)>,
         pub queue: Vec<CallInfo>,
         pub borrowed: Vec<u64>,

@@ -144,6 +144,7 @@ fn obey(state: &mut Locked<'_>, order: &Order, link: &Arc<Link>) -> Result<Messa
 fn details(state: &mut Locked<'_>) -> Details {
     let last_crash = Hooks::of(state).last_crash.clone();
     let unsupported = state.stats.unsupported_system_calls.iter();
+    let hold = crate::Hold::available();
     Details {
         summary: summary(state),
         timeout: state.limits.timeout,
@@ -156,6 +157,7 @@ fn details(state: &mut Locked<'_>) -> Details {
             Restart::Times(times) => format!("{times} times"),
         },
         privileged: state.shared.privileged,
+        hold: (hold.to_string(), hold.advice().map(String::from)),
         running: running_info(state),
         queue: state.queue.iter().take(100).map(call_info).collect(),
         borrowed: state.borrowed.iter().take(MAX_LISTED).copied().collect(),

@@ -116,9 +116,10 @@ impl World {
             },
             unbind: false,
             globals: false,
+            writers_held: false,
             keeps_updates: detail % 16 != 4,
         };
-        match self.orbit.call(request, 0, || Ok(Vec::new())) {
+        match self.orbit.call(request, 0, |_| Ok(())) {
             Ok(future) => self.calls.push(Some(Made {
                 future,
                 cancelled: false,

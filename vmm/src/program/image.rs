@@ -2,23 +2,21 @@
 //!
 //! The copy is a memfd, which the guest maps privately. A restart drops the private pages.
 
-use std::fs::File;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::Arc;
 
 use orbit_guest_runtime::abi;
-use orbit_process::Descriptor;
+use orbit_process::{Descriptor, fork};
 
-use super::{Patch, Program, modules};
+use super::{Copying, Patch, Program, Symbols, modules};
 use crate::os::{Mapping, maps};
 use crate::ranges::{overlap, size};
-use crate::{Error, PAGE, Result, pages_of};
+use crate::{Error, Result, pages_of};
 
 /// More than any glibc's thread descriptor, which starts at the thread pointer.
 const THREAD_DESCRIPTOR: u64 = 2560;
 /// Below this size, copying zeros is quicker than asking which pages were touched.
-const SPARSE_FROM: u64 = 256 << 10;
+pub(super) const SPARSE_FROM: u64 = 256 << 10;
 
 /// Addresses of the guest, and where they are in the image.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,13 +58,23 @@ pub(crate) struct Image<Memory = Mapping> {
 impl Image<Unmapped> {
     /// Copies the globals and this thread's thread-locals, or with `whole` all private memory.
     pub(crate) fn capture(whole: bool) -> Result<Self> {
+        // This takes a lock of the loader's that comes before those below.
+        Symbols::get();
+        fork::without_forks(|| Self::capture_by(whole, |copying| copying.copy()))
+    }
+
+    /// The same with `copy` to fill it, for a caller that holds off forks and has made an image before.
+    pub(crate) fn capture_by(
+        whole: bool,
+        copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
+    ) -> Result<Self> {
         // `std` must not be caught setting up its buffer.
         let _ = std::io::stdout();
         let mut plan = Plan::default();
         if whole {
             plan.add_all_memory()?;
         }
-        let captured = Program::with_current(|program| plan.capture(program, whole));
+        let captured = Program::with_current(|program| plan.capture(program, whole, copy));
         captured.unwrap_or_else(|| Err(Error::Unsupported("the loader lists no modules".into())))
     }
 
@@ -95,7 +103,7 @@ impl Image {
     }
 }
 
-fn part_at(parts: &[Part], address: u64) -> Option<&Part> {
+pub(super) fn part_at(parts: &[Part], address: u64) -> Option<&Part> {
     let index = parts.partition_point(|part| part.range.end <= address);
     parts
         .get(index)
@@ -149,7 +157,12 @@ impl Plan {
         Ok(())
     }
 
-    fn capture(mut self, program: Arc<Program>, whole: bool) -> Result<Image<Unmapped>> {
+    fn capture(
+        mut self,
+        program: Arc<Program>,
+        whole: bool,
+        copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
+    ) -> Result<Image<Unmapped>> {
         for globals in &program.globals {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
@@ -184,29 +197,12 @@ impl Plan {
             })
             .collect();
         let file = create_file(total)?;
-        let write = |address: u64, from: u64, length: u64| {
-            let part = part_at(&parts, address);
-            part.map_or(Ok(()), |part| {
-                fill(
-                    &file,
-                    part.offset + address - part.range.start,
-                    from..from + length,
-                )
-            })
-        };
-        let copied = merged(self.contents);
-        for range in &copied {
-            write(range.start, range.start, size(range))?;
-        }
+        let mut copying = Copying::new(&file, &parts, &program, self.contents);
+        copy(&mut copying)?;
         for patch in moved_vector.iter().chain(&program.patches) {
-            write(
-                patch.address,
-                patch.bytes.as_ptr() as u64,
-                patch.bytes.len() as u64,
-            )?;
+            copying.write_bytes(patch.address, &patch.bytes)?;
         }
-        let file = Descriptor::new(file.into())
-            .map_err(|error| Error::os("keep the orbit's globals", error))?;
+        let copied = copying.into_contents();
         let memory = Unmapped { file, size: total };
         Ok(Image {
             program,
@@ -220,7 +216,7 @@ impl Plan {
     }
 }
 
-fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+pub(super) fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges.retain(|range| !range.is_empty());
     ranges.sort_by_key(|range| range.start);
     ranges.dedup_by(|next, last| {
@@ -266,7 +262,7 @@ fn move_thread_vector(thread_pointer: u64) -> [Patch; 2] {
     ]
 }
 
-fn create_file(size: u64) -> Result<File> {
+fn create_file(size: u64) -> Result<Descriptor> {
     let mut most = libc::rlimit {
         rlim_cur: u64::MAX,
         rlim_max: 0,
@@ -282,45 +278,6 @@ fn create_file(size: u64) -> Result<File> {
             limit: most.rlim_cur,
         });
     }
-    // SAFETY: the name is a C string.
-    let fd = unsafe { libc::memfd_create(c"orbit-globals".as_ptr(), libc::MFD_CLOEXEC) };
-    if fd < 0 {
-        return Err(Error::last_os("create a memfd for the orbit's globals"));
-    }
-    // SAFETY: the descriptor is new.
-    let file = unsafe { File::from_raw_fd(fd) };
-    file.set_len(size)
-        .map_err(|error| Error::os("size the orbit's globals", error))?;
-    Ok(file)
-}
-
-/// Copies host memory into `file`, and passes over pages that are not mapped.
-fn fill(file: &File, mut offset: u64, mut from: Range<u64>) -> Result<()> {
-    while !from.is_empty() {
-        // SAFETY: the kernel checks the range, and only reads it. A sanitizer would intercept
-        // libc's `pwrite`, and object to the gaps between globals.
-        let written = unsafe {
-            libc::syscall(
-                libc::SYS_pwrite64,
-                file.as_raw_fd(),
-                from.start,
-                size(&from),
-                offset,
-            )
-        };
-        let step = match u64::try_from(written).map_err(|_| Error::last_os("copy the globals")) {
-            Ok(written) => written,
-            Err(Error::Os {
-                errno: libc::EFAULT,
-                ..
-            }) => PAGE - from.start % PAGE,
-            Err(Error::Os {
-                errno: libc::EINTR, ..
-            }) => 0,
-            Err(error) => return Err(error),
-        };
-        from.start += step;
-        offset += step;
-    }
-    Ok(())
+    Descriptor::memory(c"orbit-globals", size)
+        .map_err(|error| Error::os("create a memfd for the orbit's globals", error))
 }

@@ -1,18 +1,18 @@
 //! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
 
+mod copying;
 mod image;
 mod instrumentation;
 pub(crate) mod modules;
 mod patches;
 
+pub(crate) use copying::Copying;
 pub(crate) use image::{Image, Unmapped};
 pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
-
-use orbit_process::fork;
 
 use crate::guest::sanitizer::SHADOW;
 use crate::{lock, page_of, pages_of};
@@ -51,19 +51,17 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    /// Runs `work` with the current layout, and holds off `dlopen` and `dlclose` meanwhile.
+    /// Runs `work` with the current layout, and holds off `dlopen` and `dlclose` meanwhile. The
+    /// caller holds off forks.
     fn with_current<T>(work: impl FnOnce(Arc<Self>) -> T) -> Option<T> {
         static LAST: Mutex<Option<Arc<Program>>> = Mutex::new(None);
         let symbols = Symbols::get();
         let mut work = Some(work);
-        fork::without_forks(|| {
-            modules::find_locked(|first| {
-                let mut last = lock(&LAST);
-                last.take_if(|program| program.stamp != first.stamp());
-                let program =
-                    last.get_or_insert_with(|| Arc::new(Self::scan(symbols, first.stamp())));
-                work.take().map(|work| work(program.clone()))
-            })
+        modules::find_locked(|first| {
+            let mut last = lock(&LAST);
+            last.take_if(|program| program.stamp != first.stamp());
+            let program = last.get_or_insert_with(|| Arc::new(Self::scan(symbols, first.stamp())));
+            work.take().map(|work| work(program.clone()))
         })
     }
 

@@ -106,6 +106,8 @@ impl Report {
         let mut object = summary_json(&details.summary);
         object["limits"] = limits_json(details);
         object["restart_policy"] = json!(details.restart);
+        object["hold"] = json!(details.hold.0);
+        object["hold_advice"] = json!(details.hold.1);
         object["privileged"] = json!(details.privileged);
         object["running"] = json!(details.running.as_ref().map(|(call, running)| {
             let mut call = self.call_json(call);
@@ -197,6 +199,13 @@ impl Report {
             ),
             ("Updates", format!("{} pushed; {updates}", it.updates)),
             ("Limits", limits_text(details)),
+            (
+                "Hold",
+                match &details.hold {
+                    (hold, None) => hold.clone(),
+                    (hold, Some(advice)) => format!("{hold}; for a better one: {advice}"),
+                },
+            ),
             ("ENOSYS", unsupported.collect::<Vec<_>>().join(", ")),
         ];
         for (label, fact) in facts.iter().filter(|(_, fact)| !fact.is_empty()) {

@@ -37,6 +37,7 @@ fn request(function: u64, argument: &[u8], choose: impl FnOnce(&mut Admission)) 
         admission,
         unbind: false,
         globals: false,
+        writers_held: false,
         keeps_updates: true,
     }
 }

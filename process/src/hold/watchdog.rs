@@ -1,0 +1,95 @@
+//! The timer that breaks a hold whose holder is stuck. It rings on the holder's own thread, since
+//! any other might be held.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::time::Duration;
+use std::{io, ptr};
+
+use super::Held;
+use crate::signal::{self, Reason};
+use crate::threads::cpu_time;
+
+/// A holder that uses less processor time than this between two rings is stuck.
+const LEAST_WORK: Duration = Duration::from_millis(1);
+
+/// What the handler uses. It is not among the globals, which may be held.
+#[derive(Debug)]
+struct Watched {
+    held: *const Held,
+    thread: libc::pid_t,
+    /// The holder's processor time and progress at the last ring.
+    last: Cell<(Duration, u64)>,
+}
+
+static WATCHED: AtomicPtr<Watched> = AtomicPtr::new(ptr::null_mut());
+
+#[derive(Debug)]
+pub(super) struct Watchdog {
+    timer: libc::timer_t,
+    mask: u64,
+    _watched: Box<Watched>,
+}
+
+impl Watchdog {
+    /// Also blocks the program's signals, whose handlers could write what is held.
+    ///
+    /// # Safety
+    /// [`forget_hold`] is called on this thread before `held` or the watchdog goes.
+    pub(super) unsafe fn start(held: &Held, period: Duration) -> io::Result<Self> {
+        // SAFETY: it has no preconditions.
+        let thread = unsafe { libc::gettid() };
+        let last = Cell::new((cpu_time(thread).unwrap_or_default(), 0));
+        let mut watched = Box::new(Watched { held, thread, last });
+        let timer = signal::timer_for_this_thread(Reason::Watchdog)?;
+        WATCHED.store(&raw mut *watched, Relaxed);
+        let (it_value, it_interval) = (crate::timespec(period), crate::timespec(period));
+        // SAFETY: the timer exists until `drop`.
+        unsafe {
+            libc::timer_settime(
+                timer,
+                0,
+                &libc::itimerspec {
+                    it_interval,
+                    it_value,
+                },
+                ptr::null_mut(),
+            )
+        };
+        Ok(Self {
+            timer,
+            mask: signal::set_mask(!(1 << (signal::NUMBER - 1))),
+            _watched: watched,
+        })
+    }
+}
+
+pub(super) fn forget_hold() {
+    WATCHED.store(ptr::null_mut(), Relaxed);
+}
+
+impl Drop for Watchdog {
+    fn drop(&mut self) {
+        // SAFETY: the timer exists, and is not used again.
+        unsafe { libc::timer_delete(self.timer) };
+        signal::set_mask(self.mask);
+    }
+}
+
+pub(crate) fn tick() {
+    // SAFETY: only the holder's thread has a timer, and it clears this before the two go.
+    let Some((watched, held)) =
+        (unsafe { WATCHED.load(Relaxed).as_ref().map(|it| (it, &*it.held)) })
+    else {
+        return;
+    };
+    let now = (
+        cpu_time(watched.thread).unwrap_or_default(),
+        held.progress.load(Relaxed),
+    );
+    let last = watched.last.replace(now);
+    if now.0 < last.0 + LEAST_WORK && now.1 == last.1 {
+        held.broken.store(true, Relaxed);
+        held.release_all();
+    }
+}

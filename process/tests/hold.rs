@@ -1,0 +1,66 @@
+//! Holding writers, and a holder that gets stuck.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Mutex, mpsc};
+use std::{thread, time::Duration};
+
+use orbit_process::hold::{Means, Writers};
+use orbit_test_support::alone;
+
+fn parking(patience: Duration) -> Writers {
+    let writers = Writers::new(
+        &Means::for_ranges(std::iter::empty()),
+        Default::default(),
+        patience,
+    );
+    let writers = writers.unwrap();
+    writers.park_all().unwrap();
+    writers
+}
+
+#[test]
+fn parked_threads_write_nothing_although_they_block_signals_and_start_others() {
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    alone(|| {
+        // SAFETY: all zeros is an empty set.
+        thread::spawn(|| unsafe {
+            let mut all = std::mem::zeroed();
+            libc::sigfillset(&mut all);
+            libc::pthread_sigmask(libc::SIG_SETMASK, &all, std::ptr::null_mut());
+            loop {
+                thread::spawn(|| (0..1000).for_each(|_| _ = COUNT.fetch_add(1, SeqCst)))
+                    .join()
+                    .unwrap();
+            }
+        });
+        for _ in 0..50 {
+            let before = COUNT.load(SeqCst);
+            while COUNT.load(SeqCst) == before {
+                thread::yield_now();
+            }
+            let (writers, parked_at) = (parking(Duration::from_secs(5)), COUNT.load(SeqCst));
+            thread::sleep(Duration::from_millis(1));
+            assert!(COUNT.load(SeqCst) == parked_at && writers.are_held());
+        }
+    });
+}
+
+#[test]
+fn a_holder_that_needs_a_parked_threads_lock_breaks_its_hold() {
+    static LOCK: Mutex<()> = Mutex::new(());
+    static PARKED: AtomicBool = AtomicBool::new(false);
+    alone(|| {
+        let (tell, locked) = mpsc::channel();
+        thread::spawn(move || {
+            let _guard = (LOCK.lock(), tell.send(()));
+            while !PARKED.load(SeqCst) {
+                thread::yield_now();
+            }
+        });
+        locked.recv().unwrap();
+        let writers = parking(Duration::from_millis(300));
+        PARKED.store(true, SeqCst);
+        drop(LOCK.lock());
+        assert!(!writers.are_held());
+    });
+}
