@@ -30,6 +30,7 @@
 //! background's agenda, the list of mappings, an area's heap, its growth. `fork.rs` takes them all.
 
 mod area;
+mod canary;
 mod changes;
 mod cut;
 mod engine;

@@ -250,6 +250,25 @@ impl Mapping {
         unsafe { libc::madvise((self.base + range.start) as _, range.len(), advice) == 0 }
     }
 
+    /// Drops the pages of `range`, and says whether it could. The program may have locked them.
+    pub(crate) fn discard(&self, range: Range<usize>) -> bool {
+        self.advise(range.clone(), libc::MADV_DONTNEED) || {
+            // SAFETY: the addresses are ours, and unlocking changes no contents.
+            unsafe { libc::munlock(self.base as _, self.len) };
+            self.advise(range, libc::MADV_DONTNEED)
+        }
+    }
+
+    /// Moves a mapping that is not listed to `hint`, or if that is taken, to wherever there is room.
+    pub(crate) fn moved_near(self, hint: usize) -> Self {
+        let flags = MREMAP_MAYMOVE | MREMAP_DONTUNMAP;
+        // SAFETY: the range is ours, and nothing is replaced.
+        match unsafe { remap(self.base, self.len, self.len, flags, hint) } {
+            Ok(base) => Self::of(base, self.len),
+            Err(_) => self,
+        }
+    }
+
     /// Unmaps in small steps, so that no other thread waits long for the address-space lock.
     pub(crate) fn drop_gently(self) {
         for start in (0..self.len).step_by(GENTLE_STEP) {

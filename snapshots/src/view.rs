@@ -3,6 +3,7 @@
 //! Changes to the file show through by themselves, so a guest's translations stay valid. Where
 //! the snapshot is ahead of the file, the view *overlays* the page with a private copy. Apart from
 //! what its user wrote and has yet to revert, a view's private pages are exactly its overlay.
+//! `mlockall` makes them all private, so after one the view starts over.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use orbit_process::fork::Generation;
 
+use crate::canary::Canaries;
 use crate::engine::Engine;
 use crate::file::File;
 use crate::mapping::{Backing, GENTLE_STEP, Mapping};
@@ -62,6 +64,9 @@ pub struct View {
     generation: Option<u64>,
     shows_without_deltas: u32,
     showed_full: bool,
+    canaries: Arc<Canaries>,
+    /// The canaries' epoch when the view last had no private pages but its own.
+    epoch: u64,
     key: u64,
     made_in: Generation,
     _notify: Arc<Notify>,
@@ -76,6 +81,7 @@ impl View {
     /// with none of this crate's locks held.
     pub fn new(snapshot: &Snapshot, notify: Arc<dyn Fn() + Send + Sync>) -> Result<Self> {
         check_process(snapshot.made_in)?;
+        let canaries = Canaries::get()?;
         let key = NEXT_KEY.fetch_add(1, Relaxed);
         let mut state = snapshot.shared.lock();
         let file = state.engine()?.host().file().clone();
@@ -91,6 +97,8 @@ impl View {
             generation: None,
             shows_without_deltas: 0,
             showed_full: false,
+            epoch: canaries.epoch(),
+            canaries,
             key,
             made_in: snapshot.made_in,
             _notify: notify,
@@ -116,11 +124,13 @@ impl View {
         if !Arc::ptr_eq(&self.shared, &snapshot.shared) {
             return Err(Error::WrongArea);
         }
-        if self.showed_full && self.shown != snapshot.version() {
+        let epoch = self.canaries.epoch();
+        if epoch != self.epoch || self.showed_full && self.shown != snapshot.version() {
             if quick {
                 return Ok(false);
             }
             self.revert(0..snapshot.reserved())?;
+            self.epoch = epoch;
         }
         self.showed_full = snapshot.full;
         if snapshot.in_file && self.overlay.is_empty() {
@@ -361,7 +371,7 @@ impl Pieces {
     fn drop_pages(&self, range: Range<usize>) -> Result<()> {
         for (&offset, mapping) in self.mapped.range(..range.end) {
             let part = range.start.saturating_sub(offset)..mapping.len().min(range.end - offset);
-            if !part.is_empty() && !mapping.advise(part, libc::MADV_DONTNEED) {
+            if !part.is_empty() && !mapping.discard(part) {
                 return Err(Error::last("drop a view's pages"));
             }
         }
