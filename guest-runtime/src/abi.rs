@@ -97,6 +97,10 @@ pub mod hypercall {
     pub const FOREIGN_ALLOCATOR: u64 = IDLE + 8;
     /// `(address)`: gives back scratch that will not be pushed.
     pub const DISCARD: u64 = IDLE + 9;
+    /// Undoes what the running call has written to its areas.
+    pub const REVERT: u64 = IDLE + 20;
+    /// The task has kept blocks of an area.
+    pub const KEPT_BLOCKS: u64 = IDLE + 21;
 }
 
 /// What the runtime calls for each request. It is handed [`Request::function`].
@@ -145,6 +149,8 @@ pub struct Request {
     pub spare: AtomicU64,
     /// Not zero if someone sleeps until an update comes, so that a push must exit to tell of it.
     pub listening: AtomicU64,
+    /// The ticket of the last call that wrote to an area.
+    pub wrote: AtomicU64,
 }
 
 /// The most bytes of a result that travel in the reply.

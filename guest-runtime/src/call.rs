@@ -53,7 +53,7 @@ impl Inside {
     }
 
     pub(crate) fn hypercall(self, number: u64, first: u64, second: u64) -> i64 {
-        // SAFETY: `self` is the proof, and no hypercall writes to the guest's memory.
+        // SAFETY: `self` is the proof, and no hypercall changes memory that a reference covers.
         unsafe { gate::call(number, [first, second, 0, 0, 0, 0]) }
     }
 

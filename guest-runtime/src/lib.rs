@@ -12,10 +12,14 @@ pub mod replacements;
 pub mod sanitizer;
 pub mod stdio;
 mod update;
+mod views;
 pub mod wire;
 
 pub use call::{Refusal, current_call, run, set_result, set_store, store, with_argument};
 pub use update::UpdateBuilder;
+pub use views::{
+    blocks_freed, has_written_areas, note_block_freed, report_kept_blocks, revert_areas,
+};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -49,4 +53,6 @@ struct Persistent {
     spare_taken: AtomicU64,
     /// A second copy of [`abi::Reply::posted`].
     posted: AtomicU64,
+    /// How many blocks of areas the tasks have freed.
+    blocks_freed: AtomicU64,
 }

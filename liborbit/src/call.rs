@@ -202,6 +202,7 @@ where
         });
         // Only an orbit with no init function has no store, and its `S` is `()`.
         let mut store = NonNull::new(guest::store() as *mut S).unwrap_or(NonNull::dangling());
+        let freed_before = guest::blocks_freed();
         // SAFETY: init put an `S` there, and only one task runs at a time.
         let result = task(view, Task::new(unsafe { store.as_mut() }, arg));
         let mut short = [0; 64];
@@ -210,6 +211,17 @@ where
             Err(_) => or_crash(
                 encode(&result, Vec::new()).and_then(|bytes| Ok(guest::set_result(&bytes)?)),
             ),
+        }
+        drop(result);
+        if guest::has_written_areas() {
+            let freed = guest::blocks_freed().wrapping_sub(freed_before);
+            guest::with_argument(|mut bytes| {
+                // SAFETY: the words follow the closure, and the views ended with the task.
+                unsafe {
+                    let _: F = take_closure(&mut bytes);
+                    crate::area::kept::check::<S, A>(freed, bytes);
+                }
+            });
         }
         0
     })

@@ -156,6 +156,8 @@ unsafe impl Allocator for Alloc {
         } else if !self.covers(block.addr().get()) {
             // SAFETY: in an orbit, a block outside the area is the global allocator's.
             unsafe { Global.deallocate(block, layout) };
+        } else {
+            orbit_guest_runtime::note_block_freed();
         }
     }
 

@@ -11,6 +11,7 @@ mod alloc;
 mod builder;
 pub mod collections;
 mod delegates;
+pub(crate) mod kept;
 mod memory;
 mod named;
 mod on_heap;

@@ -5,6 +5,7 @@
 use std::ptr;
 
 use super::safe::for_each_tuple;
+use super::walk::Root;
 use super::{Area, AreaSafe, Delegate, Delegates, DelegatesView};
 
 pub(super) mod sealed {
@@ -24,8 +25,12 @@ use sealed::{Named, Written};
 /// | a tuple of up to eight of these | a tuple of their views |
 /// | a borrowed slice, array or `Vec` of `Area<T>` or of `&Area<T>` | `Vec<&mut T>` |
 ///
-/// A view is private: the task may change it freely, and the host sees none of that. The trait is
-/// sealed.
+/// A view is private: the task may change it freely, and the host sees none of that. It lasts only
+/// as long as the call, so a task that moves a container out of it and keeps or leaks that fails with
+/// [`Error::Invalid`](crate::Error::Invalid). Keep a clone. The trait is sealed.
+///
+/// To check this, a call that wrote to an area ends with two walks over the area's containers. If the
+/// store has nothing to drop, and so only a static could keep one, a walk gives up after 100,000.
 #[diagnostic::on_unimplemented(
     message = "a call cannot name `{Self}`",
     note = "pass `()`, `&area`, `&delegates`, a tuple of those, or a slice of areas",
@@ -64,6 +69,17 @@ pub trait Areas: Named {
     /// be mapped at its own address, for the caller alone.
     #[doc(hidden)]
     unsafe fn view<'a>(words: &mut dyn FnMut() -> usize) -> Self::View<'a>;
+
+    /// Lists the roots out of which a task could move a container.
+    ///
+    /// # Safety
+    ///
+    /// As for `view`.
+    #[doc(hidden)]
+    unsafe fn roots(words: &mut dyn FnMut() -> usize, _roots: &mut Vec<&dyn Root>) {
+        // SAFETY: as the caller promises. This only passes over the words.
+        drop(unsafe { Self::view(words) });
+    }
 }
 
 /// The data that an update may modify: `()`, `&mut Area<T>`, `&mut Delegate<T>`, a tuple of up to
@@ -133,6 +149,12 @@ impl<T: AreaSafe> Areas for &Area<T> {
         // SAFETY: the word is the root's address, and the caller has the area to itself.
         unsafe { &mut *ptr::with_exposed_provenance_mut(words()) }
     }
+
+    unsafe fn roots(words: &mut dyn FnMut() -> usize, roots: &mut Vec<&dyn Root>) {
+        // SAFETY: as the caller promises.
+        let root: &T = unsafe { Self::view(words) };
+        roots.extend(T::__OWNS_BLOCKS.then_some(root as &dyn Root));
+    }
 }
 
 impl<T: AreaSafe> Named for &Delegates<T> {}
@@ -182,6 +204,11 @@ macro_rules! sequences {
             unsafe fn view<'a>(words: &mut dyn FnMut() -> usize) -> Self::View<'a> {
                 // SAFETY: each area's words follow the length, and the caller vouches for them all.
                 (0..words()).map(|_| unsafe { <&Area<T>>::view(words) }).collect()
+            }
+
+            unsafe fn roots(words: &mut dyn FnMut() -> usize, roots: &mut Vec<&dyn Root>) {
+                // SAFETY: as in `view`.
+                (0..words()).for_each(|_| unsafe { <&Area<T>>::roots(words, roots) });
             }
         }
     )+};
@@ -253,6 +280,11 @@ macro_rules! tuple {
             unsafe fn view<'a>(words: &mut dyn FnMut() -> usize) -> Self::View<'a> {
                 // SAFETY: the members' words come in order, and the caller vouches for them all.
                 unsafe { ($($param::view(words),)+) }
+            }
+
+            unsafe fn roots(words: &mut dyn FnMut() -> usize, roots: &mut Vec<&dyn Root>) {
+                // SAFETY: as in `view`.
+                unsafe { $($param::roots(words, roots);)+ }
             }
         }
 

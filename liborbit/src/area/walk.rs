@@ -15,6 +15,9 @@ pub(super) trait Owner {
     /// The allocator of the block, if there is a block now.
     fn block(&self) -> Option<&Alloc>;
 
+    /// An address in the block, if the container can name one.
+    fn address(&self) -> Option<usize>;
+
     /// Whether the bytes land on plain data in the block itself, and are valid there.
     fn accepts(&self, address: usize, bytes: &[u8]) -> bool;
 
@@ -22,10 +25,27 @@ pub(super) trait Owner {
     fn descend<'a>(&'a self, walk: &mut Walk<'a>);
 }
 
+/// The root of an area, of whatever type. Not part of the stable API.
+pub trait Root {
+    /// Walks its containers.
+    fn walk<'a>(&'a self, walk: &mut Walk<'a>);
+}
+
+impl<T: AreaSafe> Root for T {
+    fn walk<'a>(&'a self, walk: &mut Walk<'a>) {
+        self.__walk(walk);
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Goal<'a> {
     Count(&'a Alloc),
-    Find { address: usize, bytes: &'a [u8] },
+    /// Counts the blocks that lie in the areas of these roots, and stays out of other areas.
+    CountInViews(&'a [&'a dyn Root]),
+    Find {
+        address: usize,
+        bytes: &'a [u8],
+    },
 }
 
 /// The state of one walk. Not part of the stable API.
@@ -47,6 +67,15 @@ pub(super) fn count<T: AreaSafe>(root: &T, alloc: &Alloc, steps: &mut usize) -> 
     (!walk.is_over()).then_some(walk.hits)
 }
 
+/// Counts, inside an orbit, the blocks of their areas that `roots` own, unless `steps` run out.
+pub(super) fn count_in_views(roots: &[&dyn Root], mut steps: usize) -> Option<usize> {
+    roots.iter().try_fold(0, |blocks, root| {
+        let walk = Walk::run(*root, Goal::CountInViews(roots), steps);
+        steps = walk.steps;
+        (!walk.is_over()).then_some(blocks + walk.hits)
+    })
+}
+
 /// Whether the bytes land wholly on plain data in `root` or owned by it, and are valid there.
 pub(super) fn accepts<T: AreaSafe>(root: &T, address: usize, bytes: &[u8]) -> bool {
     root.__accepts(address, bytes)
@@ -54,7 +83,7 @@ pub(super) fn accepts<T: AreaSafe>(root: &T, address: usize, bytes: &[u8]) -> bo
 }
 
 impl<'a> Walk<'a> {
-    fn run<T: AreaSafe>(root: &'a T, goal: Goal<'a>, steps: usize) -> Self {
+    fn run(root: &'a dyn Root, goal: Goal<'a>, steps: usize) -> Self {
         let mut walk = Self {
             goal,
             hits: 0,
@@ -62,7 +91,7 @@ impl<'a> Walk<'a> {
             depth: 0,
             deferred: Vec::new(),
         };
-        root.__walk(&mut walk);
+        root.walk(&mut walk);
         while !walk.is_over()
             && let Some(owner) = walk.deferred.pop()
         {
@@ -87,6 +116,16 @@ impl<'a> Walk<'a> {
         }
         match self.goal {
             Goal::Count(alloc) => self.hits += usize::from(owner.block() == Some(alloc)),
+            Goal::CountInViews(roots) => {
+                let Some(alloc) = owner.block() else {
+                    // Only values of no size are in it, and they own nothing.
+                    return;
+                };
+                if !(roots.iter()).any(|root| alloc.covers(std::ptr::from_ref(*root).addr())) {
+                    return;
+                }
+                self.hits += usize::from(owner.address().is_none_or(|it| alloc.covers(it)));
+            }
             Goal::Find { address, bytes } if owner.accepts(address, bytes) => {
                 (self.hits, self.steps) = (1, 0);
                 return;
@@ -119,7 +158,7 @@ impl<'a> Walk<'a> {
 
     /// Walks a value whose blocks count, but which no modification may reach.
     pub fn read_only<T: AreaSafe + ?Sized>(&mut self, value: &'a T) {
-        if matches!(self.goal, Goal::Count(_)) {
+        if !matches!(self.goal, Goal::Find { .. }) {
             value.__walk(self);
         }
     }

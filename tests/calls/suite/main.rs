@@ -3,6 +3,7 @@
 mod crashes;
 mod decoding;
 mod futures;
+mod kept;
 mod model;
 mod promptness;
 mod queue;

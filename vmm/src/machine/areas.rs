@@ -175,6 +175,8 @@ impl Space {
         self.dirty.runs.insert(window.start, window.end);
         self.dirty.bytes += size(&window);
         self.dirty.last = window;
+        let request = self.system.request();
+        request.wrote.store(request.ticket.load(Relaxed), Relaxed);
         Ok(())
     }
 
@@ -190,6 +192,11 @@ impl Space {
             lock(&area.view).revert(start..end)?;
         }
         Ok(())
+    }
+
+    /// Shows the running call's snapshots again, after [`Self::revert_areas`].
+    pub(crate) fn show_again(&self, snapshots: &[Snapshot]) -> Result<()> {
+        (self.shown.iter().zip(snapshots)).try_for_each(|(area, snapshot)| area.show(snapshot))
     }
 
     /// Lets go of the areas that are destroyed, and of those in `also`. No call is running.

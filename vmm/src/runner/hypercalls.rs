@@ -12,6 +12,8 @@ use crate::{Access, Cause, Error, Update};
 
 const MAX_MESSAGE: u64 = 4096;
 const NO_ROOM: i64 = -libc::ENOMEM as i64;
+const KEPT_BLOCKS: &str = "the task moved a container out of an area and kept or leaked it, but \
+    its contents last only as long as the call: keep a clone, and drop the original";
 
 impl From<Flaw> for Ending {
     fn from(flaw: Flaw) -> Self {
@@ -63,6 +65,8 @@ impl Runner<'_> {
                 address: None,
                 message: self.message(first, second),
             }),
+            hypercall::REVERT => self.revert_areas(),
+            hypercall::KEPT_BLOCKS => Err(Error::Invalid(KEPT_BLOCKS.into()).into()),
             hypercall::BAD_FREE => Err(Ending::crash(Cause::InvalidFree, Some(first))),
             hypercall::FOREIGN_ALLOCATOR if self.machine.space.booting => {
                 let name =
@@ -75,6 +79,14 @@ impl Runner<'_> {
             }
             _ => return None,
         })
+    }
+
+    fn revert_areas(&mut self) -> Result<i64, Ending> {
+        self.machine.space.revert_areas()?;
+        if let Some(running) = &self.shared.lock().running {
+            self.machine.space.show_again(&running.call.snapshots)?;
+        }
+        Ok(0)
     }
 
     fn fetch(&mut self, address: u64, size: u64, limit: usize) -> Result<Vec<u8>, Ending> {

@@ -268,6 +268,13 @@ impl<K: AreaSafe, V: AreaSafe> Owner for HashMap<K, V> {
         (self.table.allocation_size() > 0).then(|| self.allocator())
     }
 
+    fn address(&self) -> Option<usize> {
+        self.table
+            .iter()
+            .next()
+            .map(|entry| std::ptr::from_ref(entry).addr())
+    }
+
     fn accepts(&self, address: usize, bytes: &[u8]) -> bool {
         self.entry_at(address)
             .is_some_and(|(_, value)| value.__accepts(address, bytes))

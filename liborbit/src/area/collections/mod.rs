@@ -61,6 +61,10 @@ impl<T: AreaSafe + ?Sized> Owner for Box<T> {
         (size_of_val::<T>(self) > 0).then(|| Self::allocator(self))
     }
 
+    fn address(&self) -> Option<usize> {
+        Some(std::ptr::from_ref::<T>(self).addr())
+    }
+
     fn accepts(&self, address: usize, bytes: &[u8]) -> bool {
         T::__accepts(self, address, bytes)
     }

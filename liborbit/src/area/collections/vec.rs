@@ -155,6 +155,10 @@ impl<T: AreaSafe> Owner for Vec<T> {
         (size_of::<T>() > 0 && self.capacity() > 0).then(|| self.allocator())
     }
 
+    fn address(&self) -> Option<usize> {
+        Some(self.as_slice().as_ptr().addr())
+    }
+
     fn accepts(&self, address: usize, bytes: &[u8]) -> bool {
         self.as_slice().__accepts(address, bytes)
     }
