@@ -22,6 +22,7 @@ mod inheritance;
 mod kept;
 mod kernel;
 mod outcome;
+mod pid;
 mod place;
 mod process;
 mod raw;

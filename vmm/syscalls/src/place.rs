@@ -130,10 +130,14 @@ impl Process {
     fn absolute_place(&self, path: &[u8]) -> Result<Place> {
         let (top, rest) = first_name(path);
         let (second, rest) = first_name(rest);
+        if top == b"proc" && number(second) == Some(self.pid) {
+            return self.absolute_place(&[b"/proc/self", rest].concat());
+        }
         let (third, after_third) = first_name(rest);
         let (fourth, after_fourth) = first_name(after_third);
         let in_own_proc = top == b"proc"
-            && (matches!(second, b"self" | b"thread-self") || number(second) == Some(self.pid));
+            && (matches!(second, b"self" | b"thread-self")
+                || number(second) == Some(self.host_pid));
         let (fd, rest) = match (top, second, third) {
             (b"dev", b"stdin", _) => (Some(0), rest),
             (b"dev", b"stdout", _) => (Some(1), rest),

@@ -20,7 +20,9 @@ pub struct Process {
     /// Absent until the task sets one. Till then the host's applies.
     pub(crate) umask: Option<Umask>,
     pub(crate) signals: Signals,
+    /// The task's own id. It may still name itself by the host's, which a global may hold.
     pub(crate) pid: i32,
+    pub(crate) host_pid: i32,
     pub(crate) tid: i32,
     pub(crate) muted: bool,
     pub(crate) last_words: Vec<u8>,
@@ -38,7 +40,8 @@ impl Process {
             directory: inheritance.directory.clone(),
             umask: None,
             signals: Signals::default(),
-            pid: inheritance.pid,
+            pid: crate::pid::next(inheritance.pid),
+            host_pid: inheritance.pid,
             tid: inheritance.tid,
             muted: false,
             last_words: Vec::new(),
@@ -46,6 +49,10 @@ impl Process {
             #[cfg(any(test, feature = "fuzzing"))]
             confined: false,
         }
+    }
+
+    pub(crate) fn has_pid(&self, pid: i32) -> bool {
+        pid == self.pid || pid == self.host_pid
     }
 
     /// Gives the task a granted descriptor, in place of any that has its number.

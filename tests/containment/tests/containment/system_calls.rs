@@ -85,10 +85,8 @@ fn a_task_sleeps_and_has_randomness_and_an_identity() {
     };
     let first = orbit.call((), ask).unwrap();
     assert!(start.elapsed() >= Duration::from_millis(10));
-    assert_eq!(
-        (first.1, first.2),
-        (std::process::id(), unsafe { libc::getuid() })
-    );
+    assert_ne!(first.1, std::process::id());
+    assert_eq!(first.2, unsafe { libc::getuid() });
     crash(&orbit);
     assert_ne!(orbit.call((), ask).unwrap().0, first.0);
 }

@@ -193,10 +193,10 @@ impl Call<'_> {
             Sysno::rt_sigprocmask => self.signal_mask(int(a), b, c, d),
             Sysno::rt_sigpending => self.pending_signals(a, b),
             Sysno::sigaltstack => self.signal_stack(a, b),
-            Sysno::kill => self.raise(int(a) == self.process.pid, int(b)),
+            Sysno::kill => self.raise(self.process.has_pid(int(a)), int(b)),
             Sysno::tkill => self.raise(int(a) == self.process.tid, int(b)),
             Sysno::tgkill => self.raise(
-                (int(a), int(b)) == (self.process.pid, self.process.tid),
+                self.process.has_pid(int(a)) && int(b) == self.process.tid,
                 int(c),
             ),
             Sysno::exit | Sysno::exit_group => Err(Failure::Ended(End::Exit(int(a)))),
@@ -219,7 +219,7 @@ impl Call<'_> {
     }
 
     fn is_self(&self, id: i32) -> bool {
-        [0, self.process.pid, self.process.tid].contains(&id)
+        [0, self.process.tid].contains(&id) || self.process.has_pid(id)
     }
 
     /// Makes the same call on the host's descriptor.
