@@ -142,8 +142,11 @@ impl Orbit {
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         log!(TRACE, self.shared, areas, "call");
 
+        let module_changes = crate::program::module_changes();
+
         let mut state = self.shared.lock();
         state.admit(&request)?;
+        state.views.note_modules(module_changes);
         state.stats.calls += 1;
         let (number, code) = (state.stats.calls, (request.entry, request.function));
         if let Some((times, kind)) = traced {

@@ -22,6 +22,8 @@ suites! {
     areas_keep_their_rules: "areas.c",
     calls_keep_their_rules: "calls.c",
     crashes_are_contained_and_explained: "crashes.c",
+    generators_never_repeat: "random.c",
+    locking_memory_makes_no_call_stale: "locked.c",
     misuse_gives_errors: "misuse.c",
     orbits_take_their_options: "options.c",
     the_host_process_is_undisturbed: "process.c",
@@ -75,6 +77,18 @@ fn tasks_run_from_libraries_opened_with_dlopen() {
     let mut loader = Command::new(loader.link("loader", Library::Absent, &[]));
     loader.current_dir(output(""));
     run_cases(loader);
+}
+
+#[test]
+fn unloaded_modules_give_no_wrong_answer() {
+    for version in [1, 2] {
+        let (name, define) = (format!("version-{version}"), format!("-DVERSION={version}"));
+        let module = Object::compile("tests/c/programs/versioned.c", &name, &["-fPIC", &define]);
+        module.link(&format!("{name}.so"), Library::Absent, &["-shared"]);
+    }
+    let mut program = program("tests/c/programs/reloading.c");
+    program.current_dir(output(""));
+    run_cases(program);
 }
 
 fn example_prints(file: &str, expected: &str) {

@@ -21,6 +21,21 @@ fn orbits_work_under_address_sanitizer() {
 }
 
 #[test]
+fn openssl_never_repeats() {
+    let whole_heap = ["-DWHOLE_HEAP", "-Wl,--no-as-needed", "-lorbit_malloc"];
+    let search = format!("-L{}", crate::toolchain::libraries().display());
+    for (name, extra) in [("openssl", &[][..]), ("openssl-heap", &whole_heap)] {
+        let object = Object::compile(
+            "tests/c/programs/openssl.c",
+            name,
+            &extra[..extra.len().min(1)],
+        );
+        let flags = [&[&search, "-lcrypto"], extra].concat();
+        run_cases(Command::new(object.link(name, Library::Shared, &flags)));
+    }
+}
+
+#[test]
 fn thread_sanitizer_is_refused_by_name() {
     let program = built("refused.c", "refused-thread", &["-fsanitize=thread"]);
     assert!(run(&mut Command::new(program)).contains("under ThreadSanitizer"));

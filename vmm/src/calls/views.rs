@@ -12,6 +12,8 @@ pub(crate) struct Views {
     pub(crate) shown: Option<Vec<Arc<Binding>>>,
     /// The orbit's thread must clean up before the next call, and unbind these areas.
     cleanup: Option<Vec<u64>>,
+    /// The loader's count of changes, as callers have seen it.
+    module_changes: u64,
 }
 
 impl Views {
@@ -34,6 +36,14 @@ impl Views {
 
     pub(crate) fn request_cleanup(&mut self, unbind: impl IntoIterator<Item = u64>) {
         self.cleanup.get_or_insert_default().extend(unbind);
+    }
+
+    /// Leaves the next call to the orbit's thread if a module has come or gone.
+    pub(crate) fn note_modules(&mut self, changes: u64) {
+        if changes > self.module_changes {
+            self.module_changes = changes;
+            self.request_cleanup(None);
+        }
     }
 
     pub(crate) fn take_cleanup(&mut self) -> Option<Vec<u64>> {

@@ -1,13 +1,14 @@
 //! What is at an address of the guest. Page faults and the VMM's own accesses both ask here.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_guest_runtime::abi;
 
 use super::frames::{Frame, Frames};
 use super::platform::{Owner, Rights};
 use super::{Space, system};
-use crate::os::{Mapping, maps};
+use crate::os::{Mapping, maps, wiped};
 use crate::ranges::{block_of, overlap, size};
 use crate::{Access, Borrowing, Error, GIB, PAGE, page_of};
 
@@ -204,7 +205,12 @@ impl Space {
                 fragile: false,
             }));
         }
-        Ok(self.locate_in_program(address))
+        self.unloaded.check(address)?;
+        Ok(self.locate_in_program(address).map(|run| {
+            let guest = self.unloaded.clip(address, run.guest.clone());
+            let host = run.host_of(guest.start);
+            Run { guest, host, ..run }
+        }))
     }
 
     fn locate_in_program(&self, address: u64) -> Option<Run> {
@@ -250,6 +256,16 @@ impl Space {
         })
     }
 
+    /// Whether a forked child would find `page` zeroed. Our start-up code reads no such page.
+    fn is_wiped(&mut self, page: u64) -> bool {
+        let call = self.system.request().ticket.load(Relaxed);
+        if self.last_wiped.0 == call && self.last_wiped.1.contains(&page) {
+            return true;
+        }
+        let found = (!self.booting).then(|| wiped::around(page)).flatten();
+        found.map(|range| self.last_wiped = (call, range)).is_some()
+    }
+
     fn borrow(&mut self, address: u64) -> Result<Run, Miss> {
         if address >= USER_END || (abi::BASE..abi::TASK_END).contains(&address) {
             return Err(Miss::Denied);
@@ -272,6 +288,10 @@ impl Space {
             });
         }
         self.charge(PAGE)?;
+        if inherited.is_none() && self.is_wiped(page) {
+            let frame = self.borrowed.add_zeros(page).ok_or(Miss::Denied)?;
+            return Ok(Run::of_frame(&self.borrowed, frame, address));
+        }
         let frame = self
             .borrowed
             .copy_from(inherited.unwrap_or(page), page, Rights::DATA)

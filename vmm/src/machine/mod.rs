@@ -14,6 +14,7 @@ pub(crate) mod platform;
 mod regions;
 mod space;
 mod system;
+mod unloaded;
 
 pub(crate) use areas::Binding;
 pub(crate) use audited::PageWatcher;

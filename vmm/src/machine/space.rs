@@ -24,6 +24,7 @@ use super::locate::Run;
 use super::memory_calls::offsets;
 use super::platform::{AddressSpace, Owner};
 use super::regions::{self, Regions};
+use super::unloaded::Unloaded;
 use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
 use crate::program::Image;
@@ -46,6 +47,9 @@ pub(crate) struct Space {
     pub(super) patched: Frames,
     pub(super) borrowed: Frames,
     pub(super) borrowing: Borrowing,
+    /// The last mapping that was found to be wiped on fork, and the call that it was found in.
+    pub(super) last_wiped: (u64, Range<u64>),
+    pub(super) unloaded: Unloaded,
     /// Every area that has a view, by id.
     pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
     pub(super) shown: Vec<Arc<Binding>>,
@@ -74,6 +78,8 @@ impl Space {
             patched: Frames::new(GIB)?,
             borrowed: Frames::new(16 * GIB)?,
             borrowing,
+            last_wiped: (0, 0..0),
+            unloaded: Unloaded::default(),
             bindings: BTreeMap::new(),
             shown: Vec::new(),
             dirty: DirtyPages::default(),
@@ -221,6 +227,7 @@ impl Space {
 
     fn return_borrowed(&mut self) {
         self.borrowed.clear();
+        self.unloaded.keep_those_of(&self.image.program);
         self.auditor.iter_mut().for_each(|it| it.forget());
     }
 
@@ -258,7 +265,7 @@ impl Space {
             return self.image.memory.absorb(0, image.memory);
         }
         self.mapped.clear()?;
-        self.image = image;
+        (self.image, self.unloaded) = (image, Unloaded::default());
         self.patched.clear();
         self.return_borrowed();
         self.patch_program()?;

@@ -16,6 +16,8 @@ pub(crate) struct HostMapping {
     /// A forked child would not get its contents, or it is a device or a mere reservation.
     /// Only [`with_flags`] sets it.
     pub(crate) left_out: bool,
+    /// A forked child would find it zeroed. Only [`with_flags`] sets it.
+    pub(crate) wiped: bool,
 }
 
 /// The host's mappings.
@@ -33,6 +35,7 @@ fn parse(text: &[u8]) -> Vec<HostMapping> {
     for line in String::from_utf8_lossy(text).lines() {
         if let (Some(flags), Some(last)) = (line.strip_prefix("VmFlags:"), mappings.last_mut()) {
             let has = |flag| flags.split(' ').any(|found| found == flag);
+            last.wiped = has("wf");
             last.left_out = ["dc", "wf", "io", "pf"].into_iter().any(has) || has("dd") && has("nr");
         } else {
             mappings.extend(parse_line(line));
@@ -53,6 +56,7 @@ fn parse_line(line: &str) -> Option<HostMapping> {
         shared: mode.contains('s'),
         anonymous: fields.nth(2)? == "0",
         left_out: false,
+        wiped: false,
     })
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod cpu;
 mod mapping;
 pub(crate) mod maps;
+pub(crate) mod wiped;
 
 pub(crate) use mapping::{Mapping, copy_fragile};
 

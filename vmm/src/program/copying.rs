@@ -49,6 +49,13 @@ impl<'a> Copying<'a> {
         }
     }
 
+    /// Puts zeros in the place of what was copied of these whole pages.
+    pub(super) fn wipe(&self, pages: &Range<u64>) -> Result<()> {
+        (self.contents.iter())
+            .flat_map(|range| crate::ranges::overlap(range, pages).step_by(PAGE as usize))
+            .try_for_each(|page| self.write_bytes(page, &[0; PAGE as usize]))
+    }
+
     pub(super) fn into_contents(self) -> Vec<Range<u64>> {
         self.contents
     }

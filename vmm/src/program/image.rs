@@ -9,7 +9,7 @@ use orbit_guest_runtime::abi;
 use orbit_process::{Descriptor, fork};
 
 use super::{Copying, Patch, Program, Symbols, modules};
-use crate::os::{Mapping, maps};
+use crate::os::{Mapping, maps, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
 
@@ -116,6 +116,8 @@ struct Plan {
     ranges: Vec<Range<u64>>,
     /// What must be copied. The rest is zeros.
     contents: Vec<Range<u64>>,
+    /// What reads as zeros all the same, as in a forked child.
+    wiped: Vec<Range<u64>>,
     shared: Vec<SharedPart>,
 }
 
@@ -138,6 +140,10 @@ impl Plan {
             let in_area = areas
                 .iter()
                 .any(|area| area.contains(&(range.start as usize)));
+            if mapping.wiped && mapping.writable {
+                self.ranges.push(range.clone());
+                self.wiped.push(range.clone());
+            }
             if in_area || mapping.left_out || !mapping.readable {
                 continue;
             }
@@ -167,6 +173,10 @@ impl Plan {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
             self.add(split..globals.range.end, true);
+            if !whole {
+                self.wiped
+                    .extend(wiped::in_data(&(split..globals.range.end)));
+            }
         }
         let thread_pointer = thread_pointer();
         self.add(
@@ -199,6 +209,9 @@ impl Plan {
         let file = create_file(total)?;
         let mut copying = Copying::new(&file, &parts, &program, self.contents);
         copy(&mut copying)?;
+        self.wiped
+            .iter()
+            .try_for_each(|range| copying.wipe(range))?;
         for patch in moved_vector.iter().chain(&program.patches) {
             copying.write_bytes(patch.address, &patch.bytes)?;
         }

@@ -3,11 +3,13 @@
 mod copying;
 mod image;
 mod instrumentation;
+mod loaded;
 pub(crate) mod modules;
 mod patches;
 
 pub(crate) use copying::Copying;
 pub(crate) use image::{Image, Unmapped};
+pub(crate) use loaded::{Loaded, module_changes};
 pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 
@@ -41,6 +43,7 @@ struct Globals {
 pub(crate) struct Program {
     /// Sorted by address.
     pub(crate) constants: Vec<Constant>,
+    pub(crate) modules: Vec<Loaded>,
     pub(crate) patches: Vec<Patch>,
     pub(crate) symbols: &'static Symbols,
     /// The data of glibc and its loader, whose locks are only ever held briefly.
@@ -61,13 +64,14 @@ impl Program {
             let mut last = lock(&LAST);
             last.take_if(|program| program.stamp != first.stamp());
             let program = last.get_or_insert_with(|| Arc::new(Self::scan(symbols, first.stamp())));
-            work.take().map(|work| work(program.clone()))
+            (work.take()).map(|work| loaded::holding(first, || work(program.clone())))
         })
     }
 
     fn scan(symbols: &'static Symbols, stamp: (u64, u64)) -> Self {
         let mut program = Self {
             constants: Vec::new(),
+            modules: Vec::new(),
             patches: symbols.entry_patches.clone(),
             symbols,
             libc_data: Vec::new(),
@@ -118,6 +122,7 @@ impl Program {
                     .extend(is_libc.then_some(constant_end..all.end));
             }
         }
+        self.modules.push(Loaded::of(module));
         self.patches.extend(patches::import_patches(module));
     }
 

@@ -85,7 +85,7 @@ impl Module<'_> {
 }
 
 /// A module's file, which can be read apart from the loader's lock.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ModuleFile {
     pub(crate) bias: u64,
     pub(crate) name: PathBuf,

@@ -242,6 +242,7 @@ impl<'a> Runner<'a> {
         let ready = self.audit_call();
         let space = &mut self.machine.space;
         let shown = ready
+            .and_then(|()| space.close_unloaded_modules())
             .and_then(|()| space.trim_tables())
             .and_then(|()| space.show(&snapshots, &self.notify));
         if shown.is_err() {
