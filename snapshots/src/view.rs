@@ -136,7 +136,18 @@ impl View {
         if snapshot.in_file && self.overlay.is_empty() {
             self.reverted.clear();
         } else {
-            match self.update_overlay(snapshot, quick) {
+            let updated = self.update_overlay(snapshot, quick).and_then(|()| {
+                // An update writes to the file, which a page that was copied meanwhile has missed.
+                match (self.canaries.epoch() == epoch, quick) {
+                    (true, _) => Ok(()),
+                    (false, true) => Err(Unfinished::Declined),
+                    (false, false) => {
+                        self.revert(0..snapshot.reserved())?;
+                        self.update_overlay(snapshot, quick)
+                    }
+                }
+            });
+            match updated {
                 Ok(()) => {}
                 Err(Unfinished::Declined) => return Ok(false),
                 Err(Unfinished::Failed(error)) => return Err(error),

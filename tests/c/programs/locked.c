@@ -2,6 +2,7 @@
  */
 #include "fixtures.h"
 
+#include <pthread.h>
 #include <sys/mman.h>
 
 static long *value;
@@ -37,6 +38,25 @@ CASE(calls_are_exact_after_an_early_mlockall) { calls_stay_exact(lock_all, 0); }
 CASE(calls_are_exact_after_a_late_mlockall) { calls_stay_exact(lock_all, 1); }
 CASE(calls_are_exact_after_mlockall_and_munlockall) { calls_stay_exact(lock_briefly, 1); }
 CASE(calls_are_exact_after_mlock_of_the_area) { calls_stay_exact(lock_area, 1); }
+
+static void *lock_again_and_again(void *done) {
+    while (!__atomic_load_n((bool *)done, __ATOMIC_RELAXED)) lock_briefly(), usleep(500);
+    return NULL;
+}
+
+CASE(calls_are_exact_while_another_thread_locks) {
+    orbit *ob = new_orbit(0);
+    orbit_area *area = orbit_area_create(8 << 20, 0);
+    value = memset(orbit_alloc(area, 4 << 20), 1, 4 << 20);
+    CHECK(orbit_call(ob, 1, &area, read_long, &value, 8) == *value);
+    bool done = false;
+    pthread_t locker;
+    CHECK(pthread_create(&locker, NULL, lock_again_and_again, &done) == 0);
+    for (*value = 0; *value < rounds(200); ++*value)
+        CHECK(orbit_call(ob, 1, &area, read_long, &value, 8) == *value);
+    __atomic_store_n(&done, true, __ATOMIC_RELAXED);
+    CHECK(pthread_join(locker, NULL) == 0);
+}
 
 static long global;
 TASK(bump_global) { return ++global; }
