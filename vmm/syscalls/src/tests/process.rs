@@ -19,7 +19,7 @@ fn handles_cross_threads() {
     let mut task = Task::new();
     let process: Process = std::thread::spawn(move || task.process).join().unwrap();
     task.process = process;
-    assert_eq!(call!(task, kill, std::process::id(), 0), Ok(0));
+    assert_eq!(call!(task, kill, u64::from(std::process::id()), 0), Ok(0));
 }
 
 #[test]
