@@ -9,7 +9,7 @@
 
 /* Linux gives no process an id above 2^22. Adding our own id keeps servers' temporary files apart.
  */
-#define SAVER_PID ((1 << 30) + real_pid())
+#define SAVER_PID ((1 << 30) + server_pid)
 /* How long a kill waits for the task to stop. It takes longer only in a last system call. */
 #define STOP_WAIT_MS 20
 
@@ -23,6 +23,8 @@ static size_t starter_size;
 static orbit_future *save;
 static int directory, progress_pipe;
 static int killed_by;
+/* Noted for each save, since a task has an id of its own. */
+static pid_t server_pid;
 
 static pid_t real_pid(void) { return syscall(SYS_getpid); }
 
@@ -130,6 +132,7 @@ static pid_t begin_save(void) {
     if (directory < 0) return -1;
     progress_pipe = server.child_info_pipe[1];
     killed_by = 0;
+    server_pid = real_pid();
     if (orbit_grant_fd(saver, directory) == 0 &&
         (progress_pipe < 0 || orbit_grant_fd(saver, progress_pipe) == 0))
         save = orbit_call_async(saver, CALL_FLAGS, 1, &heap, NULL, NULL, 0);
