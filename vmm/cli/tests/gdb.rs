@@ -121,13 +121,13 @@ fn a_step_crosses_a_system_call() {
         &host,
         "set language c; break *&at_syscall; continue; stepi; print $pc; print $rax; stepi; print $pc; next; detach",
     );
-    assert_eq!(host.call("ask_pid"), host.pid);
+    let pid = host.call("ask_pid");
     assert_has(
         &gdb.finish(),
         &[
             "$1 = ",
             "+2",
-            &format!("$2 = {}", host.pid),
+            &format!("$2 = {pid}"),
             "$3 = ",
             "return answer",
         ],

@@ -94,7 +94,7 @@ impl Shared {
             lifecycle: Lifecycle::new(config),
             polling: Polling::default(),
             mailbox: Mailbox::new(),
-            views: Views::default(),
+            views: Views::new(),
             thread: OrbitThread::default(),
             garbage: Garbage::default(),
             descriptors: None,

@@ -6,7 +6,7 @@ use orbit_snapshots::Snapshot;
 
 use crate::machine::Binding;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Views {
     /// Sorted by area. `None` leaves the next call to the orbit's thread, which may be changing them.
     pub(crate) shown: Option<Vec<Arc<Binding>>>,
@@ -17,6 +17,14 @@ pub(crate) struct Views {
 }
 
 impl Views {
+    pub(super) fn new() -> Self {
+        Self {
+            shown: None,
+            cleanup: None,
+            module_changes: crate::program::module_changes(),
+        }
+    }
+
     pub(super) fn is_shown(&self, area: u64) -> bool {
         self.shown.iter().flatten().any(|shown| shown.id == area)
     }

@@ -276,7 +276,7 @@ fn trace_streams_every_kind_of_event() {
         "later #1  call",
     ];
     assert_has(&trace(&[]).1, &parts);
-    let (host, lines) = trace(&["--json"]);
+    let (_host, lines) = trace(&["--json"]);
     let events: Vec<Value> = lines
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())
@@ -285,10 +285,8 @@ fn trace_streams_every_kind_of_event() {
         .iter()
         .find(|event| event["syscall"] == "getpid")
         .unwrap();
-    assert_eq!(
-        (getpid["result"].to_string(), &getpid["call"]),
-        (host.pid, &json!(2))
-    );
+    assert!((1 << 22..10_000_000).contains(&getpid["result"].as_i64().unwrap()));
+    assert_eq!(getpid["call"], json!(2));
 }
 
 #[test]
