@@ -83,6 +83,11 @@ CASE(a_generator_in_wiped_globals_never_repeats) {
     never_repeats(reseeded_when_wiped, NULL);
 }
 
+CASE(a_generator_in_a_wiped_page_of_the_heap_never_repeats) {
+    counter = wiped(memset(aligned_alloc(PAGE, PAGE), 0, PAGE));
+    never_repeats(reseeded_when_wiped, NULL);
+}
+
 static long seen_at(orbit *ob, long *place) {
     return orbit_call_with(ob, ORBIT_WITH_GLOBALS, 0, NULL, read_long, &place, sizeof place);
 }
@@ -94,6 +99,23 @@ CASE(only_pages_that_are_marked_now_are_wiped) {
     CHECK(seen_at(ob, middle) == 5);
     CHECK(seen_at(ob, wiped(middle)) == 0 && seen_at(ob, first) == 5 && *middle == 5);
     CHECK(madvise(middle, PAGE, MADV_KEEPONFORK) == 0 && seen_at(ob, middle) == 5);
+}
+
+static long bytes_read(void) {
+    long count = -1;
+    FILE *io = fopen("/proc/self/io", "r");
+    CHECK(io && fscanf(io, "rchar: %ld", &count) == 1 && fclose(io) == 0);
+    return count;
+}
+
+CASE(borrowing_more_of_a_mapping_reads_no_list_of_mappings) {
+    orbit *ob = new_orbit(0);
+    char *place = (char *)new_pages(64);
+    CHECK(orbit_call(ob, 0, NULL, read_long, &place, sizeof place) == 0);
+    const long before = bytes_read();
+    for (int i = 1; i < 64; i++)
+        CHECK((place += PAGE, orbit_call(ob, 0, NULL, read_long, &place, sizeof place)) == 0);
+    CHECK(bytes_read() - before < 1024);
 }
 
 CASE(an_area_refuses_the_mark) {

@@ -23,7 +23,10 @@ pub(crate) fn around(page: u64) -> Option<Range<u64>> {
     // Only private anonymous memory can be marked, and the short list says which that is.
     let all = maps::all().ok()?;
     let found = all.iter().find(|it| it.range.contains(&page))?;
-    if found.shared || !found.anonymous {
+    // The top of `malloc`'s heap is free, so nobody has marked it, nor what is in one piece with it.
+    // SAFETY: an increment of zero only reads the break.
+    let top = (unsafe { libc::sbrk(0) } as u64).wrapping_sub(1);
+    if found.shared || !found.anonymous || found.range.contains(&top) {
         let mut known = UNMARKED.lock();
         known.retain(|it| it.end <= found.range.start || found.range.end <= it.start);
         let index = known.partition_point(|it| it.start < found.range.start);
