@@ -43,6 +43,11 @@ pub fn is_installed() -> bool {
     HOOKS.get().is_some()
 }
 
+/// Whether the calling thread is aside.
+pub fn is_active() -> bool {
+    change_depth(|depth| depth).is_some_and(|depth| depth > 0)
+}
+
 /// Changes this thread's depth, and returns the old one.
 fn change_depth(change: impl FnOnce(usize) -> usize) -> Option<usize> {
     let depth = (HOOKS.get()?.depth)();

@@ -114,6 +114,11 @@ pub(crate) fn after_fork_in_child() {
     close_all(|entry| !entry.kept_in_children.load(Relaxed));
 }
 
+/// For a child that shares its parent's table.
+pub(crate) fn disown_all() {
+    ((0..SEGMENTS.len()).flat_map(segment)).for_each(|entry| entry.owner.store(0, Relaxed));
+}
+
 fn close_all(chosen: impl Fn(&Entry) -> bool) {
     for index in 0..SEGMENTS.len() {
         let first = (FIRST_SEGMENT << index) - FIRST_SEGMENT;

@@ -155,16 +155,15 @@ unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context:
 /// `EINTR`, which `sem_timedwait` would pass on. We make it a spurious wake-up, which is allowed.
 fn hide_interruption(registers: &mut [libc::greg_t; 23]) {
     let register = |name: i32| registers[name.unsigned_abs() as usize];
+    let modifiers = libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME;
+    // The call's number is gone, so it is known by its arguments.
     let is_timed_wait = register(libc::REG_RAX) == (-libc::EINTR).into()
+        && register(libc::REG_RSI) as i32 & !modifiers == libc::FUTEX_WAIT_BITSET
+        && register(libc::REG_RDX) as i32 == 0
+        && register(libc::REG_R10) != 0
+        && register(libc::REG_R9) as i32 == libc::FUTEX_BITSET_MATCH_ANY
         // `syscall` leaves its return address there.
-        && register(libc::REG_RCX) == register(libc::REG_RIP)
-        && matches!(
-            register(libc::REG_RSI) as i32 & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME),
-            libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET
-        )
-        // These two pointers tell it from a sleep or a poll with such a second argument.
-        && register(libc::REG_RDI) > u32::MAX.into()
-        && register(libc::REG_R10) > u32::MAX.into();
+        && register(libc::REG_RCX) == register(libc::REG_RIP);
     if is_timed_wait {
         registers[libc::REG_RAX as usize] = 0;
     }

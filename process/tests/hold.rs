@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, mpsc};
 use std::{thread, time::Duration};
 
-use orbit_process::hold::{Means, Writers};
+use orbit_process::hold::{Hold, Means, Ranges, Writers};
 use orbit_test_support::alone;
 
 fn parking(patience: Duration) -> Writers {
@@ -62,5 +62,42 @@ fn a_holder_that_needs_a_parked_threads_lock_breaks_its_hold() {
         PARKED.store(true, SeqCst);
         drop(LOCK.lock());
         assert!(!writers.are_held());
+    });
+}
+
+/// A userfaultfd takes a privilege. Without it there is no such hold, and that is checked instead.
+#[test]
+fn a_holder_that_writes_what_it_holds_breaks_its_hold_even_with_its_signal_stack_there() {
+    alone(|| {
+        const SIZE: usize = 1 << 20;
+        let means = Means::for_ranges(std::iter::empty());
+        // SAFETY: the mapping is new and the test's own. The alarm ends a deadlock.
+        unsafe {
+            libc::alarm(60);
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_POPULATE;
+            let (ss_sp, ss_flags, ss_size) = (
+                libc::mmap(std::ptr::null_mut(), SIZE, 3, flags, -1, 0),
+                0,
+                SIZE,
+            );
+            libc::sigaltstack(
+                &libc::stack_t {
+                    ss_sp,
+                    ss_flags,
+                    ss_size,
+                },
+                std::ptr::null_mut(),
+            );
+            let ranges = [
+                Vec::from_iter(Some(ss_sp.addr()..ss_sp.addr() + SIZE)),
+                Vec::new(),
+            ];
+            let writers = Writers::new(&means, ranges, Duration::from_millis(300)).unwrap();
+            let protected = writers.protect(Ranges::Areas).is_ok();
+            assert_eq!(protected, means.hold == Hold::Userfaultfd);
+            assert!(protected || libc::geteuid() != 0);
+            ss_sp.cast::<u8>().write_volatile(1);
+            assert_eq!(writers.are_held(), !protected);
+        }
     });
 }

@@ -240,9 +240,18 @@ impl Area {
     /// Nobody writes the area during this function. Such a write could be lost.
     pub unsafe fn try_thaw(&self) -> Result<bool> {
         // A heap's owner has stopped all its threads for this, and must not wait for ours.
-        let mut state = match self.is_heap() {
-            true => self.shared().try_lock(),
-            false => Some(self.shared().lock()),
+        // SAFETY: as the caller promises.
+        unsafe { self.thaw_step(!self.is_heap()) }
+    }
+
+    /// As [`try_thaw`](Self::try_thaw). Unless it `may_wait`, it gives up if the area is in use.
+    ///
+    /// # Safety
+    /// As for `try_thaw`.
+    pub unsafe fn thaw_step(&self, may_wait: bool) -> Result<bool> {
+        let mut state = match may_wait {
+            true => Some(self.shared().lock()),
+            false => self.shared().try_lock(),
         };
         let Some(engine) = state.as_mut().and_then(|state| state.existing_engine()) else {
             return Ok(false);

@@ -121,16 +121,16 @@ impl Changes {
         }
     }
 
-    fn stop_tracking(&mut self, host: &HostMapping) {
-        if self.is_tracking() {
-            let tracked = 0..std::mem::take(&mut self.tracked);
+    fn stop_tracking(&mut self, host: &HostMapping, from: usize) {
+        if self.tracked > from {
+            let tracked = from..std::mem::replace(&mut self.tracked, from);
             self.pagemap.unregister(host.space().addresses(&tracked));
         }
     }
 
-    /// Ends the tracking, since a mapping can have only one userfaultfd. [`Self::find_held`] follows.
+    /// Ends the tracking of the topmost `pages`, since a mapping can have only one userfaultfd. [`Self::find_held`] follows.
     pub(crate) fn ready_for_hold(&mut self, host: &HostMapping, pages: Range<usize>) {
-        self.stop_tracking(host);
+        self.stop_tracking(host, pages.start);
         let is_asked = !self.compares_all(host.in_use());
         self.before_hold =
             Vec::from_iter(is_asked.then(|| self.private_runs(host, pages, Private::All))).concat();
@@ -160,7 +160,7 @@ impl Changes {
         if !small && !take.full {
             self.start_tracking(host);
         } else if !small {
-            self.stop_tracking(host);
+            self.stop_tracking(host, 0);
         }
         self.find((host, store), all);
         if !small && self.is_tracking() && self.copy_limit > 0 {

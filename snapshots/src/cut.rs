@@ -4,6 +4,9 @@
 //! itself. So the largest live part can be *spared*: it is frozen while all else is held.
 
 use std::ops::Range;
+use std::sync::Arc;
+
+use orbit_process::hold::Userfault;
 
 use crate::engine::Engine;
 use crate::host::Staged;
@@ -55,6 +58,7 @@ impl Drop for Member<'_> {
 impl<'a> Cut<'a> {
     /// Locks `areas`, which differ and ascend by id.
     pub fn new(areas: &'a [(Area, Take)]) -> Self {
+        crate::worker::start_beside_heap();
         let member = |(area, take): &'a (Area, Take)| Member {
             area,
             take: *take,
@@ -93,15 +97,16 @@ impl<'a> Cut<'a> {
             is_one_step = alone && was_live && engine.host().is_unaltered(0..usize::MAX);
             taken
         })?;
-        let is_unchanged = |member: &mut Member<'_>| {
-            let len = member.taken.map(|(_, len)| len);
-            member
-                .state
-                .existing_engine()
-                .is_some_and(Engine::is_unchanged)
-                && len == Some(member.area.len())
-        };
-        Ok(is_one_step || self.0.iter_mut().all(is_unchanged))
+        Ok(self.0.iter_mut().all(|member| {
+            (is_one_step
+                || member
+                    .state
+                    .existing_engine()
+                    .is_some_and(Engine::is_unchanged))
+                && member
+                    .taken
+                    .is_some_and(|(_, len)| len == member.area.len())
+        }))
     }
 
     /// Readies the areas for a userfaultfd, and returns the addresses that it must protect.
@@ -150,6 +155,15 @@ impl<'a> Cut<'a> {
                 Some(engine.snapshot_held(member.held.clone(), member.mapped, member.take)?);
             Ok(())
         })
+    }
+
+    /// Has the areas thaw by themselves with this, once their snapshots are gone.
+    pub fn thaw_afterwards(&mut self, userfault: &Arc<Userfault>) {
+        let engines = self
+            .0
+            .iter_mut()
+            .filter_map(|it| it.state.existing_engine());
+        engines.for_each(|engine| engine.thaw_afterwards(userfault));
     }
 
     /// The snapshots of the last attempt.

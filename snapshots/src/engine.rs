@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use orbit_process::aside::NoPasses;
+use orbit_process::hold::Userfault;
 use orbit_process::{fork, is_single_threaded};
 
 use crate::changes::Changes;
@@ -25,6 +26,10 @@ use crate::{Error, Mode, Options, PAGE, Result, State, Stats, Take, futexes};
 pub(crate) const THAW_STEP: Duration = Duration::from_micros(800);
 /// The kernel moves tracked page tables entry by entry, so they go this many pages at a time.
 const TRACKED_MOVE: usize = 16 * CHUNK;
+/// The pages whose writers one step of a background thaw holds.
+const HELD_STEP: usize = CHUNK / 2;
+/// How long after a snapshot such a thaw may begin. Another may be about to follow.
+const THAW_DELAY: Duration = Duration::from_millis(10);
 /// An area of up to this many pages is copied before a fork, and needs no pin.
 const COPIED_FOR_FORK: usize = 64;
 /// How long freed deltas stay resident, in case more versions follow.
@@ -52,6 +57,8 @@ pub(crate) struct Engine {
     trash: Vec<Mapping>,
     /// Set when a thaw has met an obstacle, until the next snapshot.
     thaw_refused: bool,
+    /// What lets the background thaw the area, and from when.
+    self_thaw: Option<(Arc<Userfault>, Instant)>,
     written_pages: usize,
 }
 
@@ -75,6 +82,7 @@ impl Engine {
             trim_at: None,
             trash: Vec::new(),
             thaw_refused: false,
+            self_thaw: None,
             written_pages: 0,
         };
         // The next snapshot tries again, and reports a failure.
@@ -261,9 +269,17 @@ impl Engine {
         if staged.is_none() {
             self.host.freeze(usize::MAX)?;
         }
-        self.host.map_anonymous_pages();
-        self.changes.ready_for_hold(&self.host, self.host.in_use());
+        let all = 0..self.host.frozen();
+        self.host.map_anonymous_pages(&all);
+        self.changes.ready_for_hold(&self.host, all);
         Ok(staged)
+    }
+
+    /// Has the background thaw the area once it is free, since a hold is slow over private pages.
+    pub(crate) fn thaw_afterwards(&mut self, userfault: &Arc<Userfault>) {
+        if !self.changes.compares_all(self.host.in_use()) {
+            self.self_thaw = Some((userfault.clone(), Instant::now() + THAW_DELAY));
+        }
     }
 
     pub(crate) fn finish_freeze(&mut self, staged: Staged) -> Result<()> {
@@ -311,12 +327,7 @@ impl Engine {
             return Ok(self.is_thawed());
         }
         let no_passes = self.options.heap.then(NoPasses::try_take);
-        // If the global allocator serves us from this area even aside, then our own threads write
-        // it, and no caller can promise otherwise.
-        let holds_our_heap = self
-            .host
-            .space()
-            .contains(&*std::hint::black_box(Box::new(0u8)));
+        let holds_our_heap = self.holds_our_heap();
         if !matches!(no_passes, Some(None)) {
             let start = Instant::now();
             self.thaw_refused = true;
@@ -329,6 +340,48 @@ impl Engine {
             }
         }
         Ok(self.is_thawed())
+    }
+
+    /// If the global allocator serves us from this area even aside, then our own threads write it.
+    fn holds_our_heap(&self) -> bool {
+        (self.host.space()).contains(&*std::hint::black_box(Box::new(0u8)))
+    }
+
+    fn self_thaw_due(&self) -> Option<Instant> {
+        self.self_thaw
+            .as_ref()
+            .filter(|_| self.wants_thaw())
+            .map(|(_, at)| *at)
+    }
+
+    /// Thaws the topmost pages under a hold on their writers. Says whether to go on.
+    fn thaw_held(&mut self, userfault: &Userfault) -> bool {
+        self.holes.check_before_thaw(&self.host);
+        let frozen = self.host.frozen();
+        let pages = (frozen - 1) / HELD_STEP * HELD_STEP..frozen;
+        if self.holes.is_scanning() {
+            return true;
+        } else if !self.host.is_unaltered(pages.clone()) || self.holds_our_heap() {
+            return false;
+        }
+        self.host.map_anonymous_pages(&pages);
+        self.changes.ready_for_hold(&self.host, pages.clone());
+        let addresses = self.host.space().addresses(&pages);
+        let thawed = userfault.protect(&addresses).is_ok() && {
+            self.changes
+                .find_held((&self.host, &self.store), pages.clone());
+            self.store.touch();
+            (self.changes.store(&self.host, &mut self.store, pages.clone())).is_ok()
+                && userfault.is_open()
+                // Lifting the private pages first would end their protection.
+                && self.host.thaw(pages.start, None).is_ok()
+        };
+        userfault.release(&addresses);
+        self.changes.follow(&self.host);
+        if self.host.frozen() == 0 {
+            self.pins.leave_ancestors();
+        }
+        thawed && pages.start > 0
     }
 
     fn thaw_while(&mut self, has_time: impl Fn() -> bool) -> Result<()> {
@@ -349,7 +402,7 @@ impl Engine {
             self.changes.store(&self.host, &mut self.store, chunk)?;
             let last = first == 0 || !has_time();
             if last || (self.changes.is_tracking() && self.host.frozen() - first >= TRACKED_MOVE) {
-                self.host.thaw(first, &mut self.trash)?;
+                self.host.thaw(first, Some(&mut self.trash))?;
             }
             if last {
                 break;
@@ -394,6 +447,7 @@ impl Engine {
         let all = [
             self.sweeps.due(),
             self.holes.due(),
+            self.self_thaw_due(),
             self.trim_at,
             self.pace.rush_ends(),
         ];
@@ -416,6 +470,11 @@ impl Engine {
             self.tidy(4 * TIDY_STEP);
         } else if is_due(self.trim_at) {
             self.store.trim(&mut self.trash);
+        } else if is_due(self.self_thaw_due()) {
+            self.self_thaw = self
+                .self_thaw
+                .take()
+                .filter(|(userfault, _)| self.thaw_held(userfault));
         } else if let Some(chunk) =
             (self.sweeps).next_chunk(now, self.host.frozen(), self.watches_limit())
         {
@@ -450,6 +509,7 @@ impl Engine {
     pub(crate) fn stop_work(&mut self) {
         self.sweeps.stop();
         self.holes.stop();
+        self.self_thaw = None;
         self.pace = Pace::default();
     }
 

@@ -9,6 +9,7 @@
 //! A prepare handler cannot fail the fork. Pages that will not freeze, for lack of address space or
 //! mappings, are therefore copied to a *spare* file for the child.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -27,6 +28,7 @@ use crate::{PAGE, Result, pagemap, worker};
 /// Installs the fork handlers, once.
 pub(crate) fn register_fork_handlers() {
     fork::take_part(Participant {
+        before: worker::start,
         prepare,
         parent: in_parent,
         child: in_child,
@@ -178,8 +180,8 @@ pub(crate) struct Inheritance {
     holds: Vec<Arc<Mapping>>,
     /// What follows the layers, if that is not private yet.
     installed: Option<Spare>,
-    /// For the child of a pending fork.
-    prepared: Option<Spare>,
+    /// For the children of pending forks, by the forking thread.
+    prepared: BTreeMap<libc::pthread_t, Spare>,
 }
 
 impl Inheritance {
@@ -210,17 +212,23 @@ impl Inheritance {
     pub(crate) fn shield(&mut self, space: &Space, live: Range<usize>) {
         let _ = self.layers(space);
         let installed = self.installed.as_ref().filter(|spare| spare.file.is_some());
-        self.prepared = Spare::of(space, installed.map_or(live, |spare| spare.pages.clone()));
+        let spare = Spare::of(space, installed.map_or(live, |spare| spare.pages.clone()));
+        self.prepared
+            .extend(spare.map(|spare| (this_thread(), spare)));
+    }
+
+    pub(crate) fn has_spare(&self) -> bool {
+        !self.prepared.is_empty()
     }
 
     pub(crate) fn after_fork_in_parent(&mut self) {
-        self.prepared = None;
+        self.prepared.remove(&this_thread());
     }
 
     pub(crate) fn after_fork_in_child(&mut self, space: &Space) {
-        if let Some(spare) = self.prepared.take() {
+        if let Some(spare) = std::mem::take(&mut self.prepared).remove(&this_thread()) {
             spare.install(space);
-            std::mem::forget(self.installed.replace(spare));
+            self.installed = Some(spare);
         }
     }
 
@@ -232,7 +240,13 @@ impl Inheritance {
     }
 }
 
-fn prepare(mark_pending: &mut dyn FnMut()) {
+/// It is the same in a child as in the thread that forked it.
+fn this_thread() -> libc::pthread_t {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::pthread_self() }
+}
+
+fn prepare(mark_pending: &mut dyn FnMut(bool)) {
     let list = shared::areas();
     let areas: Vec<_> = list.values().filter_map(Weak::upgrade).collect();
     let mut states: Vec<_> = areas.iter().map(|area| area.shielded()).collect();
@@ -249,7 +263,7 @@ fn prepare(mark_pending: &mut dyn FnMut()) {
     );
     heaps.extend(areas.iter().map(|area| area.heap.lock()));
     growths.extend(areas.iter().map(|area| area.space.growth()));
-    mark_pending();
+    mark_pending(states.iter().any(|state| state.needs_spare()));
     growths.clear();
     heaps.clear();
     released.clear();

@@ -306,12 +306,13 @@ impl HostMapping {
         self.rekeyed = true;
     }
 
-    /// Maps every anonymous page, if only to the kernel's zeros, so that it can be protected.
-    pub(crate) fn map_anonymous_pages(&self) {
+    /// Maps the anonymous ones of `pages`, if only to the kernel's zeros, so that they can be protected.
+    pub(crate) fn map_anonymous_pages(&self, pages: &Range<usize>) {
         for layer in self.layers().filter(|layer| layer.beneath.is_none()) {
+            let part = layer.pages.start.max(pages.start)..layer.pages.end.min(pages.end);
             self.space
                 .mapping
-                .advise(bytes(&layer.pages), libc::MADV_POPULATE_READ);
+                .advise(bytes(&part), libc::MADV_POPULATE_READ);
         }
     }
 
@@ -320,8 +321,12 @@ impl HostMapping {
     }
 
     /// Makes the pages from `first` on live. The file must equal them, and nobody may write.
-    /// Readers see the same bytes throughout. The private pages go to `trash`.
-    pub(crate) fn thaw(&mut self, first: usize, trash: &mut Vec<Mapping>) -> Result<()> {
+    /// Readers see the same bytes throughout. The private pages go to `trash`, or are freed now.
+    pub(crate) fn thaw(
+        &mut self,
+        first: usize,
+        mut trash: Option<&mut Vec<Mapping>>,
+    ) -> Result<()> {
         while let Some(Segment { layer, window }) = self.segments.last_mut()
             && layer.pages.end > first
         {
@@ -329,7 +334,7 @@ impl HostMapping {
             let offsets = bytes(&(start..layer.pages.end));
             // Lifting the private pages bares what is beneath, which only our own file may be.
             let over_ours = (layer.beneath.as_ref()).is_some_and(|it| Arc::ptr_eq(it, &self.file));
-            if over_ours && offsets.len() > MIB {
+            if let Some(trash) = trash.as_mut().filter(|_| over_ours && offsets.len() > MIB) {
                 let lifted = self.space.mapping.lift(offsets.clone());
                 trash.extend(lifted.map(Mapping::hidden));
             }

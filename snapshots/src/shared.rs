@@ -231,15 +231,17 @@ impl Shared {
         if !state.destroyed {
             let live = state.engine.as_mut().map_or(0..0, Engine::shield);
             state.inheritance.shield(&self.space, live);
+            // The program's handler may be about to wake a thread, and wait for it.
+            if state.engine.as_mut().is_some_and(Engine::take_rekeyed) {
+                worker::repair_futexes();
+            }
         }
         state
     }
 
     pub(crate) fn after_fork_in_parent(&self) {
         let state = &mut self.lock().state;
-        if !orbit_process::fork::is_pending() {
-            state.inheritance.after_fork_in_parent();
-        }
+        state.inheritance.after_fork_in_parent();
         if !state.destroyed {
             // The next snapshot tries again, and reports a failure.
             let _ = state.engine.as_mut().map(Engine::catch_up);
@@ -267,6 +269,12 @@ impl Drop for Shared {
         let _aside = Aside::enter();
         areas().remove(&self.space.id);
         worker::remove_area();
+    }
+}
+
+impl State {
+    pub(crate) fn needs_spare(&self) -> bool {
+        self.inheritance.has_spare()
     }
 }
 

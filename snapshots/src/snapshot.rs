@@ -28,6 +28,7 @@ impl Snapshot {
         take: Take,
         first: impl FnOnce(&mut Engine) -> Result<()>,
     ) -> Result<Self> {
+        crate::worker::start_beside_heap();
         let mut state = shared.lock();
         let engine = state.engine()?;
         first(engine)?;

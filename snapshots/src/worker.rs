@@ -86,10 +86,39 @@ pub(crate) fn remove_area() {
 fn staffed() -> Option<Guard<'static, Agenda>> {
     let mut agenda = agenda();
     if agenda.thread.is_none() {
+        agenda.term += 1;
         let term = agenda.term;
         agenda.thread = Some(Thread::spawn("orbit-snapshots", move || run(term)).ok()?);
     }
     Some(agenda)
+}
+
+/// Starts the thread ahead of need, in a process that has others.
+///
+/// Starting one takes a lock that `dlopen` holds while it allocates. Where the heap is an area, that
+/// must not happen under a lock that `fork` waits for with the allocator locked.
+pub(crate) fn start() {
+    let agenda =
+        Some(agenda()).filter(|it| it.thread.is_none() && it.areas > 0 && !is_single_threaded());
+    let Some(term) = agenda.map(|mut it| {
+        it.term += 1;
+        it.term
+    }) else {
+        return;
+    };
+    let thread = Thread::spawn("orbit-snapshots", move || run(term)).ok();
+    let mut agenda = self::agenda();
+    // Otherwise somebody else has started one, and this one ends by itself.
+    if agenda.term == term {
+        agenda.thread = thread;
+    }
+}
+
+/// Comes before a lock under which the thread may be booked.
+pub(crate) fn start_beside_heap() {
+    if orbit_process::aside::is_installed() {
+        start();
+    }
 }
 
 /// Has `area` work no later than `due`. Says whether there is a thread to do it.

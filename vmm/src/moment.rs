@@ -137,7 +137,10 @@ enum Miss {
 
 impl From<std::io::Error> for Miss {
     fn from(error: std::io::Error) -> Self {
-        Self::Hold(error)
+        match error.kind() {
+            std::io::ErrorKind::Interrupted => Self::Moved,
+            _ => Self::Hold(error),
+        }
     }
 }
 
@@ -169,7 +172,10 @@ impl Moment<'_> {
         let outcome =
             (means.hold != Hold::None).then(|| attempts.find(|it| !matches!(it, Err(Miss::Moved))));
         let reason = match outcome {
-            Some(Some(Ok(()))) => return Ok(()),
+            Some(Some(Ok(()))) => {
+                means.userfault.inspect(|it| self.cut.thaw_afterwards(it));
+                return Ok(());
+            }
             Some(Some(Err(Miss::Fatal(error)))) => return Err(error),
             Some(Some(Err(Miss::Hold(error)))) => {
                 format!("the hold by {} failed: {error}", means.hold)
@@ -204,13 +210,7 @@ impl Moment<'_> {
         globals: Option<&mut Copying<'_>>,
     ) -> Result<(), Miss> {
         let writers = Writers::new(means, Default::default(), PATIENCE * (number + 1))?;
-        writers.park_all().map_err(|error| {
-            if writers.are_held() {
-                error.into()
-            } else {
-                Miss::Moved
-            }
-        })?;
+        writers.park_all()?;
         self.cut.take_plainly()?;
         if let Some(globals) = globals {
             globals.find_touched();

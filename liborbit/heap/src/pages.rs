@@ -60,14 +60,9 @@ pub fn area() -> Result<&'static Area> {
 
 /// Makes the area, unless the caller is doing so or is otherwise aside.
 pub fn start() {
-    if !is_aside() {
+    if !aside::is_active() {
         made();
     }
-}
-
-fn is_aside() -> bool {
-    // SAFETY: the word is this thread's own.
-    unsafe { *raw::orbit_heap_depth() != 0 }
 }
 
 fn made() -> &'static Result<Area> {
@@ -191,7 +186,7 @@ fn make_idle(area: &Area, range: Range<usize>) {
 /// # Safety
 /// The pages are the caller's own.
 pub unsafe fn zero_pages(start: usize, size: usize) -> bool {
-    let Some(Ok(area)) = AREA.get().filter(|_| !is_aside()) else {
+    let Some(Ok(area)) = AREA.get().filter(|_| !aside::is_active()) else {
         return false;
     };
     let offset = start.wrapping_sub(area.base());

@@ -5,9 +5,10 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 use std::{hint::black_box, thread};
 
-use orbit::{Error, Hold, Orbit};
+use orbit::{AreaState, Error, Hold, Orbit};
 use orbit_heap::Heap;
 use orbit_test_support::{count, rerun};
 
@@ -71,6 +72,15 @@ fn ladders() -> Vec<Vec<&'static AtomicU64>> {
     ladders
 }
 
+fn wait_for_thaw(hold: Hold) {
+    let started = Instant::now();
+    // The heap thaws by itself, under the writers.
+    while hold == Hold::Userfaultfd && HEAP.stats().unwrap().state != AreaState::Live {
+        assert!(started.elapsed() < Duration::from_secs(120));
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
 fn no_call_is_torn(hold: Hold, fresh: bool) {
     let calls = std::env::var_os("ORBIT_TEST_FULL").map_or(count(60, 6), |_| 10_000);
     let orbit = Orbit::builder("moment").fresh(fresh).spawn().unwrap();
@@ -98,7 +108,10 @@ fn no_call_is_torn(hold: Hold, fresh: bool) {
         let (whole, height) = orbit.call(HEAP.share(ladders).unwrap(), look).unwrap();
         assert_eq!(whole, [true; 3], "in call {number}");
         heights.push(height);
+        // Some calls find the heap thawed, or half so.
+        thread::sleep(Duration::from_millis(number as u64 % 32 / 29 * 25));
     }
+    wait_for_thaw(hold);
     STOP.store(true, SeqCst);
     threads
         .into_iter()
@@ -188,5 +201,31 @@ fn a_userfaultfd_interrupts_no_sleep_and_parking_no_timed_wait_on_a_futex() {
                 .unwrap();
         }
         assert_eq!(sleeper.join().unwrap(), (libc::ETIMEDOUT, true));
+    }
+}
+
+#[test]
+fn a_heap_that_thaws_by_itself_loses_no_store_and_no_read() {
+    if rerun(&[]).is_none() {
+        let (hold, orbit) = (best_hold(), Orbit::builder("o").spawn().unwrap());
+        let words = Vec::leak((0..1 << 20).map(|_| AtomicU64::new(0)).collect());
+        let every_page = |from: usize| &*Vec::leak(words[from..].iter().step_by(512).collect());
+        let ladders = [every_page(0), every_page(1)];
+        let threads = [
+            thread::spawn(move || climb(ladders[0])),
+            thread::spawn(move || climb_by_reading(ladders[1])),
+        ];
+        for _ in 0..count(12, 2) {
+            let whole = orbit.call(HEAP.share((ladders[0], ladders[1])).unwrap(), |(a, b)| {
+                is_whole(a) && is_whole(b)
+            });
+            assert!(whole.unwrap());
+            wait_for_thaw(hold);
+        }
+        STOP.store(true, SeqCst);
+        threads
+            .into_iter()
+            .for_each(|thread| thread.join().unwrap());
+        assert!(ladders.into_iter().all(is_whole));
     }
 }

@@ -27,11 +27,11 @@ pub fn adopt_area(area: Area) -> Result<*mut c_void> {
 /// # Safety
 ///
 /// The running C function was handed the area, or a future that holds a snapshot of it.
-pub(super) unsafe fn thaw(area: &Area) {
+pub(super) unsafe fn thaw(area: &Area, may_wait: bool) {
     if area.is_exclusive() && area.wants_thaw() {
         // SAFETY: ORBIT_AREA_EXCLUSIVE promises that nobody writes during such a function.
         // After a failure the area stays frozen, which costs only memory.
-        let _ = unsafe { area.try_thaw() };
+        let _ = unsafe { area.thaw_step(may_wait) };
     }
 }
 
@@ -127,7 +127,7 @@ unsafe fn resize(area: Handle, block: *mut u8, size: usize) -> Result<*mut u8, F
     if !is_inside() {
         let area = AREAS.get(area)?;
         // SAFETY: as the caller promises.
-        unsafe { thaw(&area) };
+        unsafe { thaw(&area, true) };
         return Ok(area.realloc(block, size)?.as_ptr());
     }
     check_in_task(area)?;
@@ -174,7 +174,7 @@ unsafe extern "C" fn orbit_free(area: Handle, block: *mut u8) {
         }
         let area = AREAS.get(area)?;
         // SAFETY: we were handed the area.
-        unsafe { thaw(&area) };
+        unsafe { thaw(&area, true) };
         Ok(area.free(block)?)
     });
 }

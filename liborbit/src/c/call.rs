@@ -41,7 +41,7 @@ impl Future {
     /// # Safety
     ///
     /// The running C function was handed this future.
-    pub(super) unsafe fn thaw(&self, ended: bool) {
+    pub(super) unsafe fn thaw(&self, ended: bool, may_wait: bool) {
         if !self.may_thaw.load(Relaxed) || self.core.check_caller().is_err() {
             return;
         }
@@ -50,7 +50,7 @@ impl Future {
         }
         for area in self.reach.living_areas() {
             // SAFETY: as the caller promises.
-            unsafe { thaw(&area) };
+            unsafe { thaw(&area, may_wait) };
         }
     }
 }
@@ -141,7 +141,7 @@ impl Call {
                 let _ = future.cancel();
             }
             // SAFETY: we were handed the areas.
-            areas.iter().for_each(|area| unsafe { thaw(area) });
+            areas.iter().for_each(|area| unsafe { thaw(area, true) });
             result.map(Some)
         });
         result.inspect(|_| set_errno(0)).unwrap_or(-1)
@@ -233,7 +233,7 @@ unsafe extern "C" fn orbit_future_wait(future: Handle, limit: c_int, result: *mu
         let future = FUTURES.get(future)?;
         let reply = future.core.wait(timeout(limit)).transpose();
         // SAFETY: we were handed the future.
-        unsafe { future.thaw(reply.is_some()) };
+        unsafe { future.thaw(reply.is_some(), limit != 0) };
         let value = reply.ok_or(Failure::Pending)??.value;
         if !result.is_null() {
             // SAFETY: the header asks for null or a `long`.
@@ -256,7 +256,7 @@ unsafe extern "C" fn orbit_future_cancel(future: Handle) -> c_int {
         let future = FUTURES.get(future)?;
         future.core.cancel()?;
         // SAFETY: we were handed the future.
-        unsafe { future.thaw(false) };
+        unsafe { future.thaw(false, false) };
         Ok(())
     })
 }
@@ -265,6 +265,7 @@ unsafe extern "C" fn orbit_future_cancel(future: Handle) -> c_int {
 unsafe extern "C" fn orbit_future_free(future: Handle) {
     if future != Handle::NULL {
         // SAFETY: we were handed the future.
-        status(|| FUTURES.close(future).map(|last| unsafe { last.thaw(true) }));
+        let thaw = |last: Ref<Future>| unsafe { last.thaw(true, true) };
+        status(|| FUTURES.close(future).map(thaw));
     }
 }

@@ -119,7 +119,7 @@ unsafe extern "C" fn orbit_pull_wait(future: Handle, limit: c_int, update: *mut 
             Err(error) => Err(error.into()),
         };
         // SAFETY: we were handed the future.
-        unsafe { future.thaw(!matches!(answer, Ok(1) | Err(Failure::Pending))) };
+        unsafe { future.thaw(!matches!(answer, Ok(1) | Err(Failure::Pending)), limit != 0) };
         answer
     })
 }

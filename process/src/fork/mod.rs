@@ -28,14 +28,18 @@ static PARENT: AtomicI32 = AtomicI32::new(0);
 static OUTERMOST: Lock<()> = Lock::new(());
 static ALLOCATOR: OnceLock<Allocator> = OnceLock::new();
 static ALLOCATOR_LOCKED: AtomicBool = AtomicBool::new(false);
+static CHILD_IS_URGENT: AtomicBool = AtomicBool::new(false);
 static PARTICIPANT: OnceLock<Participant> = OnceLock::new();
 
 /// The one user of [`Lock`]s outside this crate.
 #[derive(Clone, Copy, Debug)]
 pub struct Participant {
+    /// Runs first, with no lock held.
+    pub before: fn(),
     /// Readies its data for a fork, and calls its argument once while it holds all its locks. It
-    /// takes no other until it has let them all go.
-    pub prepare: fn(&mut dyn FnMut()),
+    /// takes no other until it has let them all go. It passes whether the child is unsafe to run
+    /// without `child`.
+    pub prepare: fn(&mut dyn FnMut(bool)),
     /// Runs in the parent, after the fork or its failure.
     pub parent: fn(),
     /// Runs in the child, before anything there takes a lock.
@@ -59,12 +63,18 @@ pub fn lock_allocator(allocator: Allocator) {
 /// Does what the handlers would around `fork`, which makes a process without running them and returns
 /// zero in it. A child that starts elsewhere must call [`in_raw_child`] instead.
 pub fn around_raw(fork: impl FnOnce() -> i32) -> i32 {
+    // A signal handler has interrupted us, perhaps under the very locks that this needs.
+    if crate::aside::is_active() {
+        // SAFETY: glibc gives this thread's own word.
+        unsafe { *libc::__errno_location() = libc::EAGAIN };
+        return -1;
+    }
     prepare();
     let child = fork();
     // SAFETY: glibc gives this thread's own word.
     let errno = unsafe { *libc::__errno_location() };
     if child == 0 {
-        in_raw_child()
+        in_raw_child(false)
     } else {
         in_parent()
     }
@@ -73,9 +83,15 @@ pub fn around_raw(fork: impl FnOnce() -> i32) -> i32 {
     child
 }
 
-/// Such a child may find glibc's locks held, so the rest waits until it takes a [`Lock`].
-pub fn in_raw_child() {
-    unlock_allocator(lock::_IO_list_resetlock);
+/// Such a child may find glibc's locks held, so what can wait does, until it takes a [`Lock`].
+pub fn in_raw_child(shares_descriptors: bool) {
+    if shares_descriptors {
+        crate::descriptor::disown_all();
+    }
+    match CHILD_IS_URGENT.load(Relaxed) {
+        true => in_child(),
+        false => unlock_allocator(lock::_IO_list_resetlock),
+    }
 }
 
 fn unlock_allocator(unlock_streams: unsafe extern "C" fn()) {
@@ -169,6 +185,9 @@ fn install_handlers() {
 
 extern "C" fn prepare() {
     let _aside = crate::aside::Aside::enter();
+    PARTICIPANT
+        .get()
+        .inspect(|participant| (participant.before)());
     // `fork` needs the list of streams, whose holder may be waiting for a stream's user to allocate.
     let allocator = ALLOCATOR.get().inspect(|_| lock::_IO_list_lock());
     let mut outermost = Some(OUTERMOST.lock());
@@ -176,14 +195,15 @@ extern "C" fn prepare() {
         (allocator.lock)();
         ALLOCATOR_LOCKED.store(true, Release);
     }
-    let mut mark = || {
+    let mut mark = |urgent| {
+        CHILD_IS_URGENT.store(urgent, Relaxed);
         PARENT.store(std::process::id().cast_signed(), Relaxed);
         STATE.fetch_add(1, AcqRel);
         drop(outermost.take());
     };
     match PARTICIPANT.get() {
         Some(participant) => (participant.prepare)(&mut mark),
-        None => mark(),
+        None => mark(false),
     }
 }
 
@@ -201,7 +221,7 @@ extern "C" fn in_child() {
         return;
     }
     STATE.store((state | u64::from(u32::MAX)).wrapping_add(1), Release);
-    in_raw_child();
+    unlock_allocator(lock::_IO_list_resetlock);
     crate::aside::after_fork_in_child();
     crate::descriptor::after_fork_in_child();
     if let Some(participant) = PARTICIPANT.get() {

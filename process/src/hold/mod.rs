@@ -159,7 +159,8 @@ impl Held {
     fn release_all(&self) {
         self.release(Ranges::Globals);
         self.release(Ranges::Areas);
-        if self.parked.swap(false, Relaxed) {
+        // The flag stays, since the round may be about to begin.
+        if self.parked.load(Relaxed) {
             parking::end_round();
         }
     }
@@ -168,7 +169,8 @@ impl Held {
 /// What one attempt at a hold may use.
 #[derive(Debug)]
 pub struct Means {
-    userfault: Option<Arc<Userfault>>,
+    /// The userfaultfd, if there is one.
+    pub userfault: Option<Arc<Userfault>>,
     /// Which hold that makes.
     pub hold: Hold,
 }
@@ -206,12 +208,26 @@ impl Writers {
         Ok(Self { held, _watchdog })
     }
 
+    /// Runs a step that `flag` stands for. The watchdog may undo half of it, and clear the flag.
+    fn step(&self, flag: &AtomicBool, work: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        flag.store(true, Relaxed);
+        let outcome = work();
+        flag.store(true, Relaxed);
+        if self.held.broken.load(Relaxed) {
+            self.held.release_all();
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        outcome
+    }
+
     /// Blocks whoever writes these ranges. Anonymous pages that were never touched stay open.
+    /// This and the parking methods fail as `Interrupted` if the hold is broken.
     pub fn protect(&self, which: Ranges) -> io::Result<()> {
         let held = &*self.held;
         let userfault = held.userfault.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        held.protected[which as usize].store(true, Relaxed);
-        (held.ranges[which as usize].iter()).try_for_each(|range| userfault.protect(range))
+        self.step(&held.protected[which as usize], || {
+            (held.ranges[which as usize].iter()).try_for_each(|range| userfault.protect(range))
+        })
     }
 
     /// Undoes [`Self::protect`].
@@ -221,15 +237,15 @@ impl Writers {
 
     /// Parks every other thread.
     pub fn park_all(&self) -> io::Result<()> {
-        self.held.parked.store(true, Relaxed);
-        parking::park_all(&self.held.progress)
+        self.step(&self.held.parked, || parking::park_all(&self.held.progress))
     }
 
     /// Parks the threads that are running, as far as they answer at once. A signal disturbs only a
     /// thread that is in a system call.
     pub fn park_running(&self) -> io::Result<()> {
-        self.held.parked.store(true, Relaxed);
-        parking::park_running(&self.held.progress)
+        self.step(&self.held.parked, || {
+            parking::park_running(&self.held.progress)
+        })
     }
 
     /// Whether the hold has been unbroken so far.

@@ -28,6 +28,7 @@ static WATCHED: AtomicPtr<Watched> = AtomicPtr::new(ptr::null_mut());
 pub(super) struct Watchdog {
     timer: libc::timer_t,
     mask: u64,
+    signal_stack: libc::stack_t,
     _watched: Box<Watched>,
 }
 
@@ -42,6 +43,8 @@ impl Watchdog {
         let last = Cell::new((cpu_time(thread).unwrap_or_default(), 0));
         let mut watched = Box::new(Watched { held, thread, last });
         let timer = signal::timer_for_this_thread(Reason::Watchdog)?;
+        // The handler would run on that stack, which may lie in held memory.
+        let signal_stack = exchange_signal_stack(&NO_STACK);
         WATCHED.store(&raw mut *watched, Relaxed);
         let (it_value, it_interval) = (crate::timespec(period), crate::timespec(period));
         // SAFETY: the timer exists until `drop`.
@@ -59,9 +62,23 @@ impl Watchdog {
         Ok(Self {
             timer,
             mask: signal::set_mask(!(1 << (signal::NUMBER - 1))),
+            signal_stack,
             _watched: watched,
         })
     }
+}
+
+const NO_STACK: libc::stack_t = libc::stack_t {
+    ss_sp: ptr::null_mut(),
+    ss_flags: libc::SS_DISABLE,
+    ss_size: 0,
+};
+
+fn exchange_signal_stack(new: &libc::stack_t) -> libc::stack_t {
+    let mut old = NO_STACK;
+    // SAFETY: `new` is no stack, or the one that this thread had.
+    unsafe { libc::sigaltstack(new, &mut old) };
+    old
 }
 
 pub(super) fn forget_hold() {
@@ -72,6 +89,7 @@ impl Drop for Watchdog {
     fn drop(&mut self) {
         // SAFETY: the timer exists, and is not used again.
         unsafe { libc::timer_delete(self.timer) };
+        exchange_signal_stack(&self.signal_stack);
         signal::set_mask(self.mask);
     }
 }

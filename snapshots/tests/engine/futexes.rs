@@ -1,6 +1,6 @@
 //! A thread that sleeps on a futex in an area is woken, whatever happens to the mapping meanwhile.
 
-use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
 use std::{fs, mem, ptr, thread};
 
 use orbit_snapshots::{Area, PAGE, State};
@@ -151,5 +151,31 @@ fn other_sleeps_are_not_interrupted() {
             settle(&area);
         }
         assert_eq!(sleeper.join().unwrap(), 0);
+    });
+}
+
+#[test]
+fn a_sleeper_wakes_for_the_programs_own_fork_handler() {
+    static SEMAPHORE: AtomicUsize = AtomicUsize::new(0);
+    static SLEEPER: AtomicI32 = AtomicI32::new(0);
+    extern "C" fn wake_and_wait() {
+        // SAFETY: the semaphore is set up before the fork.
+        unsafe { libc::sem_post(SEMAPHORE.load(SeqCst) as _) };
+        eventually(|| SLEEPER.load(SeqCst) == 0);
+    }
+    alone(|| {
+        // SAFETY: the handler is a plain function, and the semaphore lies in our own area.
+        unsafe {
+            libc::pthread_atfork(Some(wake_and_wait), None, None);
+            let area = area(100);
+            SEMAPHORE.store(area.base(), SeqCst);
+            libc::sem_init(area.base() as _, 1, 0);
+            thread::spawn(|| {
+                SLEEPER.store(libc::gettid(), SeqCst);
+                SLEEPER.store(libc::sem_wait(SEMAPHORE.load(SeqCst) as _), SeqCst);
+            });
+            eventually(|| is_asleep(SLEEPER.load(SeqCst)));
+            Child::fork(|| {}).finish();
+        }
     });
 }

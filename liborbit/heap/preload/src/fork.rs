@@ -77,10 +77,10 @@ unsafe extern "C" fn clone(
     child_id: usize,
 ) -> c_int {
     unsafe extern "C" fn begin(work: *mut c_void) -> c_int {
-        fork::in_raw_child();
-        // SAFETY: `clone` passes this pair, of which the child has a copy.
+        // SAFETY: `clone` passes these, of which the child has a copy.
         unsafe {
-            let (start, argument) = work.cast::<(Start, *mut c_void)>().read();
+            let (start, argument, flags) = work.cast::<(Start, *mut c_void, c_int)>().read();
+            fork::in_raw_child(flags & libc::CLONE_FILES != 0);
             start.map_or(0, |start| start(argument))
         }
     }
@@ -99,6 +99,6 @@ unsafe extern "C" fn clone(
     if flags & libc::CLONE_VM != 0 || start.is_none() || orbit::is_inside() {
         return real(start, argument);
     }
-    let mut work = (start, argument);
+    let mut work = (start, argument, flags);
     fork::around_raw(|| real(Some(begin), (&raw mut work).cast()))
 }
