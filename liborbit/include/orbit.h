@@ -219,11 +219,11 @@ enum orbit_activity ORBIT_OPEN {
     ORBIT_PAUSED
 };
 
-/* Totals run from the orbit's creation, across restarts. */
 /* How other threads are kept from writing while a call takes its areas and globals. For a better
  * one, see orbit_allow_parking, or run with CAP_SYS_PTRACE or access to /dev/userfaultfd. */
 enum orbit_hold { ORBIT_HOLD_NONE, ORBIT_HOLD_SIGNAL, ORBIT_HOLD_USERFAULTFD };
 
+/* Totals run from the orbit's creation, across restarts. */
 typedef struct orbit_stats {
     uint64_t calls; /* accepted */
     uint64_t returned;

@@ -107,7 +107,7 @@ pub(crate) fn timer_for_this_thread(reason: Reason) -> io::Result<libc::timer_t>
 }
 
 /// Sets this thread's blocked signals, a bit for each, and returns the old ones.
-pub(crate) fn set_mask(blocked: u64) -> u64 {
+pub fn set_mask(blocked: u64) -> u64 {
     let mut old = 0u64;
     // SAFETY: both sets have the kernel's size.
     unsafe {

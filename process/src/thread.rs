@@ -59,6 +59,19 @@ pub fn is_single_threaded() -> bool {
     __libc_single_threaded.load(Relaxed) != 0
 }
 
+/// Runs `work` where `pthread_cancel` cannot unwind through it.
+pub fn uncancellable<T>(work: impl FnOnce() -> T) -> T {
+    const CANCEL_DISABLE: i32 = 1;
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(state: i32, old: &mut i32) -> i32;
+    }
+    let mut state = 0;
+    pthread_setcancelstate(CANCEL_DISABLE, &mut state);
+    let result = work();
+    pthread_setcancelstate(state, &mut 0);
+    result
+}
+
 /// A duration as the kernel takes it.
 pub fn timespec(time: Duration) -> libc::timespec {
     libc::timespec {

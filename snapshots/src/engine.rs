@@ -69,7 +69,7 @@ impl Engine {
         past: &mut Inheritance,
     ) -> Result<Self> {
         let mut host = HostMapping::new(space.clone(), past.layers(&space)?)?;
-        host.survey(0..host.frozen())?;
+        host.survey(0..host.frozen());
         let mut engine = Self {
             options: options.clone(),
             changes: Changes::new(options, &host),
@@ -119,7 +119,7 @@ impl Engine {
         self.poll_pin();
         self.catch_up()?;
         if !(self.options.never_remapped && (take.still || self.changes.compares_all(0..pages))) {
-            self.host.survey(0..pages)?;
+            self.host.survey(0..pages);
         }
         match self.options.mode {
             Mode::Copy => Ok(()),
@@ -220,8 +220,12 @@ impl Engine {
     }
 
     /// Frees `pages`, so that they read as zeros. Returns those that must be zeroed by hand.
-    /// Allocates and frees nothing.
+    /// Allocates nothing.
     pub(crate) fn discard(&mut self, pages: Range<usize>) -> Range<usize> {
+        // This may free, which only the heap's allocator is ready for.
+        if self.options.heap {
+            self.poll_pin();
+        }
         let shared_with_others = self.store.has_readers()
             || self.store.versions().deltas() > 0
             || self.host.inherited().next().is_some()
@@ -331,7 +335,7 @@ impl Engine {
         if !matches!(no_passes, Some(None)) {
             let start = Instant::now();
             self.thaw_refused = true;
-            if !holds_our_heap && !self.host.survey(0..self.host.frozen())? {
+            if !holds_our_heap && !self.host.survey(0..self.host.frozen()) {
                 let thawed =
                     self.thaw_while(|| budget.is_none_or(|budget| start.elapsed() < budget));
                 self.changes.follow(&self.host);

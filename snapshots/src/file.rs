@@ -116,6 +116,13 @@ impl File {
             .is_some_and(|raw| usize::try_from(write(raw)) == Ok(len))
     }
 
+    /// Copies a page to zeroed memory at `to`, and says whether it could.
+    pub(crate) fn read(&self, page: usize, to: usize) -> bool {
+        // SAFETY: callers pass a page of their own.
+        let read = |raw| unsafe { libc::pread(raw, to as _, PAGE, file_offset(page * PAGE)) } >= 0;
+        self.raw().is_some_and(read)
+    }
+
     /// Forbids writing, which the kernel refuses while any process has a shared mapping.
     pub(crate) fn seal(&self) -> bool {
         // SAFETY: the call takes no pointer.

@@ -140,36 +140,31 @@ impl Spare {
         Some(Self { pages, file })
     }
 
-    /// Maps it in the child, in the place of the parent's live pages. It is shared, because a limit
-    /// on private memory may be what refused the freeze, but with nobody.
-    fn install(&self, space: &Space) {
+    /// Puts it in the place of the parent's live pages, in the child. Returns itself unless those
+    /// are anonymous memory now.
+    fn install(self, space: &Space) -> Option<Self> {
         let offsets = bytes(&self.pages);
-        let fill = |file: &Arc<File>| {
-            let backing = Backing::Shared(file, offsets.start);
-            past_soft_limit(|| space.mapping.fill(offsets.clone(), backing).is_ok())
-        };
-        if !self.file.as_ref().is_some_and(fill) {
-            // A child that touches these faults, which is better than reading or harming its parent.
-            let _ = space.mapping.open(offsets, libc::PROT_NONE);
-        }
-    }
-}
-
-/// Tries `work`, and then once more without the soft limit on address space. The kernel refuses a
-/// process that is past that limit even a mapping which replaces one of the same size.
-fn past_soft_limit(work: impl Fn() -> bool) -> bool {
-    // SAFETY: all zeros is a valid `rlimit`, and a new child has no thread that could notice.
-    work()
-        || unsafe {
-            let mut limit: libc::rlimit = std::mem::zeroed();
-            let known = libc::getrlimit(libc::RLIMIT_AS, &mut limit) == 0;
-            let rlim_cur = limit.rlim_max;
-            known && libc::setrlimit(libc::RLIMIT_AS, &libc::rlimit { rlim_cur, ..limit }) == 0 && {
-                let done = work();
-                libc::setrlimit(libc::RLIMIT_AS, &limit);
-                done
+        if let Some(file) = &self.file {
+            let read = |to| {
+                let used = self.pages.start..self.pages.end.min(space.len() / PAGE);
+                (used.zip((to..).step_by(PAGE))).all(|(page, to)| file.read(page, to))
+            };
+            if space.replace_from_reservation(offsets.clone(), read) {
+                return None;
+            }
+            // No limit on private memory counts this. It is shared with nobody.
+            if space
+                .mapping
+                .fill(offsets.clone(), Backing::Shared(file, offsets.start))
+                .is_ok()
+            {
+                return Some(self);
             }
         }
+        // A child that touches these faults, which is better than reading or harming its parent.
+        let _ = space.mapping.open(offsets, libc::PROT_NONE);
+        Some(Self { file: None, ..self })
+    }
 }
 
 /// What a child has of an area's past, until it has an engine of its own.
@@ -227,8 +222,10 @@ impl Inheritance {
 
     pub(crate) fn after_fork_in_child(&mut self, space: &Space) {
         if let Some(spare) = std::mem::take(&mut self.prepared).remove(&this_thread()) {
-            spare.install(space);
-            self.installed = Some(spare);
+            let (pages, beneath) = (spare.pages.clone(), None);
+            self.installed = spare.install(space);
+            self.layers
+                .extend(self.installed.is_none().then_some(Layer { pages, beneath }));
         }
     }
 

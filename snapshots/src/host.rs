@@ -161,9 +161,9 @@ impl HostMapping {
     }
 
     /// Learns what the program has done to the mapping of `pages`, and says whether it is anything.
-    pub(crate) fn survey(&mut self, pages: Range<usize>) -> Result<bool> {
-        self.altered = survey::alterations(&self.space, self.expected(pages))?;
-        Ok(!self.altered.is_empty())
+    pub(crate) fn survey(&mut self, pages: Range<usize>) -> bool {
+        self.altered = survey::alterations(&self.space, self.expected(pages));
+        !self.altered.is_empty()
     }
 
     /// Fails if the last survey found that the program has put something else in the area's place.
@@ -234,7 +234,7 @@ impl HostMapping {
     pub(crate) fn freeze_all(&mut self) -> Result<()> {
         let live = self.live();
         if !live.is_empty() {
-            self.survey(live.clone())?;
+            self.survey(live.clone());
         }
         self.freeze(live.end)
     }

@@ -237,6 +237,12 @@ impl Mapping {
         Ok(())
     }
 
+    /// Moves `range` to offset `at`, and says whether it could. That leaves a hole.
+    pub(crate) fn move_within(&self, range: Range<usize>, at: usize) -> bool {
+        let mut piece = std::mem::ManuallyDrop::new(Self::of(self.base + range.start, range.len()));
+        piece.move_tail(0, self, at).is_ok()
+    }
+
     /// Whether the kernel has all of `range` in one mapping, whatever that is.
     pub(crate) fn is_unsplit(&self, range: Range<usize>) -> bool {
         // The kernel checks that first, and only then finds that it cannot grow so far in place.

@@ -169,7 +169,7 @@ impl Shared {
         let mut locked = self.lock();
         locked.state.destroyed = true;
         locked.state.engine.iter_mut().for_each(Engine::stop_work);
-        self.space.mapping.clear(0..self.space.reserved());
+        self.space.mapping.clear(0..self.space.owned());
         locked.state.inheritance = Inheritance::default();
         locked.unlock_and_notify();
     }
@@ -251,7 +251,6 @@ impl Shared {
     /// Forgets the parent's snapshots, views and threads.
     pub(crate) fn after_fork_in_child(&self) {
         let state = &mut *self.state.lock();
-        state.inheritance.after_fork_in_child(&self.space);
         self.released.lock().clear();
         self.waiters.store(0, Relaxed);
         self.wants_thaw.store(false, Relaxed);
@@ -261,6 +260,7 @@ impl Shared {
         if let Some(engine) = state.engine.take() {
             engine.bequeath(&mut state.inheritance);
         }
+        state.inheritance.after_fork_in_child(&self.space);
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use orbit_process::fork::{Guard, Lock};
 
 use crate::file::File;
-use crate::mapping::{Backing, Mapping};
+use crate::mapping::{Backing, Mapping, READ_WRITE};
 use crate::pages::{Page, bytes};
 use crate::{Error, GIB, MAX_RESERVE, PAGE, Result};
 
@@ -28,6 +28,8 @@ pub(crate) struct Space {
     growth: Lock<Growth>,
     /// Zero while all of the reservation is mapped. Afterwards, the length that it may grow to.
     unreserved_to: AtomicUsize,
+    /// The bytes at the reservation's end that were moved elsewhere, and are a hole now.
+    moved_out: AtomicUsize,
     /// These change only under the growth lock.
     mapped: AtomicUsize,
     len: AtomicUsize,
@@ -49,6 +51,7 @@ impl Space {
             mapping: mapping.undumped().listed((!heap).then_some(id)),
             growth: Lock::default(),
             unreserved_to: AtomicUsize::new(0),
+            moved_out: AtomicUsize::new(0),
             mapped: AtomicUsize::new(0),
             len: AtomicUsize::new(0),
         })
@@ -60,6 +63,11 @@ impl Space {
 
     pub(crate) fn reserved(&self) -> usize {
         self.mapping.len()
+    }
+
+    /// The part of the reservation that is still ours.
+    pub(crate) fn owned(&self) -> usize {
+        self.reserved() - self.moved_out.load(Relaxed)
     }
 
     pub(crate) fn contains<T>(&self, place: *const T) -> bool {
@@ -95,7 +103,7 @@ impl Space {
     }
 
     pub(crate) fn grow(&self, len: usize) -> Result<()> {
-        let (old, reserved) = (self.len(), self.reserved());
+        let (old, reserved) = (self.len(), self.owned());
         if len <= old {
             return Ok(());
         }
@@ -155,9 +163,32 @@ impl Space {
             .is_ok();
         if is_first {
             first(kept);
-            self.disclaim(mapped..self.reserved());
+            self.disclaim(mapped..self.owned());
         }
         is_first
+    }
+
+    /// Replaces `range` with anonymous memory, which `fill` gets the address of, and says whether it
+    /// could. It is cut from the reservation's end, since a process past its limit on address space
+    /// can move a mapping but make none.
+    pub(crate) fn replace_from_reservation(
+        &self,
+        range: Range<usize>,
+        fill: impl FnOnce(usize) -> bool,
+    ) -> bool {
+        let (_growth, end) = (self.growth(), self.owned());
+        let piece = end.saturating_sub(range.len())..end;
+        let is_unused =
+            self.unreserved_to.load(Relaxed) == 0 && piece.start >= self.mapped.load(Relaxed);
+        let moved = is_unused
+            && self.mapping.open(piece.clone(), READ_WRITE).is_ok()
+            && fill(self.base() + piece.start)
+            && self.mapping.move_within(piece.clone(), range.start);
+        if moved {
+            self.mapping.advise(range, libc::MADV_DODUMP);
+            self.moved_out.fetch_add(piece.len(), Relaxed);
+        }
+        moved
     }
 
     /// Unmaps the room for growth, as far as it lies past page `keep`.
@@ -168,5 +199,12 @@ impl Space {
             self.mapped.store(room.start, Release);
             self.disclaim(room);
         }
+    }
+}
+
+impl Drop for Space {
+    fn drop(&mut self) {
+        let _aside = orbit_process::aside::Aside::enter();
+        std::mem::forget(self.mapping.split_off(self.owned()));
     }
 }

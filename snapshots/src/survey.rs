@@ -5,12 +5,12 @@
 
 use std::ops::Range;
 
-use orbit_process::maps;
+use orbit_process::maps::{self, Mapped};
 
+use crate::PAGE;
 use crate::mapping::READ_WRITE;
 use crate::pages::bytes;
 use crate::space::Space;
-use crate::{Error, Result};
 
 /// Pages that we mapped in one piece, and how.
 #[derive(Clone, Debug)]
@@ -36,19 +36,12 @@ impl Expected {
     }
 }
 
-/// The alterations of `parts`, which ascend. Without `/proc` there is no telling, and none is found.
-pub(crate) fn alterations(
-    space: &Space,
-    parts: impl Iterator<Item = Expected>,
-) -> Result<Vec<Alteration>> {
+/// The alterations of `parts`, which ascend.
+pub(crate) fn alterations(space: &Space, parts: impl Iterator<Item = Expected>) -> Vec<Alteration> {
     let split: Vec<_> = parts.filter(|part| !part.is_unsplit(space)).collect();
     let mut found = Vec::new();
-    let mappings = match split.first().map(|_| maps::all()) {
-        Some(Ok(mappings)) => mappings,
-        Some(Err(error)) if error.kind() != std::io::ErrorKind::NotFound => {
-            return Err(Error::of("read /proc/self/maps", &error));
-        }
-        _ => return Ok(found),
+    let Some(listed) = split.first().map(|_| maps::all().ok()) else {
+        return found;
     };
     for part in split {
         let all = space.addresses(&part.pages);
@@ -63,7 +56,8 @@ pub(crate) fn alterations(
             }
         };
         let mut next = all.start;
-        for mapping in &mappings {
+        let tried = listed.is_none().then(|| by_trial(space, &part));
+        for mapping in listed.iter().chain(&tried).flatten() {
             let start = mapping.range.start as usize;
             let within = start.max(next)..all.end.min(mapping.range.end as usize);
             if !within.is_empty() {
@@ -76,5 +70,44 @@ pub(crate) fn alterations(
         }
         add(next..all.end, libc::PROT_NONE, true);
     }
-    Ok(found)
+    found
+}
+
+/// The mappings in `part`, for when `/proc` is missing or no descriptor is free. This sees neither the
+/// right to execute, nor another file in the place of ours.
+fn by_trial(space: &Space, part: &Expected) -> Vec<Mapped> {
+    let (mapping, mut found, mut start) = (&space.mapping, Vec::new(), part.pages.start);
+    while start < part.pages.end {
+        let (mut end, mut too_far) = (start, part.pages.end + 1);
+        while let middle = end.midpoint(too_far)
+            && middle > end
+        {
+            *(if mapping.is_unsplit(bytes(&(start..middle))) {
+                &mut end
+            } else {
+                &mut too_far
+            }) = middle;
+        }
+        let (offsets, addresses) = (bytes(&(start..end)), space.addresses(&(start..end)));
+        start = end.max(start + 1);
+        if offsets.is_empty() {
+            continue;
+        }
+        let first_page = offsets.start..offsets.start + PAGE;
+        let right = |advice, right| right * i32::from(mapping.advise(first_page.clone(), advice));
+        // The kernel takes this advice only for private anonymous memory.
+        let is_foreign = part.inode != 0
+            && mapping.advise(offsets.clone(), libc::MADV_WIPEONFORK)
+            && mapping.advise(offsets.clone(), libc::MADV_KEEPONFORK);
+        found.push(Mapped {
+            range: addresses.start as u64..addresses.end as u64,
+            protection: right(libc::MADV_POPULATE_READ, libc::PROT_READ)
+                | right(libc::MADV_POPULATE_WRITE, libc::PROT_WRITE),
+            shared: part.shared,
+            offset: offsets.start as u64,
+            inode: if is_foreign { 0 } else { part.inode },
+            flags: String::new(),
+        });
+    }
+    found
 }

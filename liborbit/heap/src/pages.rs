@@ -11,7 +11,7 @@ use std::ptr::null_mut;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use orbit::{Error, Result};
-use orbit_process::{aside, fork};
+use orbit_process::{aside, fork, is_single_threaded, signal, uncancellable};
 use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE};
 
 use crate::{ranges::Ranges, raw};
@@ -45,9 +45,12 @@ fn add_depth(change: isize) {
 fn within_allocator<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: glibc gives this thread's own word.
     let errno = unsafe { *libc::__errno_location() };
+    // With one thread, glibc's allocator lets a signal handler fork, and shells rely on that.
+    let mask = is_single_threaded().then(|| signal::set_mask(!0));
     add_depth(1);
-    let result = work();
+    let result = uncancellable(work);
     add_depth(-1);
+    mask.map(signal::set_mask);
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };
     result
@@ -116,6 +119,10 @@ static HELD: HeldOverFork = HeldOverFork(UnsafeCell::new(None));
 fn before_fork() {
     add_depth(1);
     fit_address_limit();
+    // The only thread may be in a signal handler, under mimalloc's locks.
+    if is_single_threaded() {
+        return;
+    }
     // SAFETY: `after_fork` drops these locks, and `HELD` is written under the last.
     unsafe {
         raw::orbit_heap_hold_locks(true);
@@ -127,8 +134,10 @@ fn before_fork() {
 fn after_fork() {
     // SAFETY: `before_fork` ran on this thread.
     unsafe {
-        drop((*HELD.0.get()).take());
-        raw::orbit_heap_hold_locks(false);
+        if let Some(pages) = (*HELD.0.get()).take() {
+            drop(pages);
+            raw::orbit_heap_hold_locks(false);
+        }
     }
     add_depth(-1);
 }

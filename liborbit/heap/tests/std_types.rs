@@ -194,7 +194,10 @@ fn thaw_waits_for_the_programs_code_on_an_orbits_thread() {
             let _ = may_leave.lock().unwrap().recv();
         });
         let observed = observed.spawn().unwrap();
-        orbit().call(HEAP.share(()).unwrap(), |()| ()).unwrap();
+        // Without a hold, the heap does not thaw by itself.
+        let freezer = orbit();
+        let freeze = freezer.prepare(HEAP.share(()).unwrap()).writers_held();
+        freeze.run(|(), _| ()).unwrap();
         let crash = observed.call_async::<_, ()>((), |()| std::process::abort());
         has_entered.recv().unwrap();
         // SAFETY: the program has no other thread, here or below.

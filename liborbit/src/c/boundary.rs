@@ -22,17 +22,7 @@ pub(super) fn set_errno(value: c_int) {
 
 /// Runs `body` where a panic stops, and where `pthread_cancel` cannot unwind through it.
 pub(super) fn shielded<T>(body: impl FnOnce() -> T) -> Option<T> {
-    const CANCEL_DISABLE: c_int = 1;
-    unsafe extern "C" {
-        fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
-    }
-    let mut state = 0;
-    // SAFETY: it writes one word of ours.
-    unsafe { pthread_setcancelstate(CANCEL_DISABLE, &mut state) };
-    let outcome = catch_unwind(AssertUnwindSafe(body)).ok();
-    // SAFETY: as above.
-    unsafe { pthread_setcancelstate(state, &mut state) };
-    outcome
+    orbit_process::uncancellable(|| catch_unwind(AssertUnwindSafe(body)).ok())
 }
 
 /// Runs a function of either side. Success leaves `errno` as it was, and failure gives `failed`.

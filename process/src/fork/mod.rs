@@ -21,6 +21,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
+use crate::uncancellable;
+
 /// The generation in the upper half, and the number of pending forks in the lower.
 static STATE: AtomicU64 = AtomicU64::new(0);
 /// The process in which the pending forks began.
@@ -184,6 +186,10 @@ fn install_handlers() {
 }
 
 extern "C" fn prepare() {
+    uncancellable(mark_pending);
+}
+
+fn mark_pending() {
     let _aside = crate::aside::Aside::enter();
     PARTICIPANT
         .get()
@@ -211,7 +217,7 @@ extern "C" fn in_parent() {
     STATE.fetch_sub(1, AcqRel);
     unlock_allocator(lock::_IO_list_unlock);
     if let Some(participant) = PARTICIPANT.get() {
-        (participant.parent)();
+        uncancellable(participant.parent);
     }
 }
 
@@ -225,6 +231,6 @@ extern "C" fn in_child() {
     crate::aside::after_fork_in_child();
     crate::descriptor::after_fork_in_child();
     if let Some(participant) = PARTICIPANT.get() {
-        (participant.child)();
+        uncancellable(participant.child);
     }
 }

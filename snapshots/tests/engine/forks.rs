@@ -288,3 +288,21 @@ fn a_fork_past_a_limit_on_memory_shares_nothing() {
         }
     });
 }
+
+#[test]
+fn a_fork_past_a_hard_limit_on_address_space_shares_nothing() {
+    alone(|| {
+        let area = area(300);
+        set(&area, 0..300, 1);
+        let (rlim_cur, rlim_max) = (1 << 30, 1 << 30);
+        // SAFETY: the call only reads the limit.
+        unsafe { libc::setrlimit(libc::RLIMIT_AS, &libc::rlimit { rlim_cur, rlim_max }) };
+        let child = Child::fork(|| {
+            assert_same(&words(&area), &[1; 300]);
+            set(&area, 0..300, 2);
+        });
+        set(&area, 0..300, 3);
+        child.finish();
+        assert_same(&words(&area), &[3; 300]);
+    });
+}

@@ -91,3 +91,37 @@ fn guard_pages_stay_closed_and_harm_nobody() {
         });
     });
 }
+
+#[test]
+fn alterations_are_found_with_no_descriptor_to_spare() {
+    alone(|| {
+        let (guarded, replaced) = (area(40), area(40));
+        set(&guarded, 0..40, 1);
+        protect(&guarded, 3, libc::PROT_NONE);
+        let (start, flags) = (
+            replaced.base() + 3 * PAGE,
+            libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
+        );
+        // SAFETY: the page is the test's own.
+        unsafe { libc::mmap(start as _, PAGE, 3, flags | libc::MAP_FIXED, -1, 0) };
+        set(&replaced, [3], 7);
+        limit(libc::RLIMIT_NOFILE, 3);
+        let check = || {
+            assert!(!is_readable(&guarded, 3));
+            assert_eq!(
+                (
+                    word(&guarded, 4).load(SeqCst),
+                    word(&replaced, 3).load(SeqCst)
+                ),
+                (1, 7)
+            );
+        };
+        Child::fork(check).finish();
+        check();
+        let end = start + PAGE;
+        assert_eq!(
+            replaced.snapshot(STILL).unwrap_err(),
+            Error::Remapped { start, end }
+        );
+    });
+}

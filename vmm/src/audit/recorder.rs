@@ -49,7 +49,7 @@ impl Recorder {
         };
         let path = self.paths.entry(name).or_insert_with_key(|name| {
             let path = match name.is_empty() {
-                true => std::fs::read_link("/proc/self/exe"),
+                true => std::fs::read_link("/proc/thread-self/exe"),
                 false => std::fs::canonicalize(OsString::from_vec(name.clone())),
             };
             path.map_or_else(|_| name.clone(), |path| path.into_os_string().into_vec())

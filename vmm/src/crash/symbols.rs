@@ -21,7 +21,7 @@ static REMEMBERED: Mutex<BTreeMap<(usize, u64, PathBuf), Vec<Frame>>> = Mutex::n
 
 impl ModuleFile {
     fn frames(&self, loader: Option<&Loader>, address: usize) -> Vec<Frame> {
-        let path = fs::read_link("/proc/self/exe")
+        let path = fs::read_link("/proc/thread-self/exe")
             .ok()
             .filter(|_| self.name.as_os_str().is_empty());
         let module = Some(

@@ -114,7 +114,7 @@ impl ModuleFile {
     /// For the program this link leads to the loaded file, even once that is replaced on disk.
     pub(crate) fn path(&self) -> &Path {
         if self.name.as_os_str().is_empty() {
-            Path::new("/proc/self/exe")
+            Path::new("/proc/thread-self/exe")
         } else {
             &self.name
         }

@@ -6,11 +6,13 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include <atomic>
 #include <cerrno>
+#include <csignal>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -189,6 +191,46 @@ static void future() {
     waiter.join();
 }
 
+static void cancelled_fork() {
+    std::thread([] {
+        // The split mapping makes the fork handler read a file.
+        CHECK(madvise(valloc(4096), 4096, MADV_DONTDUMP) == 0);
+        pthread_cancel(pthread_self());
+        if (fork() == 0) _exit(0);
+    }).join();
+    CHECK(wait(nullptr) > 0);
+}
+
+static void fork_in_handler() {
+    static volatile sig_atomic_t forks;
+    alarm(60);
+    signal(SIGPROF, [](int) {
+        pid_t child = fork();
+        if (child == 0) _exit(0);
+        forks = forks + (waitpid(child, nullptr, 0) == child);
+    });
+    const itimerval often = {{0, 2000}, {0, 2000}};
+    setitimer(ITIMER_PROF, &often, nullptr);
+    while (forks < 50) {
+        free(text = static_cast<char *>(malloc(3 << 20)));
+        malloc_trim(0);
+    }
+    signal(SIGPROF, SIG_IGN);
+}
+
+static void trim_after_fork() {
+    text = static_cast<char *>(memset(malloc(64 << 20), 1, 64 << 20));
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    expect_success(child);
+    memset(text, 2, 64 << 20);
+    free(text);
+    malloc_trim(0);
+    unsigned char resident = 1;
+    char *page = text + (32 << 20) - reinterpret_cast<uintptr_t>(text) % 4096;
+    CHECK(mincore(page, 4096, &resident) == 0 && resident == 0);
+}
+
 static void last_thread() {
     alarm(60);
     CHECK(finish(start(total)) >= 0);
@@ -245,6 +287,9 @@ int main(int, char **argv) {
                                                {"descriptors", descriptors},
                                                {"in_child", in_child},
                                                {"absent", absent},
+                                               {"cancelled_fork", cancelled_fork},
+                                               {"fork_in_handler", fork_in_handler},
+                                               {"trim_after_fork", trim_after_fork},
                                                {"raw_children", raw_children},
                                                {"dropped_pages", dropped_pages},
                                                {"low_address_limit", low_address_limit},

@@ -100,6 +100,21 @@ fn waiter_on_a_future_wakes_after_a_fork() {
 }
 
 #[test]
+fn fork_is_no_cancellation_point() {
+    output(&mut linked("cancelled_fork"));
+}
+
+#[test]
+fn signal_handler_of_a_single_thread_may_fork() {
+    output(&mut linked("fork_in_handler"));
+}
+
+#[test]
+fn freed_memory_goes_back_after_a_child_has_ended() {
+    output(&mut linked("trim_after_fork"));
+}
+
+#[test]
 fn program_runs_and_is_told_why_when_there_is_no_area() {
     let reason = output(linked("absent").env("ORBIT_HEAP_GIB", "lots"));
     assert!(reason.starts_with("ORBIT_HEAP_GIB is \"lots\""), "{reason}");
