@@ -72,6 +72,9 @@ pub const FIRST_HEAP_SIZE: u64 = MIB;
 /// The end of the private addresses.
 pub const TASK_END: u64 = TASK_START + 64 * 1024 * MIB;
 
+/// A flag that Linux's `mmap` ignores, with which the heap marks its own mappings.
+pub const MAP_ALLOCATOR: u64 = 0x800;
+
 /// The one port that ring 3 may use. The VMM tells exits apart by their instruction pointer.
 pub const PORT: u16 = 0x11;
 
@@ -151,6 +154,10 @@ pub struct Request {
     pub listening: AtomicU64,
     /// The ticket of the last call that wrote to an area.
     pub wrote: AtomicU64,
+    /// Zero while Rust's standard output cannot need a flush. Otherwise its checksum when it needs none.
+    pub rust_output: AtomicU64,
+    /// Zero while C's standard output cannot need one.
+    pub c_output: AtomicU64,
 }
 
 /// The most bytes of a result that travel in the reply.
@@ -180,6 +187,8 @@ pub struct Reply {
     pub outbox: [AtomicU64; OUTBOX / 8],
     /// One of [`repair`], while the guest starts.
     pub repair: AtomicU64,
+    /// About how many bytes the heap's live blocks take.
+    pub heap_bytes: AtomicU64,
 }
 
 /// The stages in which a new guest mends the libraries' state that it copied in mid-use.

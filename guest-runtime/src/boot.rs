@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::abi::{self, hypercall, repair};
 use crate::call::{Inside, panic_text, with_argument};
-use crate::{INSIDE, State, heap, stdio};
+use crate::{State, heap, stdio};
 
 /// The argument of [`boot`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -22,15 +22,16 @@ pub struct Settings {
     pub whole_image: u64,
     /// Not zero if the panic hook is locked for good, and must be left alone.
     pub keep_panic_hook: u64,
+    /// Not zero if the VMM has kept the mends of an earlier boot.
+    pub mended: u64,
 }
 
-/// Makes [`crate::is_inside`] true, sets up the heap, and mends the libraries.
+/// Sets up the heap, and mends the libraries.
 ///
 /// # Safety
 ///
 /// This is the first code that a new guest runs.
 pub unsafe extern "C" fn boot(_: u64) -> i64 {
-    INSIDE.store(true, Relaxed);
     let inside = Inside(());
     let settings = with_argument(|bytes| Settings::read_from_bytes(bytes).unwrap_or_default());
     // SAFETY: the loader gave this address for a function of this type, or it is zero. The page of
@@ -40,6 +41,9 @@ pub unsafe extern "C" fn boot(_: u64) -> i64 {
         (&raw mut (*(abi::STATE as *mut State)).heap).write(heap::Heap::new(usable_size));
     }
 
+    if settings.mended != 0 {
+        return 0;
+    }
     let stage = &inside.reply().repair;
     stage.store(repair::OUTPUT, Relaxed);
     if !heap::owns(&raw const **black_box(&Box::new(0u8))) {
@@ -52,10 +56,21 @@ pub unsafe extern "C" fn boot(_: u64) -> i64 {
         stage.store(repair::PANIC_HOOK, Relaxed);
         // The host's hook may log, report or exit, and what it owns is on the host's heap.
         mem::forget(panic::take_hook());
-        panic::set_hook(Box::new(note_panic));
+        panic::set_hook(hook());
     }
     stage.store(repair::NONE, Relaxed);
     0
+}
+
+#[inline(never)]
+fn hook() -> Box<dyn Fn(&panic::PanicHookInfo<'_>) + Send + Sync> {
+    black_box(Box::new(note_panic))
+}
+
+/// The bytes by which our panic hook can be found among `std`'s statics.
+pub fn panic_hook_bytes() -> [u8; 16] {
+    // SAFETY: the box is two pointers, and owns no memory.
+    unsafe { mem::transmute(hook()) }
 }
 
 /// Has the VMM take a backtrace while the stack is still whole.

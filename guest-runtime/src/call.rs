@@ -89,6 +89,11 @@ pub fn set_store(word: u64) {
     }
 }
 
+/// A word for the C interface, which lasts as the store does.
+pub fn library_word() -> Option<&'static std::sync::atomic::AtomicU64> {
+    Inside::check().map(|inside| &inside.persistent().library)
+}
+
 /// Sets the bytes that the caller gets beside the entry's return value. Do it last.
 pub fn set_result(bytes: &[u8]) -> Result<(), Refusal> {
     let inside = Inside::require()?;
@@ -109,9 +114,17 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
         return -1;
     };
     inside.reply().result_size.store(0, Relaxed);
+    let garbage = &inside.persistent().garbage;
+    while let block @ 1.. = garbage.load(Relaxed) {
+        // SAFETY: the VMM has chained live blocks that nothing points to.
+        unsafe {
+            garbage.store((block as *const u64).read(), Relaxed);
+            crate::heap::free(block as *mut u8);
+        }
+    }
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(value) => {
-            stdio::flush();
+            stdio::flush(inside.request());
             // A task that overwrote the reply must not lose its update unnoticed.
             let posted = inside.persistent().posted.load(Relaxed);
             inside.reply().posted.store(posted, Relaxed);

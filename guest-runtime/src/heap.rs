@@ -9,6 +9,7 @@
 
 use core::cell::Cell;
 use core::ptr::null_mut;
+use core::sync::atomic::Ordering::Relaxed;
 
 use dlmalloc::Dlmalloc;
 use libc::{__errno_location, EINVAL, ENOMEM};
@@ -88,7 +89,14 @@ unsafe impl dlmalloc::Allocator for Pages {
 fn map(size: usize) -> *mut u8 {
     const READ_WRITE: u64 = 3;
     const PRIVATE_ANONYMOUS: u64 = 0x22;
-    let arguments = [0, size as u64, READ_WRITE, PRIVATE_ANONYMOUS, u64::MAX, 0];
+    let arguments = [
+        0,
+        size as u64,
+        READ_WRITE,
+        PRIVATE_ANONYMOUS | abi::MAP_ALLOCATOR,
+        u64::MAX,
+        0,
+    ];
     // SAFETY: only the guest's heap gets here, and a new mapping disturbs nothing.
     let address = unsafe { gate::call(libc::SYS_mmap as u64, arguments) };
     usize::try_from(address).unwrap_or(0) as *mut u8
@@ -117,9 +125,30 @@ pub fn owns(pointer: *const u8) -> bool {
     (abi::TASK_START..abi::TASK_END).contains(&(pointer as u64))
 }
 
+/// The size of the block at `address`, if the bytes before it are the header of a live one.
+pub fn live_size(address: u64, header: &[u8; HEADER]) -> Option<u64> {
+    // SAFETY: any bytes are a header.
+    let header: Header = unsafe { core::mem::transmute(*header) };
+    let sealed = header.seal == seal(address as *mut u8);
+    (sealed && header.size <= MOST && header.offset as usize >= HEADER)
+        .then_some(header.size as u64)
+}
+
+/// What a block of `size` adds to [`abi::Reply::heap_bytes`].
+pub fn counted(size: u64) -> u64 {
+    size + 2 * HEADER as u64
+}
+
+fn count(size: usize, change: fn(u64, u64) -> u64) {
+    // SAFETY: only the guest's heap gets here.
+    let bytes = unsafe { &gate::reply().heap_bytes };
+    bytes.store(change(bytes.load(Relaxed), counted(size as u64)), Relaxed);
+}
+
 /// Writes the header of a block at `offset` in an allocation.
 unsafe fn finish(start: *mut u8, offset: usize, size: usize) -> *mut u8 {
     let block = start.wrapping_add(offset);
+    count(size, u64::wrapping_add);
     let header = Header {
         size,
         offset: offset as u32,
@@ -216,6 +245,7 @@ pub unsafe extern "C" fn free(block: *mut u8) {
     let header = unsafe { header(block) };
     header.seal = !header.seal;
     let (offset, size) = (header.offset as usize, header.size);
+    count(size, u64::saturating_sub);
     let start = block.wrapping_sub(offset);
     if size >= MAPPED_FROM {
         // SAFETY: the mapping holds this block alone.
@@ -269,6 +299,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
         header.seal = seal(block);
         return start;
     }
+    count(old, u64::saturating_sub);
     // SAFETY: the allocation kept its offset.
     unsafe { finish(start, offset, size) }
 }

@@ -15,24 +15,27 @@ mod update;
 mod views;
 pub mod wire;
 
-pub use call::{Refusal, current_call, run, set_result, set_store, store, with_argument};
+pub use call::{
+    Refusal, current_call, library_word, run, set_result, set_store, store, with_argument,
+};
 pub use update::UpdateBuilder;
 pub use views::{
     blocks_freed, has_written_areas, note_block_freed, report_kept_blocks, revert_areas,
 };
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 /// The trap stubs, call loop and clock, linked at [`abi::BASE`].
 pub static ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.elf"));
 
-/// False in the host. An orbit sets it in its own copy of the globals.
-static INSIDE: AtomicBool = AtomicBool::new(false);
+/// Zero in the host. It is a constant that the VMM patches, so that asking reads no global.
+pub static INSIDE: u8 = 0;
 
 /// Whether the caller runs inside an orbit.
 #[inline]
 pub fn is_inside() -> bool {
-    INSIDE.load(Ordering::Relaxed)
+    // SAFETY: it is a static, which does not change while anything runs.
+    unsafe { (&raw const INSIDE).read_volatile() != 0 }
 }
 
 /// What the guest keeps at [`abi::STATE`].
@@ -44,11 +47,20 @@ struct State {
 
 const _: () = assert!(size_of::<State>() as u64 <= abi::PAGE);
 
+/// The words from which all lasting blocks can be reached. The first is the store.
+pub const ROOTS: std::ops::Range<u64> = abi::STATE..GARBAGE;
+/// Where the VMM leaves the first block to free. Each starts with the address of the next.
+pub const GARBAGE: u64 = abi::STATE + std::mem::offset_of!(Persistent, garbage) as u64;
+
 /// Words that last from one call to the next.
 #[repr(C)]
 struct Persistent {
     /// What the init function returned.
     store: AtomicU64,
+    /// The C interface's own state.
+    library: AtomicU64,
+    /// A chain of blocks that the VMM has found unreachable.
+    garbage: AtomicU64,
     /// The ticket of the last call that took its spare page of scratch.
     spare_taken: AtomicU64,
     /// A second copy of [`abi::Reply::posted`].

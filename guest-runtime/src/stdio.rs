@@ -2,7 +2,13 @@
 
 use std::cell::RefCell;
 use std::io::{self, LineWriter, Write};
-use std::{mem, ptr};
+use std::sync::atomic::Ordering::Relaxed;
+use std::{mem, ops::Range, ptr};
+
+use crate::{abi, wire::checksum};
+
+/// In [`abi::Request::rust_output`] or [`abi::Request::c_output`]: flush after every call.
+pub const ALWAYS: u64 = 1;
 
 /// The start of glibc's `FILE`, which is part of its ABI.
 #[derive(Debug)]
@@ -140,8 +146,20 @@ pub(super) unsafe extern "C" fn allocate_buffer(file: *mut File) -> i32 {
 }
 
 /// Sends on what a call left in the buffers of standard output.
-pub(super) fn flush() {
-    let _ = io::stdout().flush();
+/// It touches no page that the task has not.
+pub(super) fn flush(request: &abi::Request) {
+    let is_idle = |idle| {
+        let Range { start, end } = standard_output().0;
+        // SAFETY: the range is a static, and there is one thread.
+        checksum(unsafe { std::slice::from_raw_parts(start as _, (end - start) as usize) }) == idle
+    };
+    let rust = request.rust_output.load(Relaxed);
+    if rust == ALWAYS || rust != 0 && !is_idle(rust) {
+        let _ = io::stdout().flush();
+    }
+    if request.c_output.load(Relaxed) == 0 {
+        return;
+    }
     let file = &raw mut _IO_2_1_stdout_;
     // SAFETY: it is glibc's own stream, and this runs in a guest, where there is one thread.
     unsafe {
@@ -149,4 +167,43 @@ pub(super) fn flush() {
             libc::fflush(file.cast());
         }
     }
+}
+
+fn span<T>(start: *const T, size: usize) -> Range<u64> {
+    start as u64..start as u64 + size as u64
+}
+
+/// The static behind a handle of `std`'s, laid out as [`release_cell`] says.
+fn static_of<Handle, Inner>(handle: &Handle) -> Range<u64> {
+    if size_of::<Handle>() != size_of::<usize>() {
+        return 0..0;
+    }
+    // SAFETY: the handle has the size of a pointer.
+    let start: *const u8 = unsafe { mem::transmute_copy(handle) };
+    span(start, size_of::<(u64, u32, u32, RefCell<Inner>)>())
+}
+
+/// Where the state of Rust's standard output is, and that of C's.
+pub fn standard_output() -> (Range<u64>, Range<u64>) {
+    let rust = static_of::<_, LineWriter<io::Sink>>(&io::stdout());
+    (rust, span(&raw const _IO_2_1_stdout_, size_of::<File>()))
+}
+
+/// All that a new guest's repair settles, whether or not it had to change it.
+pub fn repaired() -> Vec<Range<u64>> {
+    let mut ranges = vec![
+        standard_output().0,
+        static_of::<_, ()>(&io::stderr()),
+        span(&raw const _IO_list_all, size_of::<usize>()),
+    ];
+    for file in [
+        &raw const _IO_2_1_stdin_,
+        &raw const _IO_2_1_stdout_,
+        &raw const _IO_2_1_stderr_,
+    ] {
+        // SAFETY: it is glibc's own stream, whose lock never moves.
+        let lock = unsafe { (*file).lock };
+        ranges.extend([span(file, size_of::<File>()), span(lock, size_of::<Lock>())]);
+    }
+    ranges
 }

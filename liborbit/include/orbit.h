@@ -9,6 +9,7 @@
  *   ESRCH       the orbit is dead and stays dead   ECHILD     it belongs to the parent process
  *   E2BIG       past a stated size limit           ENOMEM     out of memory
  *   EPERM       the orbit may not make this change ENOTSUP    this program cannot run in a guest
+ *   ESTALE      the host changed what the call had borrowed
  *
  * Handles are not addresses: one that is null, destroyed or made up gives EINVAL. Functions are for
  * the host unless they say otherwise.
@@ -244,6 +245,8 @@ typedef struct orbit_stats {
     uint64_t latency_p50_ns, latency_p90_ns, latency_p99_ns, latency_max_ns;
     uint64_t copied_bytes; /* copies of globals or inherited memory, beside memory_bytes */
     uint64_t hold;         /* an enum orbit_hold */
+    uint64_t renewals;     /* times that a fresh orbit gave back what it had read of the host */
+    uint64_t disturbed;    /* calls that ended with any orbit_changes */
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);
@@ -310,7 +313,8 @@ enum {
     ORBIT_SKIP_SAME_ARG = 4,  /* the same, if that call has this function and an equal argument */
     ORBIT_REPLACE_QUEUED = 8, /* cancel the calls that have not started */
     ORBIT_WITH_GLOBALS = 16,  /* start the orbit afresh, init included, on the globals as of now */
-    ORBIT_WRITERS_HELD = 128  /* the caller keeps other threads from changing what the task reads */
+    ORBIT_FAIL_IF_CHANGED = 32, /* fail with ESTALE if the task returns with any orbit_changes */
+    ORBIT_WRITERS_HELD = 128 /* the caller keeps other threads from changing what the task reads */
 };
 
 /* Runs func_once, or the entry if that is NULL. On success errno is 0, so a task may return -1.
@@ -327,6 +331,17 @@ orbit_future *orbit_call_async(orbit *ob, int flags, size_t narea, orbit_area **
 int orbit_future_get(orbit_future *f, long *result);
 /* The same for at most timeout_ms, unless that is negative; EAGAIN if the call goes on. */
 int orbit_future_wait(orbit_future *f, int timeout_ms, long *result);
+
+/* Whether a task may have read parts of the host from different times. It goes by pages. */
+typedef struct orbit_changes {
+    size_t changed_pages; /* borrowed, and no longer as the host had them when the task returned */
+    size_t late_pages;    /* writable, and borrowed after the snapshot of a call with globals */
+    void *example;        /* one such page, or NULL */
+} orbit_changes;
+
+/* 1 if there are any and 0 if not; EAGAIN if the call goes on. Without ORBIT_FRESH, only calls with
+ * ORBIT_WITH_GLOBALS or ORBIT_FAIL_IF_CHANGED are compared, and others give EINVAL. */
+int orbit_future_changes(orbit_future *f, orbit_changes *changes, size_t size);
 /* Readable when an update or the result is ready. Owned by the future: poll it, never read it. */
 int orbit_future_fd(orbit_future *f);
 /* Cancels the call, queued or running. Stopping a running task restarts its orbit. A call that has

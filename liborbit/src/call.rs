@@ -40,6 +40,7 @@ struct Options {
     full: bool,
     globals: bool,
     writers_held: bool,
+    fails_if_changed: bool,
 }
 
 impl<S, A, T> fmt::Debug for Call<'_, S, A, T> {
@@ -116,13 +117,22 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         self
     }
 
+    /// Fails with [`Error::Changed`](crate::Error::Changed) if the task returns with any
+    /// [`Changes`](crate::Changes).
+    pub fn fail_if_changed(mut self) -> Self {
+        self.options.fails_if_changed = true;
+        self
+    }
+
     /// Runs `task`, and waits for its result. Updates that it pushes are dropped.
     pub fn run<R: Serialize + DeserializeOwned>(
         self,
         task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
     ) -> Result<R> {
-        let call = self.submit(task, true)?;
-        crate::future::result(call.wait(None).transpose())
+        below_caller(|caller_stack| {
+            let call = self.submit(task, caller_stack)?;
+            crate::future::result(call.wait(None).transpose())
+        })
     }
 
     /// Takes the snapshot, and queues `task`.
@@ -131,13 +141,13 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
     ) -> Result<Future<R>> {
         Ok(Future::new(
-            self.submit(task, false)?,
+            self.submit(task, 0)?,
             self.orbit.operations.clone(),
         ))
     }
 
-    /// `waits` says that the areas stay borrowed until the call has ended, and that nobody pulls.
-    fn submit<R: Serialize, F>(&self, task: F, waits: bool) -> Result<orbit_vmm_core::Future>
+    /// A `caller_stack` says that the areas stay borrowed until the call has ended, and that nobody pulls.
+    fn submit<R: Serialize, F>(&self, task: F, caller_stack: u64) -> Result<orbit_vmm_core::Future>
     where
         F: for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy,
     {
@@ -146,7 +156,9 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
             full,
             mut globals,
             writers_held,
+            fails_if_changed,
         } = self.options;
+        let waits = caller_stack != 0;
         globals |= self.areas.has_heap();
         let mut argument = Vec::new();
         put_closure(&task, &mut argument);
@@ -161,6 +173,8 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
             unbind: full,
             globals,
             writers_held,
+            fails_if_changed,
+            caller_stack,
             keeps_updates: !waits,
         };
 
@@ -225,4 +239,18 @@ where
         }
         0
     })
+}
+
+/// Runs `work` in frames of its own, and tells it where the caller's end. What `work` writes to the
+/// stack then does not look like a change by the program.
+#[inline(always)]
+pub(crate) fn below_caller<T>(work: impl FnOnce(u64) -> T) -> T {
+    #[inline(never)]
+    fn enter<T>(work: impl FnOnce(u64) -> T, stack: u64) -> T {
+        work(stack)
+    }
+    let stack;
+    // SAFETY: it only reads a register.
+    unsafe { std::arch::asm!("mov {}, rsp", out(reg) stack, options(nomem, preserves_flags)) };
+    enter(work, stack)
 }

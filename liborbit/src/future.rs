@@ -81,6 +81,14 @@ impl<R> Future<R> {
         !matches!(self.core.wait(Some(Duration::ZERO)), Ok(None))
     }
 
+    /// What the host changed of the memory that the task borrowed, once the task has returned.
+    ///
+    /// An orbit that is not [fresh](crate::Orbit::new) compares only for a call that takes the globals
+    /// or [would fail](crate::Call::fail_if_changed). For its other calls this stays `None`.
+    pub fn changes(&self) -> Option<crate::Changes> {
+        self.is_finished().then(|| self.core.changes())?
+    }
+
     /// Waits for the next update. `None` means that the task has returned and none is left. If the
     /// call failed, its error follows the updates that it had pushed.
     pub fn pull(&self) -> Result<Option<Update>> {

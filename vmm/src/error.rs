@@ -33,6 +33,14 @@ pub enum Error {
     #[error("the call was skipped because the orbit is busy")]
     Skipped,
 
+    /// The call asked to fail if the host changed what it borrowed. Its task has run, and its updates
+    /// and changes to the store stand.
+    #[error(
+        "{0}: keep that data in an area, or leave it alone until the call ends, or for a call with \
+         globals make the orbit inherit memory"
+    )]
+    Changed(crate::Changes),
+
     /// The orbit was destroyed.
     #[error("the orbit was destroyed")]
     Destroyed,
@@ -146,6 +154,7 @@ impl Error {
             Self::QueueFull { .. } => libc::EAGAIN,
             Self::TooLarge { .. } => libc::E2BIG,
             Self::ScratchFull => libc::ENOMEM,
+            Self::Changed(_) => libc::ESTALE,
             Self::Forked => libc::ECHILD,
             Self::NotPermitted(_) => libc::EPERM,
             Self::Invalid(_) | Self::Encoding(_) => libc::EINVAL,

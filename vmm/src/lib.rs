@@ -18,6 +18,7 @@
 
 pub mod audit;
 mod calls;
+mod changes;
 mod config;
 pub mod control;
 mod crash;
@@ -38,6 +39,7 @@ mod stats;
 mod updates;
 
 pub use calls::{Admission, Future, Reply, Request};
+pub use changes::Changes;
 pub use config::{Borrowing, Config, CrashDumps, Event, Init, Observer, Restart};
 pub use control::metrics;
 pub use crash::{Access, Backtrace, Cause, Crash, Frame};

@@ -14,7 +14,7 @@ use orbit_process::fork;
 use orbit_process::hold::{Hold, Means, Ranges, Writers};
 use orbit_snapshots::{Area, Cut, Snapshot, Take};
 
-use crate::program::{Copying, Image};
+use crate::program::{Copying, Image, NewThread};
 use crate::{Error, Result};
 
 /// After this many attempts the call goes without, or fails.
@@ -81,10 +81,14 @@ impl Snapshots {
         if (self.deferred.windows(2)).any(|pair| pair[0].0.id() == pair[1].0.id()) {
             return Err(twice());
         }
+        let thread = (self.wish.fresh && self.wish.globals.is_some()).then(NewThread::current);
+        let thread = thread.transpose()?;
         let image = match self.wish.globals {
             None if self.deferred.is_empty() => None,
-            Some(whole) if !self.is_held() => Some(Image::capture(whole)?.map()?),
-            _ => self.take_deferred()?,
+            Some(whole) if !self.is_held() => {
+                Some(Image::capture(whole, thread.as_deref())?.map()?)
+            }
+            _ => self.take_deferred(thread.as_deref())?,
         };
         self.taken.sort_unstable_by_key(Snapshot::area_id);
         if (self.taken.windows(2)).any(|pair| pair[0].area_id() == pair[1].area_id()) {
@@ -93,7 +97,7 @@ impl Snapshots {
         Ok((self.taken, image))
     }
 
-    fn take_deferred(&mut self) -> Result<Option<Image>> {
+    fn take_deferred(&mut self, thread: Option<&NewThread>) -> Result<Option<Image>> {
         let areas = &self.deferred[..];
         let required = self.wish.fresh && areas.iter().any(|(area, _)| area.is_heap());
         if self.wish.globals.is_none() && !required {
@@ -111,7 +115,9 @@ impl Snapshots {
                 required,
             };
             let image = match self.wish.globals {
-                Some(whole) => Image::capture_by(whole, |it| moment.take(Some(it))).map(Some),
+                Some(whole) => {
+                    Image::capture_by(whole, thread, |it| moment.take(Some(it))).map(Some)
+                }
                 None => moment.take(None).map(|()| None),
             };
             (moment.cut, image)

@@ -47,7 +47,10 @@ impl Orbit {
 
         let descriptors = Descriptors::capture(&config)?;
         let platform = crate::machine::platform::open()?;
-        let image = Image::capture(config.inherit_memory)?;
+        let image = match config.fresh {
+            true => Image::lazy()?,
+            false => Image::capture(config.inherit_memory, None)?,
+        };
         let control::Options { socket, dumps } = control::apply_environment(&config)?;
         let shared = Shared::new(&mut config, Hooks::boxed)?;
         shared.lock().descriptors = Some(descriptors);
@@ -110,12 +113,13 @@ impl Orbit {
     /// refused first.
     pub fn call(
         &self,
-        request: Request,
+        mut request: Request,
         areas: usize,
         name_areas: impl FnOnce(&mut Snapshots) -> Result<()>,
     ) -> Result<Future> {
         self.shared.check_caller()?;
         let _aside = Aside::enter();
+        request.globals |= self.shared.fresh && self.shared.inherit_memory;
         let size = request.argument.len();
         within("the argument's size in bytes", size, MAX_ARGUMENT)?;
         within("the number of areas in the call", areas, MAX_AREAS)?;
@@ -155,7 +159,18 @@ impl Orbit {
         let mut call = Call::new(Purpose::Task, ticket.clone(), code, request.argument);
         (call.number, call.unbind) = (number, request.unbind);
         (call.snapshots, call.globals, call.memo) = (snapshots, globals, memo);
+        (call.fails_if_changed, call.caller_stack) =
+            (request.fails_if_changed, request.caller_stack);
+        let stale = state.freshness.warning(&self.shared, &call);
         state.submit(call, request.admission.replace_queued);
+        drop(state);
+        if let Some(page) = stale {
+            log!(
+                WARN,
+                self.shared,
+                "holds the page at {page:#x} as it was before the host changed it, so tasks may read stale data: make the orbit fresh, or keep that data in an area"
+            );
+        }
         Ok(Future { shared, ticket })
     }
 

@@ -41,6 +41,10 @@ pub struct Stats {
     pub cancelled: u64,
     /// Restarts.
     pub restarts: u64,
+    /// Times that a fresh orbit gave back what it had read of the host.
+    pub renewals: u64,
+    /// Calls that ended with [`Changes`](crate::Changes).
+    pub disturbed: u64,
     /// Updates that were pushed.
     pub updates: u64,
     /// Times that the guest stopped for the VMM.

@@ -150,6 +150,13 @@ template <class R> class future {
     // The next update, if it has arrived.
     std::optional<update> try_pull() { return pull_within(0); }
 
+    // What the host changed of the memory that the task borrowed. The task has returned.
+    orbit_changes changes() const {
+        orbit_changes found{};
+        detail::check(orbit_future_changes(handle(), &found, sizeof found));
+        return found;
+    }
+
     int fd() const { return static_cast<int>(detail::check(orbit_future_fd(handle()))); }
     void cancel() const { detail::check(orbit_future_cancel(handle())); }
     orbit_future *handle() const noexcept { return handle_.get(); }

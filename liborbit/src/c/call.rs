@@ -23,7 +23,8 @@ const SKIP_SAME_ARG: c_uint = 4;
 const REPLACE_QUEUED: c_uint = 8;
 const WITH_GLOBALS: c_uint = 16;
 const WRITERS_HELD: c_uint = 128;
-const ALL_FLAGS: c_uint = 31 | WRITERS_HELD;
+const FAIL_IF_CHANGED: c_uint = 32;
+const ALL_FLAGS: c_uint = 31 | FAIL_IF_CHANGED | WRITERS_HELD;
 
 pub(super) static FUTURES: Table<Future> = Table::new(Kind::Future);
 
@@ -66,7 +67,7 @@ struct Call {
 }
 
 impl Call {
-    /// `waits` says that the running C function lasts until the call has ended.
+    /// A `caller_stack` says that the running C function lasts until the call has ended.
     ///
     /// # Safety
     ///
@@ -74,9 +75,10 @@ impl Call {
     unsafe fn submit(
         &self,
         orbit: &Orbit,
-        waits: bool,
+        caller_stack: u64,
     ) -> Result<(orbit_vmm_core::Future, Vec<Ref<Area>>)> {
         foreign::check_flags("a call", self.flags, ALL_FLAGS)?;
+        let waits = caller_stack != 0;
         let has = |flag| self.flags & flag != 0;
         let function = match (self.function, orbit.entry) {
             (0, 0) => return Err(invalid("the call has no function, and its orbit no entry")),
@@ -102,6 +104,8 @@ impl Call {
             unbind: has(FULL_SNAPSHOT),
             globals: has(WITH_GLOBALS),
             writers_held: has(WRITERS_HELD),
+            fails_if_changed: has(FAIL_IF_CHANGED),
+            caller_stack,
             keeps_updates: !waits,
         };
         let snapshots = |snapshots: &mut Snapshots| {
@@ -130,10 +134,10 @@ impl Call {
     /// # Safety
     ///
     /// As for [`Self::submit`].
-    unsafe fn run(&self, orbit: Handle) -> c_long {
+    unsafe fn run(&self, orbit: Handle, caller_stack: u64) -> c_long {
         let result = host(None, || {
             // SAFETY: as the caller promises.
-            let (future, areas) = unsafe { self.submit(&*ORBITS.get(orbit)?, true) }?;
+            let (future, areas) = unsafe { self.submit(&*ORBITS.get(orbit)?, caller_stack) }?;
             let reply = future.wait(None).map_err(Failure::from);
             let result = reply.and_then(|reply| Ok(reply.ok_or(Failure::Pending)?.value));
             if result.is_err() {
@@ -180,7 +184,7 @@ unsafe extern "C" fn orbit_call_with(
         size,
     };
     // SAFETY: the caller passes what the header asks for.
-    unsafe { call.run(orbit) }
+    crate::call::below_caller(|stack| unsafe { call.run(orbit, stack) })
 }
 
 #[unsafe(no_mangle)]
@@ -204,7 +208,7 @@ unsafe extern "C" fn orbit_call_async(
     host(Handle::NULL, || {
         let orbit = ORBITS.get(orbit)?;
         // SAFETY: the caller passes what the header asks for.
-        let ((core, areas), handles) = unsafe { (call.submit(&orbit, false)?, call.handles()?) };
+        let ((core, areas), handles) = unsafe { (call.submit(&orbit, 0)?, call.handles()?) };
         Ok(FUTURES.insert(Future {
             core,
             reach: Reach {
@@ -240,6 +244,30 @@ unsafe extern "C" fn orbit_future_wait(future: Handle, limit: c_int, result: *mu
             unsafe { result.write(value) };
         }
         Ok(0)
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn orbit_future_changes(
+    future: Handle,
+    place: *mut [usize; 3],
+    size: usize,
+) -> c_int {
+    host(-1, || {
+        let future = FUTURES.get(future)?;
+        let ended = future.core.wait(Some(Duration::ZERO));
+        let Some(found) = future.core.changes() else {
+            ended?.ok_or(Failure::Pending)?;
+            return Err(invalid("this call was not compared with the host: use ORBIT_FRESH or ORBIT_FAIL_IF_CHANGED").into());
+        };
+        let fields = [
+            found.changed_pages,
+            found.late_pages,
+            found.example.unwrap_or(0),
+        ];
+        // SAFETY: the header asks for a struct of this size.
+        unsafe { foreign::write_versioned(place, size, &fields) }?;
+        Ok(found.any().into())
     })
 }
 

@@ -27,6 +27,8 @@ struct OrbitStats {
     latency_ns: [u64; 4],
     copied_bytes: u64,
     hold: u64,
+    renewals: u64,
+    disturbed: u64,
 }
 
 #[repr(C)]
@@ -75,6 +77,8 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
             }),
             copied_bytes: stats.copied_memory,
             hold: stats.hold as u64,
+            renewals: stats.renewals,
+            disturbed: stats.disturbed,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }

@@ -4,15 +4,17 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::{c_int, c_long};
 use std::mem::MaybeUninit;
 use std::ptr::{null, null_mut};
+use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_vmm_core::{RecordKind, guest, guest::UpdateBuilder};
 
 use super::boundary::{anywhere, call_program, invalid};
 use super::table::{Handle, Kind};
 use super::{failure::Last, foreign};
-use crate::{Result, is_inside, limits::MAX_UPDATE};
+use crate::{Result, limits::MAX_UPDATE};
 
-/// The guest's own state. The host never touches it, so each start of an orbit finds it new.
+/// The guest's own state. It is on the orbit's heap, where it outlasts a fresh orbit's globals.
+#[derive(Default)]
 pub(super) struct State {
     pub(super) last_failure: RefCell<Option<Last>>,
     saved: OnceCell<Box<[Line]>>,
@@ -22,18 +24,13 @@ pub(super) struct State {
     drafts_made: Cell<u64>,
 }
 
-// SAFETY: only a guest can reach it, and a guest has one thread.
-unsafe impl Sync for State {}
-
 pub(super) fn state() -> Option<&'static State> {
-    static STATE: State = State {
-        last_failure: RefCell::new(None),
-        saved: OnceCell::new(),
-        saved_size: Cell::new(0),
-        drafts: RefCell::new(Vec::new()),
-        drafts_made: Cell::new(0),
-    };
-    is_inside().then_some(&STATE)
+    let word = guest::library_word()?;
+    if word.load(Relaxed) == 0 {
+        word.store(Box::into_raw(Box::<State>::default()) as u64, Relaxed);
+    }
+    // SAFETY: it is that box, which is never freed, and a guest has one thread.
+    Some(unsafe { &*(word.load(Relaxed) as *const State) })
 }
 
 fn inside() -> Result<&'static State> {

@@ -22,6 +22,7 @@ suites! {
     areas_keep_their_rules: "areas.c",
     calls_keep_their_rules: "calls.c",
     crashes_are_contained_and_explained: "crashes.c",
+    fresh_orbits_keep_their_rules: "fresh.c",
     generators_never_repeat: "random.c",
     locking_memory_makes_no_call_stale: "locked.c",
     misuse_gives_errors: "misuse.c",

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod decoding;
+mod fresh;
 mod futures;
 mod kept;
 mod model;

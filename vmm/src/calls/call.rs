@@ -35,6 +35,10 @@ pub struct Request {
     pub globals: bool,
     /// Whether the caller keeps other threads from writing, so that no hold is needed.
     pub writers_held: bool,
+    /// Whether the call fails if the host changes what it borrows.
+    pub fails_if_changed: bool,
+    /// Where the frames of a caller that waits for the call end, or zero. Ours lie below.
+    pub caller_stack: u64,
     /// Whether its updates are kept for pulling, or dropped as they come.
     pub keeps_updates: bool,
 }
@@ -64,6 +68,9 @@ pub(crate) struct Call {
     pub(crate) globals: Option<Box<Globals>>,
     /// Whether to drop the views of its areas afterwards.
     pub(crate) unbind: bool,
+    /// As in [`Request`].
+    pub(crate) fails_if_changed: bool,
+    pub(crate) caller_stack: u64,
     /// What a tool noted when the call was made.
     pub(crate) memo: Option<super::tools::Memo>,
 }
@@ -84,6 +91,8 @@ impl Call {
             snapshots: Vec::new(),
             globals: None,
             unbind: false,
+            fails_if_changed: false,
+            caller_stack: 0,
             memo: None,
         }
     }

@@ -13,7 +13,7 @@ use orbit_snapshots::Snapshot;
 use super::{Call, Locked, Purpose, Request, Running, Stop, Ticket};
 use super::{garbage::SMALL, mailbox::Mailbox, tools::EventKind};
 use crate::updates::{Extent, wire::Flaw};
-use crate::{Error, Limits, Reply, Result, Update, os::now};
+use crate::{Changes, Error, Limits, Reply, Result, Update, os::now};
 
 impl Locked<'_> {
     /// Refuses a call that could not be queued now.
@@ -52,7 +52,8 @@ impl Locked<'_> {
                 self.start_next();
             }
             let (idle, cleanup) = (self.running.is_none(), self.views.needs_cleanup());
-            let must_exit = cleanup || idle && !self.queue.is_empty();
+            let review = self.running.as_ref().is_some_and(Running::awaits_review);
+            let must_exit = cleanup || review || idle && !self.queue.is_empty();
             if idle && must_exit {
                 self.expect_thread();
             }
@@ -77,10 +78,41 @@ impl Locked<'_> {
             let update = self.mailbox.take_update(shared)?;
             self.deliver(update);
         }
-        if done {
-            self.finish(Ok(Mailbox::read_reply(shared.system.reply())?));
+        let state = &mut *self.state;
+        if let Some(running) = state.running.as_mut().filter(|_| done) {
+            let reply = Mailbox::read_reply(shared.system.reply())?;
+            if (state.freshness).needs_review(shared, &running.call, state.limits.memory) {
+                running.returned = Some(reply);
+            } else {
+                let changes = state.freshness.changes(shared, &running.call);
+                self.finish_returned(reply, changes);
+            }
         }
         Ok(())
+    }
+
+    /// Ends the running call after its review, unless it was stopped meanwhile.
+    pub(crate) fn finish_reviewed(&mut self, changes: Changes) {
+        let running = self
+            .running
+            .as_mut()
+            .filter(|it| it.stop_reason().is_none());
+        if let Some(reply) = running.and_then(|running| running.returned.take()) {
+            self.finish_returned(reply, Some(changes));
+        }
+    }
+
+    fn finish_returned(&mut self, reply: Reply, changes: Option<Changes>) {
+        let mut outcome = Ok(reply);
+        if let (Some(Running { call, .. }), Some(changes)) = (&self.running, changes) {
+            let _ = call.ticket.changes.set(changes);
+            if changes.any() && call.fails_if_changed {
+                outcome = Err(Error::Changed(changes));
+            }
+            let disturbed = changes.any() && call.purpose == Purpose::Task;
+            self.stats.disturbed += u64::from(disturbed);
+        }
+        self.finish(outcome);
     }
 
     /// Starts the next call, unless that needs the orbit's thread.
@@ -89,6 +121,7 @@ impl Locked<'_> {
         if let Some(call) = state.queue.front().filter(|call| call.globals.is_none())
             && !(state.lifecycle.is_starting() || state.lifecycle.restart_requested)
             && !(state.views.needs_cleanup() || state.tools.want_thread())
+            && state.freshness.try_prepare(self.shared, call)
             && state.views.try_show(&call.snapshots)
         {
             state.running = state.queue.pop().map(Running::new);

@@ -50,6 +50,11 @@ impl Future {
         Ok(())
     }
 
+    /// What the host changed of the memory that the task borrowed, once that is known.
+    pub fn changes(&self) -> Option<crate::Changes> {
+        self.ticket.changes.get().copied()
+    }
+
     /// Fails inside an orbit, and in a forked child.
     pub fn check_caller(&self) -> Result<()> {
         self.shared.check_caller()

@@ -27,6 +27,8 @@ pub(crate) struct Running {
     pub(crate) large_result: Option<Vec<u8>>,
     /// When it went into the mailbox, later by each pause that has ended, and when the present one began.
     clock: Option<(Instant, Option<Instant>)>,
+    /// What the task returned, while the orbit's thread reviews what it has left.
+    pub(super) returned: Option<crate::Reply>,
     /// Once this is set, only the orbit's thread ends the call.
     stop: Option<Stop>,
 }
@@ -38,6 +40,7 @@ impl Running {
             grants: Vec::new(),
             large_result: None,
             clock: None,
+            returned: None,
             stop: None,
         }
     }
@@ -52,7 +55,11 @@ impl Running {
 
     /// Whether what the mailbox holds is this call's, and may be collected.
     pub(super) fn awaits_reply(&self) -> bool {
-        self.clock.is_some() && self.stop.is_none()
+        self.clock.is_some() && self.stop.is_none() && self.returned.is_none()
+    }
+
+    pub(crate) fn awaits_review(&self) -> bool {
+        self.returned.is_some()
     }
 
     pub(crate) fn stop_reason(&self) -> Option<&Stop> {
@@ -78,7 +85,9 @@ impl Running {
             Purpose::Boot => BOOT_DEADLINE,
             Purpose::Init | Purpose::Task => limits.timeout?,
         };
-        let (started, _) = self.clock.filter(|(_, paused)| paused.is_none())?;
+        let (started, _) = self
+            .clock
+            .filter(|(_, paused)| paused.is_none() && !self.awaits_review())?;
         Some((limit, started.checked_add(limit)?))
     }
 

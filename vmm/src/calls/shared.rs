@@ -12,7 +12,7 @@ use super::{Descriptors, Purpose, Running, Ticket, tools::Tools};
 use super::{garbage::Garbage, lifecycle::Lifecycle, mailbox::Mailbox, polling::Polling};
 use super::{queue::Queue, thread::OrbitThread, views::Views};
 use crate::{Activity, Config, Error, Limits, Result, Stats, lock};
-use crate::{latency::Stopwatch, machine::System, os::cpu, updates::Scratch};
+use crate::{latency::Stopwatch, machine::Reads, machine::System, os::cpu, updates::Scratch};
 
 #[derive(Debug)]
 pub(crate) struct Shared {
@@ -25,6 +25,7 @@ pub(crate) struct Shared {
     pub(crate) generation: Generation,
     pub(crate) system: Arc<System>,
     pub(crate) scratch: Arc<Scratch>,
+    pub(crate) reads: Arc<Reads>,
     /// Whether `State::descriptors` has changes to apply.
     pub(crate) descriptors_changed: AtomicBool,
     state: Mutex<State>,
@@ -40,6 +41,7 @@ pub(crate) struct State {
     pub(crate) polling: Polling,
     pub(crate) mailbox: Mailbox,
     pub(crate) views: Views,
+    pub(crate) freshness: super::freshness::Freshness,
     pub(crate) thread: OrbitThread,
     pub(crate) garbage: Garbage,
     /// `None` once the orbit's thread has ended.
@@ -95,6 +97,7 @@ impl Shared {
             polling: Polling::default(),
             mailbox: Mailbox::new(),
             views: Views::new(),
+            freshness: Default::default(),
             thread: OrbitThread::default(),
             garbage: Garbage::default(),
             descriptors: None,
@@ -114,6 +117,7 @@ impl Shared {
             generation: Generation::current(),
             system,
             scratch,
+            reads: Arc::default(),
             descriptors_changed: AtomicBool::new(false),
             state: Mutex::new(state),
             wake: Condvar::new(),

@@ -31,6 +31,8 @@ pub(super) enum Interest {
 #[derive(Debug, Default)]
 pub(crate) struct Ticket {
     outcome: OnceLock<Result<Reply>>,
+    /// Set before the outcome, if the call was compared with the host.
+    pub(super) changes: OnceLock<crate::Changes>,
     /// The length of the inbox's queue, for those who poll.
     pending: AtomicUsize,
     /// Someone may be asleep, or have a waker or the descriptor.

@@ -167,6 +167,10 @@ plain_data! {
         pub running: Option<(CallInfo, Duration)>,
         pub queue: Vec<CallInfo>,
         pub borrowed: Vec<u64>,
+        pub fresh: bool,
+        pub renewals: u64,
+        /// A borrowed page that was found out of date.
+        pub stale_page: Option<u64>,
         pub unsupported: Vec<(String, u64)>,
         pub last_crash: Option<LastCrash>,
     }

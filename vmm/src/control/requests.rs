@@ -142,6 +142,8 @@ fn obey(state: &mut Locked<'_>, order: &Order, link: &Arc<Link>) -> Result<Messa
 }
 
 fn details(state: &mut Locked<'_>) -> Details {
+    let shared = state.shared;
+    state.freshness.sample(shared, &[]);
     let last_crash = Hooks::of(state).last_crash.clone();
     let unsupported = state.stats.unsupported_system_calls.iter();
     let hold = crate::Hold::available();
@@ -160,6 +162,9 @@ fn details(state: &mut Locked<'_>) -> Details {
         hold: (hold.to_string(), hold.advice().map(String::from)),
         running: running_info(state),
         queue: state.queue.iter().take(100).map(call_info).collect(),
+        fresh: state.shared.fresh,
+        renewals: state.stats.renewals,
+        stale_page: state.freshness.stale_page,
         borrowed: state.borrowed.iter().take(MAX_LISTED).copied().collect(),
         unsupported: unsupported
             .map(|(name, count)| ((*name).into(), *count))

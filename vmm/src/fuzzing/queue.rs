@@ -117,6 +117,8 @@ impl World {
             unbind: false,
             globals: false,
             writers_held: false,
+            fails_if_changed: false,
+            caller_stack: 0,
             keeps_updates: detail % 16 != 4,
         };
         match self.orbit.call(request, 0, |_| Ok(())) {

@@ -84,6 +84,9 @@ impl Space {
         for part in &self.image.parts {
             add(part.range.clone(), RegionKind::Globals, true, false);
         }
+        for range in self.image.program.globals().filter(|_| self.image.lazy) {
+            add(range, RegionKind::Globals, true, false);
+        }
         for part in &self.image.shared {
             add(part.range.clone(), RegionKind::Shared, part.writable, false);
         }

@@ -9,6 +9,7 @@ use super::frames::{Frame, Frames};
 use super::platform::{Owner, Rights};
 use super::{Space, system};
 use crate::os::{Mapping, maps, wiped};
+use crate::program::THREAD_PAGES;
 use crate::ranges::{block_of, overlap, size};
 use crate::{Access, Borrowing, Error, GIB, PAGE, page_of};
 
@@ -117,6 +118,11 @@ impl Space {
             None => self.borrow(address)?,
         };
         self.audit_use(address, access);
+        if self.image.lazy && THREAD_PAGES.contains(&address) {
+            let page = page_of(address);
+            // SAFETY: the run is in the image, and the list is emptied before that is replaced.
+            unsafe { self.reads.0.add_locals(page, run.host_of(page)) };
+        }
         if run.allows(access) {
             return Ok(run);
         }
@@ -221,10 +227,16 @@ impl Space {
         }
         let image = &self.image;
         if let Some(part) = image.part_at(address).filter(|_| !self.is_audited(address)) {
+            // Each page of a fresh orbit's thread-locals is noted as it is touched.
+            let guest = if image.lazy {
+                block_of(address, PAGE)
+            } else {
+                part.range.clone()
+            };
             return Some(Run::in_mapping(
                 &image.memory,
-                part.offset,
-                part.range.clone(),
+                part.offset + (guest.start - part.range.start),
+                guest,
                 address,
                 Rights::DATA,
             ));
@@ -280,7 +292,10 @@ impl Space {
             return Ok(Run::of_frame(&self.borrowed, frame, address));
         }
         let inherited = self.inherited_copy(page);
-        if self.borrowing == Borrowing::Refuse && !self.booting && inherited.is_none() {
+        let is_given = self.booting
+            || inherited.is_some()
+            || self.image.lazy && self.image.program.is_global(page);
+        if self.borrowing == Borrowing::Refuse && !is_given {
             return Err(if self.peek(address, &mut [0]) {
                 Miss::BorrowRefused
             } else {
@@ -299,7 +314,7 @@ impl Space {
         if let Some(auditor) = self.auditor.as_mut().filter(|auditor| auditor.covers(page)) {
             auditor.borrowed(page, self.borrowed.memory().start() + frame.offset);
         }
-        self.repair_streams(page);
+        self.finish_borrowing(page, frame);
         Ok(Run::of_frame(&self.borrowed, frame, address))
     }
 }

@@ -134,6 +134,7 @@ impl Space {
         let kind = Kind {
             protection,
             file: file.is_some(),
+            allocator: file.is_none() && flags & abi::MAP_ALLOCATOR as i32 != 0,
             charged: private && protection & libc::PROT_WRITE != 0,
         };
 

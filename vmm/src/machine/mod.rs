@@ -11,8 +11,11 @@ mod layout;
 mod locate;
 mod memory_calls;
 pub(crate) mod platform;
+mod reads;
 mod regions;
+mod renewal;
 mod space;
+mod store;
 mod system;
 mod unloaded;
 
@@ -23,6 +26,7 @@ pub use layout::{AreaInfo, Layout, Region, RegionKind};
 pub(crate) use locate::Miss;
 pub use platform::Registers;
 pub(crate) use platform::{Exit, Platform, Trap};
+pub(crate) use reads::Reads;
 pub(crate) use space::Space;
 pub(crate) use system::System;
 

@@ -25,6 +25,8 @@ static POOL_IN_USE: AtomicUsize = AtomicUsize::new(0);
 pub(super) struct Kind {
     pub(super) protection: i32,
     pub(super) file: bool,
+    /// Whether the guest's heap has its blocks there.
+    pub(super) allocator: bool,
     /// Whether it counts toward the memory limit: it is private, and was writable at some time.
     pub(super) charged: bool,
 }
@@ -33,6 +35,7 @@ impl Kind {
     pub(super) const HEAP: Self = Self {
         protection: READ_WRITE,
         file: false,
+        allocator: true,
         charged: true,
     };
 }
@@ -176,6 +179,7 @@ mod tests {
             let kind = Kind {
                 protection: random.i32(0..2),
                 file: random.bool(),
+                allocator: false,
                 charged: random.bool(),
             };
             let change = random.bool().then_some(kind);

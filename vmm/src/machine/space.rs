@@ -23,7 +23,9 @@ use super::frames::Frames;
 use super::locate::Run;
 use super::memory_calls::offsets;
 use super::platform::{AddressSpace, Owner};
+use super::reads::Recorder;
 use super::regions::{self, Regions};
+use super::renewal::Overlay;
 use super::unloaded::Unloaded;
 use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
@@ -39,6 +41,8 @@ const MAPPED_AHEAD: u64 = 4 * HUGE_PAGE;
 pub(crate) struct Space {
     /// What the platform has mapped of all this. It goes first, and then the memory.
     pub(super) mapped: Box<dyn AddressSpace>,
+    pub(super) reads: Recorder,
+    pub(super) overlay: Overlay,
     pub(super) system: Arc<System>,
     pub(super) scratch: Arc<Scratch>,
     pub(super) task_pages: Mapping,
@@ -70,6 +74,8 @@ impl Space {
     ) -> Result<Self> {
         let mut space = Self {
             mapped,
+            reads: Recorder::default(),
+            overlay: Overlay::default(),
             system,
             scratch,
             task_pages: Mapping::sparse(abi::TASK_END - abi::TASK_START)?,
@@ -173,7 +179,7 @@ impl Space {
             .image
             .parts
             .iter()
-            .filter(|_| !self.image.whole)
+            .filter(|_| !(self.image.whole || self.image.lazy))
             .map(|part| part.range.clone());
         let ranges: Vec<_> = system
             .into_iter()
@@ -225,7 +231,9 @@ impl Space {
         Ok(())
     }
 
-    fn return_borrowed(&mut self) {
+    pub(super) fn return_borrowed(&mut self) {
+        self.reads.0.forget_borrowed();
+        self.begin_reading();
         self.borrowed.clear();
         self.unloaded.keep_those_of(&self.image.program);
         self.auditor.iter_mut().for_each(|it| it.forget());
@@ -252,11 +260,13 @@ impl Space {
         Ok(())
     }
 
-    /// Takes a newer copy of the globals. [`Self::reset`] must follow.
+    /// Takes a newer copy of the globals. Unless both are lazy, [`Self::reset`] must follow.
     pub(crate) fn replace_image(&mut self, image: Image) -> Result<()> {
+        self.reads.0.restore_locals();
         let old = &self.image;
         if Arc::ptr_eq(&old.program, &image.program)
             && old.parts == image.parts
+            && !image.lazy
             && old.shared.is_empty()
             && image.shared.is_empty()
         {
@@ -265,6 +275,8 @@ impl Space {
             return self.image.memory.absorb(0, image.memory);
         }
         self.mapped.clear()?;
+        self.reads.0.forget_locals();
+        self.overlay.bindings.clear();
         (self.image, self.unloaded) = (image, Unloaded::default());
         self.patched.clear();
         self.return_borrowed();

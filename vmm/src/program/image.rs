@@ -8,7 +8,7 @@ use std::sync::Arc;
 use orbit_guest_runtime::abi;
 use orbit_process::{Descriptor, fork};
 
-use super::{Copying, Patch, Program, Symbols, modules};
+use super::{Copying, NewThread, Patch, Program, Symbols, modules};
 use crate::os::{Mapping, maps, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
@@ -53,29 +53,44 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) thread_pointer: u64,
     /// Whether it holds all private memory.
     pub(crate) whole: bool,
+    /// Whether it holds only thread-locals, so that globals are borrowed.
+    pub(crate) lazy: bool,
+    /// The loader's count of changes that a new thread's thread-locals are good for.
+    pub(crate) module_changes: u64,
 }
 
 impl Image<Unmapped> {
     /// Copies the globals and this thread's thread-locals, or with `whole` all private memory.
-    pub(crate) fn capture(whole: bool) -> Result<Self> {
+    /// `thread` takes this thread's place.
+    pub(crate) fn capture(whole: bool, thread: Option<&NewThread>) -> Result<Self> {
         // This takes a lock of the loader's that comes before those below.
         Symbols::get();
-        fork::without_forks(|| Self::capture_by(whole, |copying| copying.copy()))
+        fork::without_forks(|| Self::capture_by(whole, thread, |copying| copying.copy()))
+    }
+
+    /// The image of a fresh orbit.
+    pub(crate) fn lazy() -> Result<Self> {
+        let (thread, plan) = (
+            NewThread::current()?,
+            Plan {
+                lazy: true,
+                ..Plan::default()
+            },
+        );
+        fork::without_forks(|| plan.finish(false, Some(&thread), |_| Ok(())))
     }
 
     /// The same with `copy` to fill it, for a caller that holds off forks and has made an image before.
     pub(crate) fn capture_by(
         whole: bool,
+        thread: Option<&NewThread>,
         copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
     ) -> Result<Self> {
-        // `std` must not be caught setting up its buffer.
-        let _ = std::io::stdout();
         let mut plan = Plan::default();
         if whole {
             plan.add_all_memory()?;
         }
-        let captured = Program::with_current(|program| plan.capture(program, whole, copy));
-        captured.unwrap_or_else(|| Err(Error::Unsupported("the loader lists no modules".into())))
+        plan.finish(whole, thread, copy)
     }
 
     pub(crate) fn map(self) -> Result<Image> {
@@ -87,6 +102,8 @@ impl Image<Unmapped> {
             shared: self.shared,
             thread_pointer: self.thread_pointer,
             whole: self.whole,
+            lazy: self.lazy,
+            module_changes: self.module_changes,
         })
     }
 }
@@ -112,6 +129,7 @@ pub(super) fn part_at(parts: &[Part], address: u64) -> Option<&Part> {
 
 #[derive(Default)]
 struct Plan {
+    lazy: bool,
     /// What the guest will have.
     ranges: Vec<Range<u64>>,
     /// What must be copied. The rest is zeros.
@@ -163,13 +181,38 @@ impl Plan {
         Ok(())
     }
 
+    fn finish(
+        self,
+        whole: bool,
+        thread: Option<&NewThread>,
+        copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
+    ) -> Result<Image<Unmapped>> {
+        // `std` must not be caught setting up its buffer.
+        let _ = std::io::stdout();
+        let captured = Program::with_current(|program| self.capture(program, whole, thread, copy));
+        captured.unwrap_or_else(|| Err(Error::Unsupported("the loader lists no modules".into())))
+    }
+
+    /// Adds the calling thread's thread-locals. Returns its pointer, and the patches that they need.
+    fn add_this_thread(&mut self) -> (u64, Vec<Patch>) {
+        let pointer = thread_pointer();
+        self.add(pages_of(pointer..pointer + THREAD_DESCRIPTOR), false);
+        modules::find_locked(|module| {
+            (module.thread_locals()).inspect(|range| self.add(pages_of(range.clone()), false));
+            None::<()>
+        });
+        (pointer, move_thread_vector(pointer).into())
+    }
+
     fn capture(
         mut self,
         program: Arc<Program>,
         whole: bool,
+        thread: Option<&NewThread>,
         copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
     ) -> Result<Image<Unmapped>> {
-        for globals in &program.globals {
+        let lazy = self.lazy;
+        for globals in program.globals.iter().filter(|_| !lazy) {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
             self.add(split..globals.range.end, true);
@@ -178,23 +221,11 @@ impl Plan {
                     .extend(wiped::in_data(&(split..globals.range.end)));
             }
         }
-        let thread_pointer = thread_pointer();
-        self.add(
-            pages_of(thread_pointer..thread_pointer + THREAD_DESCRIPTOR),
-            false,
-        );
-        modules::find_locked(|module| {
-            module
-                .thread_locals()
-                .inspect(|range| self.add(pages_of(range.clone()), false));
-            None::<()>
-        });
-        let moved_vector = move_thread_vector(thread_pointer);
-        self.ranges.extend(
-            moved_vector
-                .iter()
-                .map(|patch| pages_of(patch.address..patch.address + patch.bytes.len() as u64)),
-        );
+        let (thread_pointer, of_thread) = match thread {
+            Some(thread) => (thread.pointer, thread.contents.clone()),
+            None => self.add_this_thread(),
+        };
+        (self.ranges).extend(of_thread.iter().map(|patch| pages_of(patch.range())));
 
         let mut total = 0;
         let parts: Vec<Part> = (merged(self.ranges).into_iter())
@@ -212,7 +243,7 @@ impl Plan {
         self.wiped
             .iter()
             .try_for_each(|range| copying.wipe(range))?;
-        for patch in moved_vector.iter().chain(&program.patches) {
+        for patch in of_thread.iter().chain(&program.patches) {
             copying.write_bytes(patch.address, &patch.bytes)?;
         }
         let copied = copying.into_contents();
@@ -225,6 +256,8 @@ impl Plan {
             shared: self.shared,
             thread_pointer,
             whole,
+            lazy,
+            module_changes: thread.map_or(0, |thread| thread.module_changes),
         })
     }
 }
@@ -242,7 +275,7 @@ pub(super) fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
-fn thread_pointer() -> u64 {
+pub(super) fn thread_pointer() -> u64 {
     let pointer;
     // SAFETY: the x86-64 ABI keeps the thread pointer in the first word that it points to.
     unsafe { std::arch::asm!("mov {}, fs:0", out(reg) pointer, options(nostack, readonly)) };
@@ -251,7 +284,7 @@ fn thread_pointer() -> u64 {
 
 /// Gives the guest its own copy of glibc's vector of thread-local blocks. The host's is on the heap,
 /// and is freed when this thread ends.
-fn move_thread_vector(thread_pointer: u64) -> [Patch; 2] {
+pub(super) fn move_thread_vector(thread_pointer: u64) -> [Patch; 2] {
     const ENTRY: usize = 16;
     // SAFETY: the descriptor's second word points at entry 0. Entry -1 holds the number of entries
     // after entry 0, and only this thread changes the vector.

@@ -1,15 +1,18 @@
 //! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
 
 mod copying;
+mod glibc;
 mod image;
 mod instrumentation;
 mod loaded;
 pub(crate) mod modules;
+mod new_thread;
 mod patches;
 
 pub(crate) use copying::Copying;
 pub(crate) use image::{Image, Unmapped};
 pub(crate) use loaded::{Loaded, module_changes};
+pub(crate) use new_thread::{NewThread, THREAD_PAGES};
 pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 
@@ -45,6 +48,10 @@ pub(crate) struct Program {
     pub(crate) constants: Vec<Constant>,
     pub(crate) modules: Vec<Loaded>,
     pub(crate) patches: Vec<Patch>,
+    /// The slots that lazy binding fills, and the state of glibc's `malloc`. The host's changes to
+    /// these make no difference to a task.
+    pub(crate) lazy_slots: Vec<Range<u64>>,
+    pub(crate) malloc_state: Option<Range<u64>>,
     pub(crate) symbols: &'static Symbols,
     /// The data of glibc and its loader, whose locks are only ever held briefly.
     libc_data: Vec<Range<u64>>,
@@ -74,6 +81,8 @@ impl Program {
             modules: Vec::new(),
             patches: symbols.entry_patches.clone(),
             symbols,
+            lazy_slots: Vec::new(),
+            malloc_state: None,
             libc_data: Vec::new(),
             globals: Vec::new(),
             stamp,
@@ -82,6 +91,7 @@ impl Program {
             program.add(module);
             None::<()>
         });
+        program.malloc_state = program.libc_data.iter().find_map(glibc::malloc_state);
         program
             .constants
             .sort_by_key(|constant| constant.range.start);
@@ -124,6 +134,7 @@ impl Program {
         }
         self.modules.push(Loaded::of(module));
         self.patches.extend(patches::import_patches(module));
+        self.lazy_slots.extend(patches::lazy_slots(module));
     }
 
     pub(crate) fn constant_at(&self, address: u64) -> Option<&Constant> {
@@ -139,6 +150,14 @@ impl Program {
     pub(crate) fn is_shadow(&self, address: u64) -> bool {
         self.symbols.instrumentation == Instrumentation::AddressSanitizer
             && SHADOW.iter().any(|part| part.contains(&address))
+    }
+
+    pub(crate) fn globals(&self) -> impl Iterator<Item = Range<u64>> {
+        self.globals.iter().map(|globals| globals.range.clone())
+    }
+
+    pub(crate) fn is_global(&self, address: u64) -> bool {
+        self.globals().any(|range| range.contains(&address))
     }
 
     pub(crate) fn is_libc_data(&self, address: u64) -> bool {

@@ -6,7 +6,7 @@
 //! saved function pointers, and libraries that are loaded later.
 
 use std::ffi::{CStr, CString, c_void};
-use std::{ptr, sync::OnceLock};
+use std::{ops::Range, ptr, sync::OnceLock};
 
 use libc::{Elf64_Rela, Elf64_Sym};
 use orbit_guest_runtime::abi;
@@ -25,6 +25,10 @@ pub(crate) struct Patch {
 
 impl Patch {
     const JUMP_SIZE: u64 = 12;
+
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.address..self.address + self.bytes.len() as u64
+    }
 
     /// `movabs $to, %rax; jmp *%rax`
     fn jump(address: u64, to: u64) -> Self {
@@ -45,6 +49,7 @@ pub(crate) struct Symbols {
     pub(crate) usable_size: u64,
     /// The virtual table of glibc's `FILE`.
     pub(crate) file_methods: u64,
+    pub(super) thread_sizes: Option<(u64, u64)>,
     pub(crate) instrumentation: Instrumentation,
 }
 
@@ -71,7 +76,10 @@ impl Symbols {
             definition(global.filter(|_| sanitized), &name.ok()?)
         };
 
-        let mut entry_patches = Vec::new();
+        let mut entry_patches = vec![Patch {
+            address: (&raw const crate::guest::INSIDE) as u64,
+            bytes: vec![1],
+        }];
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {
                 Scope::Everywhere => [
@@ -139,6 +147,7 @@ impl Symbols {
             libc_addresses: [c"qsort", c"__tls_get_addr"]
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),
+            thread_sizes: super::glibc::thread_sizes(),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
             instrumentation,
         };
@@ -240,6 +249,15 @@ pub(super) fn import_patches(module: &Module<'_>) -> Vec<Patch> {
             })
         })
         .collect()
+}
+
+/// The slots that the loader may fill only when `module` first calls through them.
+pub(super) fn lazy_slots(module: &Module<'_>) -> Option<Range<u64>> {
+    let calls = Dynamic::of(module)?.table(Dynamic::JMPREL, Dynamic::PLTRELSZ)?;
+    let slots = (calls.iter()).map(|it| module.bias().wrapping_add(it.r_offset));
+    let all = slots.clone().min()?..slots.max()? + 8;
+    // Nothing else may lie among them.
+    (all.end - all.start <= 16 * calls.len() as u64).then_some(all)
 }
 
 /// A module's dynamic section, which the loader has used and so is well formed.

@@ -4,6 +4,7 @@ mod audit;
 mod exits;
 mod footprint;
 mod hypercalls;
+mod renewal;
 mod restart;
 mod throttle;
 mod watchdog;
@@ -60,6 +61,8 @@ enum Step {
     /// Show these snapshots of the running call, and then publish it.
     Show(Vec<orbit_snapshots::Snapshot>),
     Refresh(Box<Globals>),
+    DropCopy,
+    Review,
     ServeTools,
     Measure,
     Restart,
@@ -126,6 +129,7 @@ impl<'a> Runner<'a> {
         let image = parts.image.map()?;
         let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
         machine.space.auditor = (parts.watch_pages)(&shared.name)?;
+        machine.space.record_in(shared.reads.clone());
         machine.start()?;
         (shared.system.request().privileged).store(shared.privileged.into(), Ordering::Relaxed);
         let alarm = Alarm::for_this_thread()
@@ -181,6 +185,8 @@ impl<'a> Runner<'a> {
                     self.machine.space.replace_image(globals.0)?;
                     self.reset()?;
                 }
+                Step::DropCopy => self.drop_copy()?,
+                Step::Review => self.review()?,
                 Step::Quit => return Ok(()),
             }
         }
@@ -205,6 +211,8 @@ impl<'a> Runner<'a> {
                 return Step::End(stop.clone());
             } else if footprint.due_at().is_some_and(|at| at <= Instant::now()) {
                 return Step::Measure;
+            } else if state.running.as_ref().is_some_and(Running::awaits_review) {
+                return Step::Review;
             } else if state.running.is_some() {
                 footprint.guest_runs();
                 (footprint.due_at()).inspect(|&at| state.thread.set_alarm_by(at));
@@ -218,7 +226,12 @@ impl<'a> Runner<'a> {
                 return Step::CleanUp(unbind);
             } else if let Some(globals) = state.queue.take_globals() {
                 state.lifecycle.reset();
+                state.freshness.copy_for = state.queue.front().map(|call| call.number);
                 return Step::Refresh(globals);
+            } else if renewal::has_spent_copy(&state) {
+                state.lifecycle.reset();
+                state.freshness.copy_for = None;
+                return Step::DropCopy;
             }
             let (wanted, first) = (!state.queue.is_empty(), state.stats.restarts == 0);
             let (call, wake_at) = match state.lifecycle.next_startup(wanted, first) {
@@ -239,7 +252,7 @@ impl<'a> Runner<'a> {
 
     /// Does the slow part of starting a call, without the lock.
     fn show(&mut self, mut snapshots: Vec<orbit_snapshots::Snapshot>) {
-        let ready = self.audit_call();
+        let ready = self.renew_if_stale().and_then(|()| self.audit_call());
         let space = &mut self.machine.space;
         let shown = ready
             .and_then(|()| space.close_unloaded_modules())

@@ -16,6 +16,7 @@ impl Runner<'_> {
             usable_size: image.program.symbols.usable_size,
             whole_image: image.whole.into(),
             keep_panic_hook: self.keep_panic_hook.into(),
+            mended: self.machine.space.is_mended().into(),
         };
         let first = self.booted.outcome().is_none().then(|| self.booted.clone());
         let argument = settings.as_bytes().to_vec();
@@ -159,6 +160,7 @@ impl Runner<'_> {
         let mut state = self.shared.lock();
         (state.views.shown, state.lifecycle.restart_requested) = (None, false);
         state.borrowed.clear();
+        state.freshness.heap_kept = 0;
         let process = descriptors(&mut state)?.new_process();
         drop(state);
         self.process = process;

@@ -33,6 +33,7 @@ mod tests;
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
 pub use outcome::{End, Outcome};
+pub use pid::NEW_THREAD_ID;
 pub use process::Process;
 pub use table::MAX_DESCRIPTORS;
 

@@ -17,3 +17,6 @@ pub(crate) fn next(host: i32) -> i32 {
     let index = u64::from(host.cast_unsigned()) * SPREAD + LIVES.fetch_add(1, Relaxed);
     ((IDS.start + index % (IDS.end - IDS.start)) as u32).cast_signed()
 }
+
+/// The id in the thread descriptor of a fresh orbit's task. Linux gives it to no thread.
+pub const NEW_THREAD_ID: i32 = 10_000_000;

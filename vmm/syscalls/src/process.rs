@@ -51,6 +51,11 @@ impl Process {
         }
     }
 
+    /// Takes a new id, because the task has a new copy of the host's random generators.
+    pub fn renew_pid(&mut self) {
+        self.pid = crate::pid::next(self.host_pid);
+    }
+
     pub(crate) fn has_pid(&self, pid: i32) -> bool {
         pid == self.pid || pid == self.host_pid
     }

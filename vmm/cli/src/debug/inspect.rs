@@ -120,6 +120,9 @@ impl Report {
             .map(|call| self.call_json(call))
             .collect();
         object["borrowed"] = json!(details.borrowed);
+        object["fresh"] = json!(details.fresh);
+        object["renewals"] = json!(details.renewals);
+        object["stale_page"] = json!(details.stale_page);
         object["unsupported_system_calls"] = details.unsupported.iter().cloned().collect();
         object["regions"] = (layout.regions.iter())
             .map(|it| {
@@ -206,6 +209,8 @@ impl Report {
                     (hold, Some(advice)) => format!("{hold}; for a better one: {advice}"),
                 },
             ),
+            ("Fresh", if details.fresh { format!("yes, renewed {} times", details.renewals) } else { String::new() }),
+            ("Warning", details.stale_page.map(|page| format!("the borrowed page at {page:#x} was out of date: make the orbit fresh, or keep that data in an area")).unwrap_or_default()),
             ("ENOSYS", unsupported.collect::<Vec<_>>().join(", ")),
         ];
         for (label, fact) in facts.iter().filter(|(_, fact)| !fact.is_empty()) {

@@ -38,6 +38,8 @@ fn request(function: u64, argument: &[u8], choose: impl FnOnce(&mut Admission)) 
         unbind: false,
         globals: false,
         writers_held: false,
+        fails_if_changed: false,
+        caller_stack: 0,
         keeps_updates: true,
     }
 }

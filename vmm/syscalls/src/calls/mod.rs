@@ -219,7 +219,7 @@ impl Call<'_> {
     }
 
     fn is_self(&self, id: i32) -> bool {
-        [0, self.process.tid].contains(&id) || self.process.has_pid(id)
+        [0, self.process.tid, crate::NEW_THREAD_ID].contains(&id) || self.process.has_pid(id)
     }
 
     /// Makes the same call on the host's descriptor.

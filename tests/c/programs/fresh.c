@@ -1,0 +1,71 @@
+/* Fresh orbits from C. */
+#include "check.h"
+
+#include <ctype.h>
+
+static long setting;
+static __thread long mark = 1;
+
+static orbit *fresh(void *(*init)(void)) {
+    orbit *ob = orbit_create_with("fresh", NULL, init, ORBIT_FRESH);
+    CHECK(ob);
+    return ob;
+}
+
+TASK(read_all) {
+    return setting++ + mark++ + **(long **)arg + (isalpha('a' + (int)**(long **)arg) != 0);
+}
+
+CASE(globals_and_stacks_are_as_of_the_call_and_thread_locals_are_new) {
+    orbit *ob = fresh(NULL);
+    mark = 50;
+    for (long local = 0, *place = &local; local < 10; local++) {
+        setting = 100 * local;
+        CHECK(orbit_call_with(ob, ORBIT_FAIL_IF_CHANGED, 0, NULL, read_all, &place, sizeof place) ==
+              101 * local + 2);
+    }
+}
+
+TASK(push_nothing) { return orbit_push(orbit_update_create(), NULL); }
+
+CASE(lazy_binding_does_not_renew_every_call) {
+    orbit *ob = fresh(NULL);
+    for (int round = 0; round < 20; round++)
+        CHECK(orbit_call(ob, 0, NULL, push_nothing, 0, 0) == 0);
+    orbit_stats stats;
+    CHECK(orbit_get_stats(ob, &stats, sizeof stats) == 0 && stats.renewals <= 3);
+}
+
+static void *new_counter(void) { return calloc(1, sizeof(long)); }
+static void *global_counter(void) { return &setting; }
+TASK(count) { return ++*(long *)store + setting++; }
+
+CASE(a_store_lasts_unless_it_is_a_global) {
+    orbit *ob = fresh(new_counter);
+    for (long round = 1; round < 5; round++) CHECK(orbit_call(ob, 0, NULL, count, 0, 0) == round);
+    FAILS(orbit_call(fresh(global_counter), 0, NULL, count, 0, 0), EINVAL);
+    SAYS("a copy of its own");
+}
+
+TASK(read_and_wait) {
+    const long seen = *(volatile long *)&setting;
+    char byte;
+    orbit_push(orbit_update_create(), NULL);
+    return read(*(int *)arg, &byte, 1) + seen;
+}
+
+CASE(a_change_under_a_call_is_told) {
+    orbit *ob = fresh(NULL);
+    int ends[2];
+    CHECK(pipe(ends) == 0 && orbit_grant_fd(ob, ends[0]) == 0);
+    orbit_future *call =
+        orbit_call_async(ob, ORBIT_FAIL_IF_CHANGED, 0, NULL, read_and_wait, ends, sizeof ends);
+    orbit_update update;
+    orbit_changes changes;
+    CHECK(pull_orbit(call, &update) == 1);
+    FAILS(orbit_future_changes(call, &changes, sizeof changes), EAGAIN);
+    setting = 1;
+    CHECK(write(ends[1], "x", 1) == 1);
+    FAILS(orbit_future_get(call, NULL), ESTALE);
+    CHECK(orbit_future_changes(call, &changes, sizeof changes) == 1 && changes.changed_pages >= 1);
+}

@@ -1,0 +1,40 @@
+//! What glibc does not publish about itself, and fresh orbits need.
+
+use std::ops::Range;
+
+use crate::os::copy_fragile;
+use crate::ranges::size;
+
+/// Finds the state of `malloc`'s main arena in glibc's `data`. Every allocation may change it, and no
+/// task reads it. An empty bin is two pointers to 16 bytes before itself, and the last is never used.
+pub(super) fn malloc_state(data: &Range<u64>) -> Option<Range<u64>> {
+    const BEFORE_BINS: u64 = 112;
+    const LAST_BIN: u64 = BEFORE_BINS + 126 * 16;
+    const SIZE: u64 = 2200;
+    let mut words = vec![0_u64; size(data) as usize / 8];
+    // SAFETY: the target is our buffer, which has this size.
+    unsafe { copy_fragile(data.start, words.as_mut_ptr() as u64, words.len() * 8) }.then_some(())?;
+    let pairs = (data.start..).step_by(8).zip(words.windows(2));
+    let empty = pairs.filter(|(at, pair)| **pair == [at - 16; 2]);
+    let bins: Vec<u64> = empty.map(|(at, _)| at).collect();
+    let start = bins.last()?.checked_sub(LAST_BIN)?;
+    let in_place = |at: &u64| *at >= start + BEFORE_BINS && (at - start).is_multiple_of(16);
+    (bins.len() > 1 && bins.iter().all(in_place)).then_some(start..start + SIZE)
+}
+
+/// The bytes in a thread's static thread-locals with its descriptor, and in the descriptor alone.
+pub(super) fn thread_sizes() -> Option<(u64, u64)> {
+    let (mut all, mut align) = (0_u64, 0_u64);
+    // SAFETY: the names are C strings. glibc gives them these types, for debuggers and sanitizers.
+    unsafe {
+        let find = |name: &std::ffi::CStr| {
+            let found = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+            (!found.is_null()).then_some(found)
+        };
+        let ask: unsafe extern "C" fn(&mut u64, &mut u64) =
+            std::mem::transmute(find(c"_dl_get_tls_static_info")?);
+        ask(&mut all, &mut align);
+        let descriptor = find(c"_thread_db_sizeof_pthread")?.cast::<u32>().read();
+        Some((all, descriptor.into()))
+    }
+}

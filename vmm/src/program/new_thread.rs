@@ -1,0 +1,89 @@
+//! The thread-locals that a fresh orbit's tasks start with.
+//!
+//! Only glibc knows how to set them up. So a real thread is started for each set of loaded modules,
+//! and its copy of itself is moved to addresses that the host never uses.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use orbit_guest_runtime::abi;
+use orbit_process::{Thread, fork};
+
+use super::image::{move_thread_vector, thread_pointer};
+use super::{Patch, Symbols, module_changes};
+use crate::os::copy_fragile;
+use crate::{Error, HUGE_PAGE, PAGE, Result, lock};
+
+/// The addresses of the vector of thread-local blocks, and then of the blocks and the descriptor.
+pub(crate) const THREAD_PAGES: Range<u64> = abi::THREAD_VECTOR..abi::TASK_START - crate::GIB / 2;
+const BLOCKS: u64 = THREAD_PAGES.start + HUGE_PAGE / 2;
+const START_LIMIT: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+pub(crate) struct NewThread {
+    pub(super) pointer: u64,
+    pub(super) contents: Vec<Patch>,
+    /// The loader's count of changes, read before the thread began.
+    pub(super) module_changes: u64,
+}
+
+impl NewThread {
+    /// One for the modules that are loaded. The caller holds no lock of the loader's.
+    pub(crate) fn current() -> Result<Arc<Self>> {
+        static LAST: Mutex<Option<Arc<NewThread>>> = Mutex::new(None);
+        let (symbols, changes) = (Symbols::get(), module_changes());
+        let last = fork::without_forks(|| lock(&LAST).clone());
+        if let Some(last) = last.filter(|last| last.module_changes == changes) {
+            return Ok(last);
+        }
+        let slot = Arc::new(Mutex::new(None));
+        let filled = slot.clone();
+        let work = move || *lock(&filled) = Self::of_this_thread(symbols, changes);
+        Thread::spawn("orbit-locals", work)
+            .map_err(|error| Error::os("start a thread to copy its thread-locals", error))?
+            .join(START_LIMIT);
+        let new = lock(&slot).take().map(Arc::new).ok_or_else(|| {
+            Error::Unsupported(
+                "cannot copy a new thread's thread-locals: fresh orbits need a dynamically linked \
+                 glibc"
+                    .into(),
+            )
+        })?;
+        fork::without_forks(|| *lock(&LAST) = Some(new.clone()));
+        Ok(new)
+    }
+
+    fn of_this_thread(symbols: &Symbols, module_changes: u64) -> Option<Self> {
+        let (pointer, (all, descriptor)) = (thread_pointer(), symbols.thread_sizes?);
+        let old = pointer + descriptor - all..pointer + descriptor;
+        let start = BLOCKS + old.start % PAGE;
+        let mut bytes = vec![0; all as usize];
+        // SAFETY: the target is our buffer, which has this size.
+        let copied = unsafe { copy_fragile(old.start, bytes.as_mut_ptr() as u64, bytes.len()) };
+        let [mut vector, link] = move_thread_vector(pointer);
+        // The descriptor, the vector and some thread-locals point into the block.
+        let words = [&mut bytes, &mut vector.bytes].map(|bytes| bytes.as_chunks_mut::<8>().0);
+        for word in words.into_iter().flatten() {
+            let value = u64::from_ne_bytes(*word);
+            if old.contains(&value) {
+                *word = (value - old.start + start).to_ne_bytes();
+            }
+        }
+        let pointer = pointer - old.start + start;
+        // SAFETY: it has no preconditions.
+        let id = unsafe { libc::gettid() }.to_ne_bytes();
+        // A later thread with this id would make its recursive locks look like the task's own.
+        let fields = bytes[(pointer - start) as usize..].as_chunks_mut::<4>().0;
+        for field in fields.iter_mut().filter(|field| **field == id) {
+            *field = orbit_syscalls::NEW_THREAD_ID.to_ne_bytes();
+        }
+        let (address, link) = (start, link.bytes);
+        bytes[(pointer - start) as usize + 8..][..8].copy_from_slice(&link);
+        copied.then(|| Self {
+            pointer,
+            contents: vec![vector, Patch { address, bytes }],
+            module_changes,
+        })
+    }
+}

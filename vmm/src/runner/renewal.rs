@@ -1,0 +1,103 @@
+//! Keeps a fresh orbit fresh: renews its view of the host before a call, and reviews it afterwards.
+
+use super::Runner;
+use super::exits::Ending;
+use crate::calls::{Locked, Purpose, our_memory};
+use crate::os::maps;
+use crate::program::{Image, module_changes};
+use crate::{Changes, Result};
+
+/// Whether the guest has the globals of another call than the next. It then starts afresh.
+pub(super) fn has_spent_copy(state: &Locked<'_>) -> bool {
+    let (copy, next) = (state.freshness.copy_for, state.queue.front());
+    state.shared.fresh
+        && copy
+            .zip(next)
+            .is_some_and(|(copy, next)| next.number != copy)
+}
+
+/// Those of `pages` that the host can write, or all if there is no telling.
+fn writable(mut pages: Vec<u64>) -> Vec<u64> {
+    if let Ok(all) = maps::all() {
+        pages.retain(|page| {
+            let found = all.get(all.partition_point(|it| it.range.end <= *page));
+            found.is_none_or(|it| it.writable || *page < it.range.start)
+        });
+    }
+    pages
+}
+
+impl Runner<'_> {
+    /// Starts the guest afresh, with no copy of the globals.
+    pub(super) fn drop_copy(&mut self) -> Result<()> {
+        self.inspector.before_reset(&mut self.machine);
+        self.machine.space.replace_image(Image::lazy()?.map()?)?;
+        self.reset()
+    }
+
+    /// Leaves nothing of the host in the guest that is older than the running call, which it has not seen.
+    pub(super) fn renew_if_stale(&mut self) -> Result<()> {
+        let (shared, space) = (self.shared, &self.machine.space);
+        if !space.image().lazy {
+            return Ok(());
+        }
+        let mut state = shared.lock();
+        let call = state.running.as_ref().map(|running| &running.call);
+        let Some(call) = call.filter(|call| call.purpose != Purpose::Boot) else {
+            state.freshness.must_renew = true;
+            return Ok(());
+        };
+        let (ours, asked) = (our_memory(shared, call), state.freshness.must_renew);
+        drop(state);
+
+        let other_modules = module_changes() != space.image().module_changes;
+        if !(asked || other_modules) && shared.reads.changed(&ours).is_empty() {
+            shared.reads.restore_locals();
+            return Ok(());
+        }
+        let mut image = None;
+        if other_modules {
+            image = Some(Image::lazy()?.map()?);
+            self.inspector.before_reset(&mut self.machine);
+        }
+        self.machine.space.renew(image)?;
+        self.process.renew_pid();
+        let mut state = shared.lock();
+        state.freshness.must_renew = false;
+        state.borrowed.clear();
+        state.stats.renewals += u64::from(state.stats.returned != 0);
+        Ok(())
+    }
+
+    /// Ends a call whose task has returned, after the comparisons that are too long for the lock.
+    pub(super) fn review(&mut self) -> Result<()> {
+        let (shared, space) = (self.shared, &mut self.machine.space);
+        let state = shared.lock();
+        let Some(call) = state.running.as_ref().map(|running| &running.call) else {
+            return Ok(());
+        };
+        let (ours, is_init) = (our_memory(shared, call), call.purpose == Purpose::Init);
+        let has_copy = state.freshness.copy_for == Some(call.number);
+        let grown = (state.freshness).heap_has_grown(shared, state.limits.memory);
+        drop(state);
+
+        let late = has_copy.then(|| writable(shared.reads.addresses()));
+        let changes = Changes::of(&shared.reads.changed(&ours), &late.unwrap_or_default());
+        let lazy = space.image().lazy;
+        let written = lazy && shared.reads.are_written();
+        let wrote_data = written && space.keep_bindings();
+        let has_store = space.peek_value(crate::guest::ROOTS.start) != Some(0_u64);
+        let mut kept = None;
+        if lazy && (is_init || grown || wrote_data && has_store) {
+            match space.trace_store() {
+                Ok(bytes) => kept = Some(bytes),
+                Err(error) => return self.recover(Ending::from(error)),
+            }
+        }
+        let mut state = shared.lock();
+        state.freshness.must_renew |= written;
+        state.freshness.heap_kept = kept.unwrap_or(state.freshness.heap_kept);
+        state.finish_reviewed(changes);
+        Ok(())
+    }
+}
