@@ -55,7 +55,7 @@ int main(void) {
     /* One thread does everything, so the area is exclusive, and costs nothing between calls. */
     orbit_area *area = orbit_area_create_with(0, NULL, ORBIT_AREA_EXCLUSIVE);
     long *balances = orbit_alloc(area, ACCOUNTS * sizeof *balances);
-    orbit *saver = orbit_create_with("checkpointer", save, NULL, ORBIT_OBSERVE_ONLY);
+    orbit *saver = orbit_create_with("checkpointer", save, NULL, ORBIT_FRESH | ORBIT_OBSERVE_ONLY);
     if (!balances || !saver) errx(1, "%s", orbit_last_error());
     for (int i = 0; i < ACCOUNTS; i++) balances[i] = OPENING_BALANCE;
 

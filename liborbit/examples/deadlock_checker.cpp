@@ -93,7 +93,7 @@ class lock_manager {
   private:
     orbits::area area_;
     lock_table *rows_ = area_.create<lock_table>();
-    orbits::orbit checker_{"deadlock-checker"};
+    orbits::orbit checker_{"deadlock-checker", ORBIT_FRESH};
 };
 
 int main() {

@@ -94,7 +94,8 @@ int main(void) {
     orbit_area *areas[] = {orbit_area_create(4096, NULL), orbit_area_create(4096, NULL)};
     workers = orbit_calloc(areas[0], WORKERS, sizeof *workers);
     log_lock = orbit_calloc(areas[1], 1, sizeof *log_lock);
-    orbit *watchdog = orbit_create_with("lock-watchdog", watch, new_history, ORBIT_OBSERVE_ONLY);
+    orbit *watchdog =
+        orbit_create_with("lock-watchdog", watch, new_history, ORBIT_FRESH | ORBIT_OBSERVE_ONLY);
     if (!workers || !log_lock || !watchdog) errx(1, "%s", orbit_last_error());
 
     pthread_t threads[WORKERS];

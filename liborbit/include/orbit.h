@@ -185,8 +185,8 @@ typedef struct orbit_options {
     uint64_t dump_limit;        /* bytes for all cores there, 1 GiB by default; the oldest go */
 } orbit_options;
 
-/* The orbit gets a copy of the globals and of this thread's thread-locals. init may be NULL, and so
- * may entry if every call brings its own function. */
+/* Without ORBIT_FRESH the orbit gets a copy of the globals and of this thread's thread-locals. init
+ * may be NULL, and so may entry if every call brings its own function. */
 orbit *orbit_create(const char *name, orbit_entry entry, void *(*init)(void));
 orbit *orbit_create_with(const char *name, orbit_entry entry, void *(*init)(void), unsigned flags);
 orbit *orbit_create_from(const orbit_options *options, size_t size);

@@ -178,6 +178,7 @@ impl<'fd, S> Builder<'fd, S> {
     /// page by page. Shared mappings stay shared, so a task can write to them. This takes time and
     /// memory in proportion to the host's size, which [`Stats`](crate::Stats) shows as `copied_memory`.
     /// Tasks may add as much again by touching it, and the rest counts toward the memory limit.
+    /// A fresh orbit takes such a copy for every call, and starts afresh with it.
     pub fn inherit_memory(mut self, inherit: bool) -> Self {
         self.config.inherit_memory = inherit;
         self
@@ -239,7 +240,7 @@ impl<'fd, S> Builder<'fd, S> {
         self
     }
 
-    /// Makes the orbit, with a copy of the program's statics and this thread's thread-locals.
+    /// Makes the orbit. Unless it is fresh, it gets a copy of the statics and this thread's thread-locals.
     ///
     /// The guest starts in the background. Only the first orbit of a process is waited for.
     ///

@@ -104,7 +104,8 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
 
     /// Takes the program's statics and this thread's thread-locals along, as they are now. The orbit
     /// starts afresh with them when the call's turn comes, so its init function runs again. The copies
-    /// that wait are [limited](crate::limits::MAX_QUEUED_BYTES).
+    /// that wait are [limited](crate::limits::MAX_QUEUED_BYTES). A fresh orbit has a new thread's
+    /// thread-locals all the same, and starts afresh once more after the call.
     pub fn with_globals(mut self) -> Self {
         self.options.globals = true;
         self

@@ -178,7 +178,7 @@ impl<S> Orbit<S> {
     }
 
     /// The address of each page of the host that was [borrowed](crate::Borrowing) since the last
-    /// restart, oldest first.
+    /// restart or renewal, oldest first.
     pub fn borrowed_pages(&self) -> Result<Vec<usize>> {
         self.core.borrowed_pages()
     }

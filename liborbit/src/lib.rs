@@ -10,7 +10,7 @@
 //! let mut accounts = Area::new(HashMap::new_in)?;
 //! accounts.insert(7, 100_i64);
 //!
-//! let auditor = Orbit::builder("auditor").spawn()?;
+//! let auditor = Orbit::new("auditor")?;
 //! let total = auditor.call_async(&accounts, |accounts| accounts.values().sum::<i64>())?;
 //! accounts.insert(8, 1); // The call does not see this.
 //! assert_eq!(total.wait()?, 100);
@@ -24,9 +24,12 @@
 //! | The call's areas | As they were when the call was made. Writes last until the call ends. |
 //! | Other areas | A crash. |
 //! | What the closure captures, and the [argument](Call::arg) | A copy. |
-//! | Statics and thread-locals | A copy from when the orbit was made. |
-//! | What it allocates, and the [store](Builder::init) | Its own, kept between calls. |
-//! | Any other memory of the host | [Borrowed](Borrowing): copied at first touch, and stale after. |
+//! | Statics, the heap and stacks | No older than the call. Writes last until the call ends. |
+//! | Thread-locals | Those of a new thread. |
+//! | The [store](Builder::init) | Its own, kept between calls. |
+//!
+//! That is a [fresh](Orbit::new) orbit. Any other keeps the statics and thread-locals of its creation,
+//! and each other page from when it was first [borrowed](Borrowing).
 //!
 //! # What comes back
 //!

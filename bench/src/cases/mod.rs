@@ -2,6 +2,7 @@
 
 mod c_api;
 mod calls;
+mod fresh;
 mod lifecycle;
 mod locks;
 mod snapshots;
@@ -44,6 +45,16 @@ pub(crate) const CASES: &[Case] = &[
         "one-core",
         "Round trip with everything on one core",
         calls::one_core,
+    ),
+    case(
+        "hot-fresh",
+        "Round trip of an empty call to a busy fresh orbit",
+        fresh::hot,
+    ),
+    case(
+        "renewal",
+        "Calls to a fresh orbit whose task reads the host",
+        fresh::renewal,
     ),
     case("idle", "What an idle orbit uses", lifecycle::idle),
     case(

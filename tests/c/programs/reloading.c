@@ -55,3 +55,11 @@ CASE(unloading_a_module_that_no_task_uses_disturbs_nothing) {
     orbit *ob = new_orbit(0);
     CHECK(run(ob, count_calls) == 1 && dlclose(module) == 0 && run(ob, count_calls) == 2);
 }
+
+CASE(a_fresh_orbit_runs_the_module_that_is_loaded_now) {
+    orbit *ob = new_orbit(ORBIT_FRESH);
+    for (int round = 0; round < 3; round++) {
+        CHECK(run(ob, load("./version-1.so")) == 101);
+        CHECK(run(ob, load("./version-2.so")) == 202);
+    }
+}

@@ -168,3 +168,12 @@ CASE(flags_waits_and_cancellation_reach_the_orbit) {
     future.cancel();
     CHECK(error_of([&] { future.get(); }).code() == skipped.code() && ob.stats().cancelled == 3);
 }
+
+CASE(a_fresh_orbit_sees_a_global_as_of_the_call) {
+    static long setting;
+    const orbits::orbit fresh("fresh", ORBIT_FRESH);
+    for (setting = 1; setting < 4; setting++) {
+        auto call = fresh.call_async({}, [] { return setting; });
+        CHECK(call.get() == setting && call.changes().late_pages == 0);
+    }
+}

@@ -55,6 +55,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let (fork, large_fork) = (pause::of_fork()?, pause::of_large_fork()?);
 
     let orbit = Orbit::builder("demo")
+        .fresh(true)
         .timeout(None)
         .memory_limit((1 << 30) + 64 * plain.len() as u64)
         .spawn()?;

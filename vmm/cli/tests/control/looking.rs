@@ -126,6 +126,21 @@ fn the_host_gets_tracing_events() {
 }
 
 #[test]
+fn a_stale_page_is_warned_of_once() {
+    let mut host = Host::bare(&[]);
+    host.ask("subscribe", "");
+    host.ask("spawn", "checker");
+    assert_eq!(
+        host.json(&["inspect", "checker"])["stale_page"],
+        Value::Null
+    );
+    host.ask("stale", "");
+    let events = host.ask("events", "");
+    assert_eq!(events.matches("make the orbit fresh").count(), 1);
+    assert_has(&host.run(&["inspect", "checker"]), &["was out of date"]);
+}
+
+#[test]
 fn a_wrong_or_vague_name_lists_what_exists() {
     let mut host = Host::new();
     host.ask("spawn", "twin");

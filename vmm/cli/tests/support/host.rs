@@ -105,6 +105,14 @@ fn serve(library: String) {
                 (0..word.parse().unwrap())
                     .try_fold(0, |sum, _: u32| orbits[0].call((), move |()| sum + 1)),
             ),
+            "stale" => {
+                let word = &*Box::leak(Box::new(std::sync::atomic::AtomicU64::new(0)));
+                let add = move || word.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+                outcome((0..20).try_fold(0, |_, _| {
+                    add();
+                    orbits[0].call((), move |()| add())
+                }))
+            }
             "here" => find(&word)(&*accounts).to_string(),
             "address" => (&raw const *accounts as usize).to_string(),
             "deposit" => {
