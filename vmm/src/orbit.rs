@@ -146,6 +146,10 @@ impl Orbit {
         let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         log!(TRACE, self.shared, areas, "call");
 
+        let compares =
+            self.shared.fresh || request.fails_if_changed || self.shared.reads.len() != 0;
+        let caller_malloc =
+            (compares && request.caller_stack != 0).then(crate::program::malloc_state_of_thread);
         let module_changes = crate::program::module_changes();
 
         let mut state = self.shared.lock();
@@ -161,6 +165,7 @@ impl Orbit {
         (call.snapshots, call.globals, call.memo) = (snapshots, globals, memo);
         (call.fails_if_changed, call.caller_stack) =
             (request.fails_if_changed, request.caller_stack);
+        call.caller_malloc = caller_malloc.unwrap_or_default();
         let stale = state.freshness.warning(&self.shared, &call);
         state.submit(call, request.admission.replace_queued);
         drop(state);

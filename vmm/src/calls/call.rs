@@ -71,6 +71,8 @@ pub(crate) struct Call {
     /// As in [`Request`].
     pub(crate) fails_if_changed: bool,
     pub(crate) caller_stack: u64,
+    /// What `malloc` writes for a caller that waits.
+    pub(crate) caller_malloc: [std::ops::Range<u64>; 2],
     /// What a tool noted when the call was made.
     pub(crate) memo: Option<super::tools::Memo>,
 }
@@ -93,6 +95,7 @@ impl Call {
             unbind: false,
             fails_if_changed: false,
             caller_stack: 0,
+            caller_malloc: Default::default(),
             memo: None,
         }
     }

@@ -32,7 +32,7 @@ fn span<T>(start: *const T, count: usize) -> Range<u64> {
 }
 
 /// What Orbit itself writes during `call`. It may share a page with what a task reads.
-pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 5] {
+pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 7] {
     // An `Arc` keeps its two counts just before its value.
     let with_counts = |range: Range<u64>| range.start - 16..range.end;
     [
@@ -41,6 +41,8 @@ pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 5] {
         span(call.argument.as_ptr(), call.argument.capacity()),
         span(call.snapshots.as_ptr(), call.snapshots.capacity()),
         page_of(call.caller_stack)..call.caller_stack,
+        call.caller_malloc[0].clone(),
+        call.caller_malloc[1].clone(),
     ]
 }
 

@@ -1,16 +1,18 @@
 //! What glibc does not publish about itself, and fresh orbits need.
 
-use std::ops::Range;
+use std::{cell::Cell, ops::Range};
 
+use super::modules;
 use crate::os::copy_fragile;
 use crate::ranges::size;
+
+const ARENA: u64 = 2200;
 
 /// Finds the state of `malloc`'s main arena in glibc's `data`. Every allocation may change it, and no
 /// task reads it. An empty bin is two pointers to 16 bytes before itself, and the last is never used.
 pub(super) fn malloc_state(data: &Range<u64>) -> Option<Range<u64>> {
     const BEFORE_BINS: u64 = 112;
     const LAST_BIN: u64 = BEFORE_BINS + 126 * 16;
-    const SIZE: u64 = 2200;
     let mut words = vec![0_u64; size(data) as usize / 8];
     // SAFETY: the target is our buffer, which has this size.
     unsafe { copy_fragile(data.start, words.as_mut_ptr() as u64, words.len() * 8) }.then_some(())?;
@@ -19,7 +21,39 @@ pub(super) fn malloc_state(data: &Range<u64>) -> Option<Range<u64>> {
     let bins: Vec<u64> = empty.map(|(at, _)| at).collect();
     let start = bins.last()?.checked_sub(LAST_BIN)?;
     let in_place = |at: &u64| *at >= start + BEFORE_BINS && (at - start).is_multiple_of(16);
-    (bins.len() > 1 && bins.iter().all(in_place)).then_some(start..start + SIZE)
+    (bins.len() > 1 && bins.iter().all(in_place)).then_some(start..start + ARENA)
+}
+
+fn word_at(address: u64) -> Option<u64> {
+    let mut word = 0_u64;
+    // SAFETY: the target is our word.
+    unsafe { copy_fragile(address, (&raw mut word) as u64, 8) }.then_some(word)
+}
+
+/// The calling thread's cache of blocks, and its arena unless that is the main one. Each shares a page
+/// with the thread's first allocations. A range is empty if it cannot be found.
+pub(crate) fn malloc_state_of_thread() -> [Range<u64>; 2] {
+    const CACHE: u64 = 640;
+    const HEAP_ALIGNMENT: u64 = 64 << 20;
+    thread_local!(static FOUND: Cell<Option<[u64; 2]>> = const { Cell::new(None) });
+    let [cache, arena] = FOUND.get().unwrap_or_else(|| {
+        // SAFETY: it has no preconditions.
+        let errno = unsafe { libc::__errno_location() } as u64;
+        let locals = modules::find(|it| it.thread_locals().filter(|it| it.contains(&errno)));
+        let words = locals.into_iter().flatten().step_by(8).filter_map(word_at);
+        let pointers: Vec<u64> = words.filter(|it| *it > 16 && it % 16 == 0).collect();
+        // A block follows its size, and an arena follows a pointer to itself at its heap's start.
+        let is_cache = |it: &&u64| word_at(**it - 8).is_some_and(|size| size & !7 == CACHE + 16);
+        let is_arena = |it: &&u64| word_at(**it - **it % HEAP_ALIGNMENT) == Some(**it);
+        let found = [
+            pointers.iter().find(is_cache),
+            pointers.iter().find(is_arena),
+        ];
+        found.map(|start| start.copied().unwrap_or(0))
+    });
+    FOUND.set(Some([cache, arena]));
+    [(cache, CACHE), (arena, ARENA)]
+        .map(|(start, size)| start..start + size * u64::from(start != 0))
 }
 
 /// The bytes in a thread's static thread-locals with its descriptor, and in the descriptor alone.

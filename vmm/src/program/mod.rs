@@ -10,6 +10,7 @@ mod new_thread;
 mod patches;
 
 pub(crate) use copying::Copying;
+pub(crate) use glibc::malloc_state_of_thread;
 pub(crate) use image::{Image, Unmapped};
 pub(crate) use loaded::{Loaded, module_changes};
 pub(crate) use new_thread::{NewThread, THREAD_PAGES};
