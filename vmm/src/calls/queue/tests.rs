@@ -20,7 +20,7 @@ fn call(function: u64, argument: Vec<u8>) -> Call {
 }
 
 fn call_with_globals(size: u64) -> Call {
-    let image = Image::capture(false).and_then(Image::map).unwrap();
+    let image = Image::capture(false, None).and_then(Image::map).unwrap();
     Call {
         globals: Some(Box::new(Globals(image, size))),
         ..call(0, Vec::new())
