@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64};
 use std::{fmt, io};
 
-use crate::aside::{self, Aside};
 use crate::fork::Generation;
+use crate::heap_bypass::{self, HeapBypass};
 
 const F_SETSIG: i32 = 10;
 const F_GETSIG: i32 = 11;
@@ -59,7 +59,7 @@ fn locate(raw: RawFd) -> (usize, usize) {
 fn entry(raw: RawFd) -> &'static Entry {
     let (index, place) = locate(raw);
     if segment(index).is_empty() {
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         let entries = (0..FIRST_SEGMENT << index).map(|_| Entry::default());
         let new = Vec::leak(entries.collect()).as_mut_ptr();
         // The loser of a race leaks its segment.
@@ -158,7 +158,7 @@ pub struct Descriptor {
 impl Descriptor {
     /// Takes over a descriptor that we opened ourselves, with close-on-exec. Its number may change.
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
-        match aside::is_installed() && fd.as_raw_fd() < OUT_OF_THE_WAY {
+        match heap_bypass::is_installed() && fd.as_raw_fd() < OUT_OF_THE_WAY {
             true => Self::in_place(duplicate(fd.as_raw_fd())?),
             false => Self::in_place(fd),
         }
@@ -325,6 +325,6 @@ unsafe fn owned(raw: RawFd) -> io::Result<OwnedFd> {
 fn duplicate(raw: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the duplicate is new.
     let from = |first| unsafe { owned(control(raw, libc::F_DUPFD_CLOEXEC, first)) };
-    let high = aside::is_installed().then(|| from(OUT_OF_THE_WAY).ok());
+    let high = heap_bypass::is_installed().then(|| from(OUT_OF_THE_WAY).ok());
     high.flatten().map_or_else(|| from(3), Ok)
 }

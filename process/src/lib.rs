@@ -9,10 +9,10 @@
 //! of the [`fork::Participant`]. An alarm's lock may be taken under any other, and none under it.
 
 pub mod alarm;
-pub mod aside;
 mod descriptor;
 pub mod fork;
 pub mod futex;
+pub mod heap_bypass;
 pub mod hold;
 pub mod maps;
 pub mod signal;

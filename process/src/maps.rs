@@ -15,8 +15,25 @@ pub struct Mapped {
     pub offset: u64,
     /// Zero for private anonymous memory.
     pub inode: u64,
-    /// The kernel's two-letter flags, between spaces. Only [`with_flags`] fills it.
+    /// The kernel's two-letter flags, between spaces.
     pub flags: String,
+}
+
+impl Mapped {
+    /// Whether it has this `PROT_` right.
+    pub fn allows(&self, right: i32) -> bool {
+        self.protection & right != 0
+    }
+
+    /// Whether it is private anonymous memory.
+    pub fn is_anonymous(&self) -> bool {
+        self.inode == 0
+    }
+
+    /// Whether it has this two-letter flag. Only [`with_flags`] finds any.
+    pub fn has(&self, flag: &str) -> bool {
+        self.flags.split(' ').any(|found| found == flag)
+    }
 }
 
 /// All of them, in address order.

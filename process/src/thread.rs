@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, Ordering::Rel
 use std::time::{Duration, SystemTime};
 use std::{io, mem::MaybeUninit, panic, ptr};
 
-use crate::aside::{self, Aside};
+use crate::heap_bypass::{self, HeapBypass};
 
 type Work = Box<dyn FnOnce() + Send>;
 
@@ -88,16 +88,16 @@ impl Thread {
     /// Starts `work`. Tools show the first 15 bytes of `name`.
     pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         extern "C" fn start(work: *mut c_void) -> *mut c_void {
-            Aside::for_good();
+            HeapBypass::for_good();
             // SAFETY: `spawn` passes a box that it has given up.
             let work = unsafe { Box::from_raw(work.cast::<Work>()) };
             // A panic here is a bug of ours, and still no reason to end the host.
             drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
             crate::alarm::forget_this_thread();
-            aside::pass_until_exit();
+            heap_bypass::permit_until_exit();
             ptr::null_mut()
         }
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         let mut short = [0u8; 16];
         for (place, c) in short[..15].iter_mut().zip(name.chars()) {
             *place = if c.is_ascii_graphic() { c as u8 } else { b'_' };

@@ -138,7 +138,7 @@ impl Area {
     /// Any other pointer is an error.
     pub fn realloc(&self, pointer: *mut u8, size: usize) -> Result<NonNull<u8>> {
         // Its books grow under its lock, which `fork` takes after the global allocator's.
-        let _aside = crate::aside::Aside::enter();
+        let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
         self.heap()?.realloc(pointer, size)
     }
 

@@ -14,8 +14,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use orbit_process::aside::Aside;
 use orbit_process::fork::{self, Lock, Participant};
+use orbit_process::heap_bypass::HeapBypass;
 
 use crate::file::File;
 use crate::host::{Layer, make_private};
@@ -274,14 +274,14 @@ fn each_area(visit: impl Fn(&Shared)) {
 }
 
 fn in_parent() {
-    let _aside = Aside::enter();
+    let _bypass = HeapBypass::enter();
     // A fork that another thread has begun meanwhile needs the hold too.
     fork::without_forks(|| ISSUED.lock().hold.take_if(|_| !fork::is_pending()));
     each_area(Shared::after_fork_in_parent);
 }
 
 fn in_child() {
-    let _aside = Aside::enter();
+    let _bypass = HeapBypass::enter();
     mapping::after_fork_in_child();
     pagemap::after_fork_in_child();
     worker::after_fork_in_child();

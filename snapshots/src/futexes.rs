@@ -14,7 +14,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use libc::pid_t;
-use orbit_process::aside::Pass;
+use orbit_process::heap_bypass::WritePermit;
 use orbit_process::signal::{self, Reason};
 use orbit_process::threads::{self, State, cpu_time};
 
@@ -123,7 +123,7 @@ pub(crate) fn repair(doubtful: &mut Doubtful, remapped: bool) -> bool {
 /// Has a thread that was asleep at processor time `then` wait anew. Says whether it will.
 fn rouse(id: pid_t, then: Duration, address: Option<usize>) -> bool {
     // It may write the heap as it wakes.
-    let _pass = Pass::take();
+    let _permit = WritePermit::take();
     // A signal would interrupt whatever the thread goes on to, so it is only for one that cannot be
     // woken. A spurious wake-up is allowed, and tells the two apart.
     if let Some(address) = address {

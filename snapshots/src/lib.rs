@@ -65,10 +65,18 @@ pub use cut::Cut;
 pub use error::{Error, Result};
 pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};
-pub use orbit_process::aside;
 pub use pagemap::{prepare, tracker};
 pub use snapshot::Snapshot;
 pub use view::{Piece, View};
+
+/// Older names for [`orbit_process::heap_bypass`], which programs may still use.
+#[doc(hidden)]
+pub mod aside {
+    pub use orbit_process::heap_bypass::{
+        HeapBypass as Aside, Hooks, WritePermit as Pass, as_program, install,
+        permit_until_exit as pass_until_exit,
+    };
+}
 
 /// The size of a page, the unit in which snapshots are kept.
 pub const PAGE: usize = 4096;

@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
-use orbit_process::aside::Aside;
 use orbit_process::fork::{Generation, Guard, Lock};
+use orbit_process::heap_bypass::HeapBypass;
 
 use crate::file::{File, file_offset};
 use crate::{Error, GIB, MIB, PAGE, Result};
@@ -50,7 +50,7 @@ pub(crate) fn is_own(address: usize) -> bool {
 
 /// This crate's lasting mappings, in address order.
 pub fn own_ranges() -> Vec<Range<usize>> {
-    let _aside = Aside::enter();
+    let _bypass = HeapBypass::enter();
     (list().iter())
         .map(|(&start, listed)| start..listed.end)
         .collect()
@@ -290,7 +290,7 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         if self.len > 0 && self.only_in.is_none_or(Generation::is_current) {
             if self.listed {
-                let _aside = Aside::enter();
+                let _bypass = HeapBypass::enter();
                 list().remove(&self.base);
             }
             // SAFETY: we own the addresses.

@@ -48,7 +48,8 @@ pub struct Options {
     /// Whether the owner holds off all writers during calls. The engine only records this: the
     /// promise itself is made by calling [`Area::snapshot_quiet`](crate::Area::snapshot_quiet).
     pub exclusive: bool,
-    /// Whether it is the program's heap, under an allocator that follows [`aside`](crate::aside).
+    /// Whether it is the program's heap, under an allocator that follows
+    /// [`heap_bypass`](orbit_process::heap_bypass).
     /// A task that does not name such an area borrows from it, as from any other heap.
     pub heap: bool,
     /// Whether the owner's types keep the program from `mprotect` and `mmap` on the area. The

@@ -83,7 +83,7 @@ pub fn tracker() -> Tracker {
 /// Opens what write tracking needs, and keeps it open. Call it before dropping privileges, which
 /// makes `/proc/self/pagemap` unreadable. A forked child must call it for itself.
 pub fn prepare() {
-    let _aside = crate::aside::Aside::enter();
+    let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
     let pagemap = Pagemap::get();
     opened().prepared = Some(pagemap);
 }

@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use orbit_process::aside::Aside;
 use orbit_process::fork::{Guard, Lock};
+use orbit_process::heap_bypass::HeapBypass;
 
 use crate::engine::Engine;
 use crate::fork::Inheritance;
@@ -61,7 +61,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new(options: &Options) -> Result<Arc<Self>> {
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         register_fork_handlers();
         futexes::look_for_proc();
         // The heap is made inside `malloc`, and is never unloaded.
@@ -122,7 +122,7 @@ impl Shared {
     }
 
     fn locked<'a>(&'a self, mut state: Guard<'a, State>) -> Locked<'a> {
-        let aside = Aside::enter();
+        let bypass = HeapBypass::enter();
         if self.has_released.load(Relaxed) && self.has_released.swap(false, AcqRel) {
             let released = std::mem::take(&mut *self.released.lock());
             if let Some(engine) = &mut state.engine {
@@ -134,13 +134,13 @@ impl Shared {
         Locked {
             shared: self,
             state,
-            _aside: aside,
+            _bypass: bypass,
         }
     }
 
     /// Releases a version without waiting out another thread's long snapshot.
     pub(crate) fn release(&self, version: u64) {
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         for _ in 0..200 {
             if let Some(state) = self.state.try_lock() {
                 if let Some(engine) = self.locked(state).existing_engine() {
@@ -266,7 +266,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         areas().remove(&self.space.id);
         worker::remove_area();
     }
@@ -283,7 +283,7 @@ impl State {
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     state: Guard<'a, State>,
-    _aside: Aside,
+    _bypass: HeapBypass,
 }
 
 impl Locked<'_> {

@@ -204,7 +204,7 @@ impl Space {
 
 impl Drop for Space {
     fn drop(&mut self) {
-        let _aside = orbit_process::aside::Aside::enter();
+        let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
         std::mem::forget(self.mapping.split_off(self.owned()));
     }
 }

@@ -116,7 +116,7 @@ pub(crate) fn start() {
 
 /// Comes before a lock under which the thread may be booked.
 pub(crate) fn start_beside_heap() {
-    if orbit_process::aside::is_installed() {
+    if orbit_process::heap_bypass::is_installed() {
         start();
     }
 }

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
-use orbit_snapshots::aside::{Aside, as_program};
+use orbit_process::heap_bypass::{HeapBypass, as_program};
 
 use crate::{Entry, Error, Limits};
 
@@ -62,7 +62,7 @@ impl Observer {
                 as_program(|| self.0 = None);
             }
         }
-        let (foreign, _aside) = (Foreign(Some(self)), Aside::enter());
+        let (foreign, _bypass) = (Foreign(Some(self)), HeapBypass::enter());
         Self(Arc::new(move |event| foreign.tell(event)))
     }
 }

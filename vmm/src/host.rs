@@ -37,7 +37,7 @@ pub(crate) fn check_process() -> Result<()> {
 pub fn prepare() -> Result<()> {
     kvm::keep_open()?;
     orbit_snapshots::prepare();
-    let _aside = orbit_process::aside::Aside::enter();
+    let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
     orbit_process::hold::prepare();
     Ok(())
 }

@@ -82,7 +82,7 @@ macro_rules! log {
         if tracing::Level::$level <= tracing::level_filters::LevelFilter::current() {
             let (orbit, id) = (&$shared.name, $shared.id);
             let emit = || tracing::event!(target: "orbit", tracing::Level::$level, orbit, id, $($rest)*);
-            let shielded = std::panic::AssertUnwindSafe(|| orbit_snapshots::aside::as_program(emit));
+            let shielded = std::panic::AssertUnwindSafe(|| orbit_process::heap_bypass::as_program(emit));
             drop(std::panic::catch_unwind(shielded));
         }
     };

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use orbit_process::Thread;
-use orbit_snapshots::aside::Aside;
+use orbit_process::heap_bypass::HeapBypass;
 
 use crate::calls::{Call, Descriptors, Globals, Locked, Purpose, Shared, Ticket, check_side};
 use crate::control::{self, Agent, Hooks, registry};
@@ -36,7 +36,7 @@ impl Orbit {
     pub fn spawn(mut config: Config) -> Result<Self> {
         static PROVEN: AtomicBool = AtomicBool::new(false);
         check_side()?;
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         audit::detect();
         config.limits.check()?;
         within("the name's size in bytes", config.name.len(), MAX_NAME)?;
@@ -118,7 +118,7 @@ impl Orbit {
         name_areas: impl FnOnce(&mut Snapshots) -> Result<()>,
     ) -> Result<Future> {
         self.shared.check_caller()?;
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         request.globals |= self.shared.fresh && self.shared.inherit_memory;
         let size = request.argument.len();
         within("the argument's size in bytes", size, MAX_ARGUMENT)?;

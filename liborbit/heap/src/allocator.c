@@ -1,10 +1,10 @@
 /* mimalloc, with the heap's area in the place of the kernel, and the choice between it and glibc.
  *
  * mimalloc's own tables lie in the area too, so a task can ask the size of any block in its
- * snapshot. glibc serves a thread that is aside, and everyone if there is no area. A block's
- * address says whose it is.
+ * snapshot. glibc serves a thread that bypasses the area, and everyone if there is no area. A
+ * block's address says whose it is.
  *
- * A guest's thread-locals are copied from a thread that is aside, and its glibc leads to the
+ * A guest's thread-locals are copied from a thread in a bypass, and its glibc leads to the
  * orbit's heap. So a task never runs mimalloc, whichever way it gets here.
  */
 #define _DEFAULT_SOURCE 1
@@ -103,11 +103,11 @@ void *__libc_memalign(size_t align, size_t size);
 void *__libc_realloc(void *block, size_t size);
 void __libc_free(void *block);
 
-static __thread size_t aside;
+static __thread size_t bypass_depth;
 /* The area's addresses. They are set once, before there is a block in it. */
 static _Atomic uintptr_t area_base, area_size;
 
-ENTRY size_t *orbit_heap_depth(void) { return &aside; }
+ENTRY size_t *orbit_heap_depth(void) { return &bypass_depth; }
 
 ENTRY void orbit_heap_set_range(uintptr_t base, uintptr_t size) {
     area_base = base;
@@ -120,7 +120,7 @@ static inline bool in_area(const void *block) {
 }
 
 static inline bool uses_area(void) {
-    return mi_likely(aside == 0) && (mi_likely(area_size != 0) || orbit_heap_start());
+    return mi_likely(bypass_depth == 0) && (mi_likely(area_size != 0) || orbit_heap_start());
 }
 
 /* mimalloc's own constructor would not survive the lack of an area. */
@@ -133,7 +133,7 @@ static inline void *checked(void *block) {
     return block;
 }
 
-/* Blocks of the area that were freed aside. */
+/* Blocks of the area that were freed in a bypass. */
 static _Atomic(struct postponed {
     struct postponed *next;
     void *block;
@@ -147,7 +147,7 @@ static mi_decl_noinline void postpone(void *block) {
 }
 
 ENTRY void orbit_heap_free_postponed(void) {
-    if (aside != 0 || postponed == NULL) return;
+    if (bypass_depth != 0 || postponed == NULL) return;
     for (struct postponed *node = atomic_exchange(&postponed, NULL), *next; node; node = next) {
         next = node->next;
         mi_free(node->block);
@@ -171,7 +171,7 @@ ENTRY void *orbit_heap_memalign(size_t align, size_t size) {
 ENTRY void orbit_heap_free(void *block) {
     if mi_unlikely (!in_area(block))
         __libc_free(block);
-    else if mi_likely (aside == 0)
+    else if mi_likely (bypass_depth == 0)
         mi_free(block);
     else
         postpone(block);
@@ -194,7 +194,7 @@ static inline void *resize(void *block, size_t size) {
 /* size is not 0. known is how much of the block is in use, or 0 if the caller cannot tell. */
 ENTRY void *orbit_heap_realloc(void *block, size_t size, size_t known) {
     if mi_unlikely (!in_area(block)) return __libc_realloc(block, size);
-    if mi_likely (aside == 0) return checked(resize(block, size));
+    if mi_likely (bypass_depth == 0) return checked(resize(block, size));
     void *moved = __libc_malloc(size);
     if (moved == NULL) return NULL;
     if (known == 0) known = mi_usable_size(block);

@@ -3,7 +3,7 @@
 //! A page that mimalloc gives back is *idle* until its memory is freed, which has to wait while a
 //! snapshot holds it. A vacant page that is not idle reads as zeros.
 //!
-//! All of this runs inside the allocator, and so allocates only aside.
+//! All of this runs inside the allocator, and so allocates only in a bypass.
 
 use std::cell::UnsafeCell;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use std::ptr::null_mut;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use orbit::{Error, Result};
-use orbit_process::{aside, fork, is_single_threaded, signal, uncancellable};
+use orbit_process::{fork, heap_bypass, is_single_threaded, signal, uncancellable};
 use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE};
 
 use crate::{ranges::Ranges, raw};
@@ -41,7 +41,7 @@ fn add_depth(change: isize) {
     unsafe { *depth = (*depth).wrapping_add_signed(change) };
 }
 
-/// Runs `work` aside, and keeps `errno`. Unlike an `Aside`, this does not enter mimalloc as it ends.
+/// Runs `work` in a bypass, and keeps `errno`. Unlike a `HeapBypass`, it never enters mimalloc.
 fn within_allocator<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: glibc gives this thread's own word.
     let errno = unsafe { *libc::__errno_location() };
@@ -61,9 +61,9 @@ pub fn area() -> Result<&'static Area> {
     made().as_ref().map_err(Error::clone)
 }
 
-/// Makes the area, unless the caller is doing so or is otherwise aside.
+/// Makes the area, unless the caller is doing so or is otherwise in a bypass.
 pub fn start() {
-    if !aside::is_active() {
+    if !heap_bypass::is_active() {
         made();
     }
 }
@@ -74,12 +74,12 @@ fn made() -> &'static Result<Area> {
 }
 
 fn make() -> Result<Area> {
-    let hooks = aside::Hooks {
+    let hooks = heap_bypass::Hooks {
         depth: || raw::orbit_heap_depth(),
         returned: || raw::orbit_heap_free_postponed(),
     };
     // SAFETY: the depth is a thread-local of `allocator.c`.
-    unsafe { aside::install(hooks) };
+    unsafe { heap_bypass::install(hooks) };
     let mut options = Options::default();
     (options.heap, options.reserve) = (true, reservation()?);
     let area = Area::new(&options)?;
@@ -195,7 +195,7 @@ fn make_idle(area: &Area, range: Range<usize>) {
 /// # Safety
 /// The pages are the caller's own.
 pub unsafe fn zero_pages(start: usize, size: usize) -> bool {
-    let Some(Ok(area)) = AREA.get().filter(|_| !aside::is_active()) else {
+    let Some(Ok(area)) = AREA.get().filter(|_| !heap_bypass::is_active()) else {
         return false;
     };
     let offset = start.wrapping_sub(area.base());

@@ -172,14 +172,14 @@ fn orbits_own_threads_never_write_the_heap() {
         // SAFETY: the area is this long, and the test is that nobody writes it.
         let bytes =
             || unsafe { std::slice::from_raw_parts(whole.base() as *const u8, whole.len()) };
-        let aside = orbit_snapshots::aside::Aside::enter();
+        let bypass = orbit_process::heap_bypass::HeapBypass::enter();
         let before = bytes().to_vec();
         opener.write_all(b"x").unwrap();
         // SAFETY: it is one `pollfd`.
         assert_eq!(unsafe { libc::poll(&mut done, 1, -1) }, 1);
         thread::sleep(Duration::from_millis(200));
         assert!(before == bytes(), "the heap was written");
-        drop(aside);
+        drop(bypass);
         assert_eq!(last.wait().unwrap(), 5);
     });
 }

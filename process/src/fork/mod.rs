@@ -51,7 +51,7 @@ pub struct Participant {
 /// The program's allocator, which takes [`Lock`]s under locks of its own.
 #[derive(Clone, Copy, Debug)]
 pub struct Allocator {
-    /// Takes those, and has this thread allocate aside.
+    /// Takes those, and has this thread bypass the heap.
     pub lock: fn(),
     /// Undoes that, in the parent or the child.
     pub unlock: fn(),
@@ -66,7 +66,7 @@ pub fn lock_allocator(allocator: Allocator) {
 /// zero in it. A child that starts elsewhere must call [`in_raw_child`] instead.
 pub fn around_raw(fork: impl FnOnce() -> i32) -> i32 {
     // A signal handler has interrupted us, perhaps under the very locks that this needs.
-    if crate::aside::is_active() {
+    if crate::heap_bypass::is_active() {
         // SAFETY: glibc gives this thread's own word.
         unsafe { *libc::__errno_location() = libc::EAGAIN };
         return -1;
@@ -119,7 +119,7 @@ pub fn take_part(participant: Participant) {
 /// This is for locks that a child would otherwise inherit held, such as the loader's.
 pub fn without_forks<T>(work: impl FnOnce() -> T) -> T {
     install_handlers();
-    let _aside = crate::aside::Aside::enter();
+    let _bypass = crate::heap_bypass::HeapBypass::enter();
     let _outermost = OUTERMOST.lock();
     work()
 }
@@ -190,7 +190,7 @@ extern "C" fn prepare() {
 }
 
 fn mark_pending() {
-    let _aside = crate::aside::Aside::enter();
+    let _bypass = crate::heap_bypass::HeapBypass::enter();
     PARTICIPANT
         .get()
         .inspect(|participant| (participant.before)());
@@ -228,7 +228,7 @@ extern "C" fn in_child() {
     }
     STATE.store((state | u64::from(u32::MAX)).wrapping_add(1), Release);
     unlock_allocator(lock::_IO_list_resetlock);
-    crate::aside::after_fork_in_child();
+    crate::heap_bypass::after_fork_in_child();
     crate::descriptor::after_fork_in_child();
     if let Some(participant) = PARTICIPANT.get() {
         uncancellable(participant.child);

@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Instant;
 
 use orbit_process::fork::Generation;
-use orbit_snapshots::aside::Aside;
+use orbit_process::heap_bypass::HeapBypass;
 
 use super::{Descriptors, Purpose, Running, Ticket, tools::Tools};
 use super::{garbage::Garbage, lifecycle::Lifecycle, mailbox::Mailbox, polling::Polling};
@@ -60,7 +60,7 @@ pub(crate) struct Locked<'a> {
     // Fields drop in order, which is what puts the wake-ups last.
     pub(super) state: MutexGuard<'a, State>,
     pub(super) wakeups: Wakeups<'a>,
-    _aside: Aside,
+    _bypass: HeapBypass,
 }
 
 #[derive(Debug, Default)]
@@ -133,7 +133,7 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         Locked {
             shared: self,
-            _aside: Aside::enter(),
+            _bypass: HeapBypass::enter(),
             state: lock(&self.state),
             wakeups: Wakeups::default(),
         }

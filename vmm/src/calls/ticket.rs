@@ -141,7 +141,7 @@ impl Ticket {
         self.changed.notify_all();
         for waker in wakers {
             drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(
-                || orbit_snapshots::aside::as_program(|| waker.wake()),
+                || orbit_process::heap_bypass::as_program(|| waker.wake()),
             )));
         }
     }

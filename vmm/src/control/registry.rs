@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicPtr, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use orbit_process::fork::Generation;
-use orbit_snapshots::aside::Aside;
+use orbit_process::heap_bypass::HeapBypass;
 
 use super::hooks::{Hooks, forget_cut_links};
 use super::link::Link;
@@ -62,7 +62,7 @@ fn registry() -> MutexGuard<'static, Registry> {
         {
             return lock(registry);
         }
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         let new = Box::into_raw(Box::new((Generation::current(), Mutex::default())));
         if CURRENT
             .compare_exchange(known, new, AcqRel, Acquire)

@@ -108,7 +108,7 @@ pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
             .entry(source.bias)
             .or_insert_with(|| source.open().and_then(|_| Loader::new(source.path()).ok()));
         let frames = source.frames(loader.as_ref(), address);
-        let _aside = orbit_snapshots::aside::Aside::enter();
+        let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
         fork::without_forks(|| {
             let mut remembered = lock(&REMEMBERED);
             if remembered.len() >= MAX_REMEMBERED {

@@ -8,7 +8,7 @@ use orbit_guest_runtime::abi;
 use super::frames::{Frame, Frames};
 use super::platform::{Owner, Rights};
 use super::{Space, system};
-use crate::os::{Mapping, maps, wiped};
+use crate::os::{Mapping, wiped};
 use crate::program::THREAD_PAGES;
 use crate::ranges::{block_of, overlap, size};
 use crate::{Access, Borrowing, Error, GIB, PAGE, page_of};
@@ -321,8 +321,8 @@ impl Space {
 
 fn host_executes(address: u64) -> bool {
     // Without /proc there is no telling, and running data harms only the guest.
-    maps::all().map_or(true, |all| {
+    orbit_process::maps::all().map_or(true, |all| {
         all.iter()
-            .any(|found| found.executable && found.range.contains(&address))
+            .any(|found| found.allows(libc::PROT_EXEC) && found.range.contains(&address))
     })
 }

@@ -128,8 +128,10 @@ fn reserve_private_addresses() -> Result<()> {
                 errno: error.errno(),
             };
             // Another copy of this library may have done it.
-            let mut mappings = crate::os::maps::all().unwrap_or_default().into_iter();
-            if !mappings.any(|found| found.range == (abi::BASE..abi::TASK_END) && !found.readable) {
+            let mut mappings = orbit_process::maps::all().unwrap_or_default().into_iter();
+            if !mappings.any(|found| {
+                found.range == (abi::BASE..abi::TASK_END) && !found.allows(libc::PROT_READ)
+            }) {
                 return Err(error);
             }
         }

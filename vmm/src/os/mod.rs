@@ -2,10 +2,11 @@
 
 pub(crate) mod cpu;
 mod mapping;
-pub(crate) mod maps;
+mod touched;
 pub(crate) mod wiped;
 
 pub(crate) use mapping::{Mapping, copy_fragile};
+pub(crate) use touched::touched;
 
 use std::time::Duration;
 

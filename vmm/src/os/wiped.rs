@@ -7,8 +7,8 @@
 use std::ops::Range;
 
 use orbit_process::fork::Lock;
+use orbit_process::maps::{self, Mapped};
 
-use super::maps::{self, HostMapping};
 use crate::PAGE;
 
 /// The mappings that had no mark when the kernel was last asked, in address order.
@@ -26,7 +26,7 @@ pub(crate) fn around(page: u64) -> Option<Range<u64>> {
     // The top of `malloc`'s heap is free, so nobody has marked it, nor what is in one piece with it.
     // SAFETY: an increment of zero only reads the break.
     let top = (unsafe { libc::sbrk(0) } as u64).wrapping_sub(1);
-    if found.shared || !found.anonymous || found.range.contains(&top) {
+    if found.shared || !found.is_anonymous() || found.range.contains(&top) {
         let mut known = UNMARKED.lock();
         known.retain(|it| it.end <= found.range.start || found.range.end <= it.start);
         let index = known.partition_point(|it| it.start < found.range.start);
@@ -42,8 +42,8 @@ pub(crate) fn in_data(data: &Range<u64>) -> Vec<Range<u64>> {
         return Vec::new();
     }
     let mut pieces = maps::all().unwrap_or_default();
-    pieces.retain(|it| it.anonymous && it.range.start < data.end && data.start < it.range.end);
-    let marked = |piece: HostMapping| around(piece.range.start.max(data.start));
+    pieces.retain(|it| it.is_anonymous() && it.range.start < data.end && data.start < it.range.end);
+    let marked = |piece: Mapped| around(piece.range.start.max(data.start));
     pieces.into_iter().filter_map(marked).collect()
 }
 
@@ -61,7 +61,7 @@ fn is_known_unmarked(pages: &Range<u64>) -> bool {
 fn ask_kernel() -> Vec<Range<u64>> {
     let all = maps::with_flags().unwrap_or_default();
     let ranges = |wiped| -> Vec<_> {
-        let chosen = all.iter().filter(|it| it.wiped == wiped);
+        let chosen = all.iter().filter(|it| it.has("wf") == wiped);
         chosen.map(|it| it.range.clone()).collect()
     };
     *UNMARKED.lock() = ranges(false);

@@ -8,7 +8,7 @@ use orbit_process::Descriptor;
 
 use super::Program;
 use super::image::{Part, SPARSE_FROM, merged, part_at};
-use crate::os::{copy_fragile, maps};
+use crate::os::{copy_fragile, touched};
 use crate::ranges::size;
 use crate::{Error, PAGE, Result};
 
@@ -70,7 +70,7 @@ impl<'a> Copying<'a> {
         let bytes = |contents: &[Range<u64>]| contents.iter().map(size).sum::<u64>();
         let (before, mut contents) = (bytes(&self.contents), std::mem::take(&mut self.contents));
         let large = zeroed(self.program).filter(|range| size(range) >= SPARSE_FROM);
-        contents.extend(large.flat_map(|range| maps::touched(&range)));
+        contents.extend(large.flat_map(|range| touched(&range)));
         self.contents = merged(contents);
         bytes(&self.contents) != before
     }

@@ -9,7 +9,7 @@ use orbit_guest_runtime::abi;
 use orbit_process::{Descriptor, fork};
 
 use super::{Copying, NewThread, Patch, Program, Symbols, modules};
-use crate::os::{Mapping, maps, wiped};
+use crate::os::{Mapping, touched, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
 
@@ -142,7 +142,7 @@ struct Plan {
 impl Plan {
     fn add(&mut self, range: Range<u64>, anonymous: bool) {
         if anonymous && size(&range) >= SPARSE_FROM {
-            self.contents.extend(maps::touched(&range));
+            self.contents.extend(touched(&range));
         } else {
             self.contents.push(range.clone());
         }
@@ -150,32 +150,34 @@ impl Plan {
     }
 
     fn add_all_memory(&mut self) -> Result<()> {
-        let mappings =
-            maps::with_flags().map_err(|error| Error::os("read /proc/self/smaps", error))?;
+        let mappings = orbit_process::maps::with_flags()
+            .map_err(|error| Error::os("read /proc/self/smaps", error))?;
         let areas = orbit_snapshots::own_ranges();
         for mapping in mappings {
-            let range = mapping.range;
+            let (range, writable) = (mapping.range.clone(), mapping.allows(libc::PROT_WRITE));
             let in_area = areas
                 .iter()
                 .any(|area| area.contains(&(range.start as usize)));
-            if mapping.wiped && mapping.writable {
+            if mapping.has("wf") && writable {
                 self.ranges.push(range.clone());
                 self.wiped.push(range.clone());
             }
-            if in_area || mapping.left_out || !mapping.readable {
+            // A forked child would not get its contents, or it is a device or a mere reservation.
+            let has = |flag| mapping.has(flag);
+            let left_out = ["dc", "wf", "io", "pf"].into_iter().any(has) || has("dd") && has("nr");
+            if in_area || left_out || !mapping.allows(libc::PROT_READ) {
                 continue;
             }
             if mapping.shared {
                 // It fails if another thread has just unmapped it.
                 let memory = Mapping::duplicate(&range).ok();
-                let writable = mapping.writable;
                 self.shared.extend(memory.map(|memory| SharedPart {
                     range,
                     writable,
                     memory,
                 }));
-            } else if mapping.writable {
-                self.add(range, mapping.anonymous);
+            } else if writable {
+                self.add(range, mapping.is_anonymous());
             }
         }
         Ok(())

@@ -3,7 +3,6 @@
 use super::Runner;
 use super::exits::Ending;
 use crate::calls::{Locked, Purpose, our_memory};
-use crate::os::maps;
 use crate::program::{Image, module_changes};
 use crate::{Changes, Result};
 
@@ -18,10 +17,10 @@ pub(super) fn has_spent_copy(state: &Locked<'_>) -> bool {
 
 /// Those of `pages` that the host can write, or all if there is no telling.
 fn writable(mut pages: Vec<u64>) -> Vec<u64> {
-    if let Ok(all) = maps::all() {
+    if let Ok(all) = orbit_process::maps::all() {
         pages.retain(|page| {
             let found = all.get(all.partition_point(|it| it.range.end <= *page));
-            found.is_none_or(|it| it.writable || *page < it.range.start)
+            found.is_none_or(|it| it.allows(libc::PROT_WRITE) || *page < it.range.start)
         });
     }
     pages

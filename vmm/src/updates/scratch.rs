@@ -184,7 +184,7 @@ impl Drop for Extent {
         if !scratch.generation.is_current() {
             return;
         }
-        let _aside = orbit_snapshots::aside::Aside::enter();
+        let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
         let mut ledger = lock(&scratch.ledger);
         ledger.charged -= self.charge;
         if self.size() == PAGE && ledger.warm.len() < WARM_PAGES {

@@ -18,7 +18,7 @@ use std::{io, path::Path};
 
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2};
 use kvm_ioctls::{Cap, Kvm};
-use orbit_process::{Descriptor, aside::Aside, fork};
+use orbit_process::{Descriptor, fork, heap_bypass::HeapBypass};
 
 use self::{advice::explain, handle::Handle, vcpu::Vcpu, vm::Vm};
 use super::System;
@@ -63,7 +63,7 @@ impl Device {
         if let Some(known) = KNOWN.get() {
             return Ok(known);
         }
-        let _aside = Aside::enter();
+        let _bypass = HeapBypass::enter();
         let answer = self.ask_about_processor()?;
         Ok(fork::without_forks(|| KNOWN.get_or_init(|| answer)))
     }

@@ -1,64 +1,8 @@
-//! What the kernel says about the host's own mappings.
+//! Which of the host's anonymous pages have been touched.
 
-use std::{fs, io, ops::Range, os::unix::fs::FileExt};
+use std::{fs, ops::Range, os::unix::fs::FileExt};
 
 use crate::{PAGE, ranges::size};
-
-/// One mapping of the host.
-#[derive(Debug)]
-pub(crate) struct HostMapping {
-    pub(crate) range: Range<u64>,
-    pub(crate) readable: bool,
-    pub(crate) writable: bool,
-    pub(crate) executable: bool,
-    pub(crate) shared: bool,
-    pub(crate) anonymous: bool,
-    /// A forked child would not get its contents, or it is a device or a mere reservation.
-    /// Only [`with_flags`] sets it.
-    pub(crate) left_out: bool,
-    /// A forked child would find it zeroed. Only [`with_flags`] sets it.
-    pub(crate) wiped: bool,
-}
-
-/// The host's mappings.
-pub(crate) fn all() -> io::Result<Vec<HostMapping>> {
-    Ok(parse(&fs::read("/proc/thread-self/maps")?))
-}
-
-/// The same with `left_out`, which takes time in proportion to resident memory.
-pub(crate) fn with_flags() -> io::Result<Vec<HostMapping>> {
-    Ok(parse(&fs::read("/proc/thread-self/smaps")?))
-}
-
-fn parse(text: &[u8]) -> Vec<HostMapping> {
-    let mut mappings: Vec<HostMapping> = Vec::new();
-    for line in String::from_utf8_lossy(text).lines() {
-        if let (Some(flags), Some(last)) = (line.strip_prefix("VmFlags:"), mappings.last_mut()) {
-            let has = |flag| flags.split(' ').any(|found| found == flag);
-            last.wiped = has("wf");
-            last.left_out = ["dc", "wf", "io", "pf"].into_iter().any(has) || has("dd") && has("nr");
-        } else {
-            mappings.extend(parse_line(line));
-        }
-    }
-    mappings
-}
-
-fn parse_line(line: &str) -> Option<HostMapping> {
-    let mut fields = line.split_ascii_whitespace();
-    let (start, end) = fields.next()?.split_once('-')?;
-    let mode = fields.next()?;
-    Some(HostMapping {
-        range: u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?,
-        readable: mode.contains('r'),
-        writable: mode.contains('w'),
-        executable: mode.contains('x'),
-        shared: mode.contains('s'),
-        anonymous: fields.nth(2)? == "0",
-        left_out: false,
-        wiped: false,
-    })
-}
 
 /// The parts of an anonymous range that may hold something other than zeros.
 pub(crate) fn touched(range: &Range<u64>) -> Vec<Range<u64>> {

@@ -2,14 +2,14 @@
 //!
 //! A thaw loses any write that overlaps it, and the program can hold off only its own threads. So:
 //!
-//! - What Orbit's threads write is allocated *aside*: while a thread holds an [`Aside`], the heap's
-//!   allocator serves it from elsewhere and puts off its frees. Orbit's threads hold one for life,
-//!   and callers while they make or change what those threads use.
-//! - Where Orbit's threads must run the program's code, they hold a [`Pass`], which holds off thaws.
+//! - What Orbit's threads write is allocated outside the area: while a thread holds a
+//!   [`HeapBypass`], the heap's allocator serves it from glibc and puts off its frees. Orbit's threads
+//!   hold one for life, and callers while they make or change what those threads use.
+//! - Where Orbit's threads must run the program's code, they hold a [`WritePermit`], which holds off thaws.
 //!
 //! Until [`install`] is called, none of this costs more than a load or two.
 //!
-//! LeakSanitizer passes over what is allocated aside. A forked child lacks our threads, and would
+//! LeakSanitizer passes over what a bypass allocates. A forked child lacks our threads, and would
 //! report all that they held.
 
 use std::sync::OnceLock;
@@ -20,15 +20,15 @@ use std::time::Duration;
 /// What the heap's allocator provides.
 #[derive(Clone, Copy, Debug)]
 pub struct Hooks {
-    /// This thread's count of [`Aside`]s, which the allocator reads.
+    /// This thread's count of [`HeapBypass`]s, which the allocator reads.
     pub depth: fn() -> *mut usize,
     /// Runs when that count returns to zero.
     pub returned: fn(),
 }
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
-/// The number of passes, or -1 during a thaw of the heap.
-static PASSES: AtomicIsize = AtomicIsize::new(0);
+/// The number of write permits, or -1 during a thaw of the heap.
+static PERMITS: AtomicIsize = AtomicIsize::new(0);
 
 /// Names the heap's allocator. Only the first call counts.
 ///
@@ -43,7 +43,7 @@ pub fn is_installed() -> bool {
     HOOKS.get().is_some()
 }
 
-/// Whether the calling thread is aside.
+/// Whether the calling thread bypasses the heap.
 pub fn is_active() -> bool {
     change_depth(|depth| depth).is_some_and(|depth| depth > 0)
 }
@@ -77,13 +77,13 @@ macro_rules! tell_leak_sanitizer {
 /// While a thread holds one of these, it does not allocate in the heap's area or free into it.
 #[derive(Debug)]
 #[must_use]
-pub struct Aside {
+pub struct HeapBypass {
     counted: bool,
     thread: std::marker::PhantomData<*const ()>,
 }
 
-impl Aside {
-    /// Steps aside. Take it before a lock, so that it ends after.
+impl HeapBypass {
+    /// Begins one. Take it before a lock, so that it ends after.
     #[inline]
     pub fn enter() -> Self {
         tell_leak_sanitizer!("__lsan_disable");
@@ -99,7 +99,7 @@ impl Aside {
     }
 }
 
-impl Drop for Aside {
+impl Drop for HeapBypass {
     #[inline]
     fn drop(&mut self) {
         tell_leak_sanitizer!("__lsan_enable");
@@ -112,25 +112,25 @@ impl Drop for Aside {
 /// Leave to write the heap's area: it does not thaw while one of these exists.
 #[derive(Debug)]
 #[must_use]
-pub struct Pass(bool);
+pub struct WritePermit(bool);
 
-impl Pass {
+impl WritePermit {
     /// Waits for a thaw step that is under way.
     pub fn take() -> Self {
         let counted = is_installed();
-        let one_more = |passes| (passes >= 0).then_some(passes + 1);
-        while counted && PASSES.fetch_update(AcqRel, Acquire, one_more).is_err() {
+        let one_more = |permits| (permits >= 0).then_some(permits + 1);
+        while counted && PERMITS.fetch_update(AcqRel, Acquire, one_more).is_err() {
             std::thread::sleep(Duration::from_micros(50));
         }
         Self(counted)
     }
 }
 
-impl Drop for Pass {
+impl Drop for WritePermit {
     fn drop(&mut self) {
         if self.0 {
             // A fork in between has cleared the count.
-            let _ = PASSES.fetch_update(AcqRel, Acquire, |n| (n > 0).then_some(n - 1));
+            let _ = PERMITS.fetch_update(AcqRel, Acquire, |n| (n > 0).then_some(n - 1));
         }
     }
 }
@@ -145,37 +145,37 @@ pub fn as_program<T>(work: impl FnOnce() -> T) -> T {
         }
     }
     let _silence = crate::alarm::Silence::begin();
-    let _pass = Pass::take();
+    let _permit = WritePermit::take();
     let _restore = change_depth(|_| 0).map(Restore);
     work()
 }
 
-/// Proof that no [`Pass`] exists.
+/// Proof that no [`WritePermit`] exists.
 #[derive(Debug)]
-pub struct NoPasses(());
+pub struct NoWritePermits(());
 
-impl NoPasses {
-    /// Fails while a pass exists.
+impl NoWritePermits {
+    /// Fails while a permit exists.
     pub fn try_take() -> Option<Self> {
-        let taken = PASSES.compare_exchange(0, -1, AcqRel, Acquire);
+        let taken = PERMITS.compare_exchange(0, -1, AcqRel, Acquire);
         taken.ok().map(|_| Self(()))
     }
 }
 
-impl Drop for NoPasses {
+impl Drop for NoWritePermits {
     fn drop(&mut self) {
-        PASSES.store(0, Release);
+        PERMITS.store(0, Release);
     }
 }
 
-/// The threads that held passes did not survive the fork.
+/// The threads that held permits did not survive the fork.
 pub(crate) fn after_fork_in_child() {
-    PASSES.store(0, Release);
+    PERMITS.store(0, Release);
 }
 
 /// Holds off thaws until this thread has run its destructors. If it has run the program's code, the
 /// heap's allocator has one among them, which writes the area.
-pub fn pass_until_exit() {
+pub fn permit_until_exit() {
     static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
     unsafe extern "C" fn end(round: *mut libc::c_void) {
         match KEY.get() {
@@ -183,7 +183,7 @@ pub fn pass_until_exit() {
             Some(&Some(key)) if round.addr() < 3 => unsafe {
                 libc::pthread_setspecific(key, round.wrapping_byte_add(1));
             },
-            _ => drop(Pass(true)),
+            _ => drop(WritePermit(true)),
         }
     }
     let make = || {
@@ -196,6 +196,6 @@ pub fn pass_until_exit() {
     };
     // SAFETY: the key is ours, and its value is only a count.
     if unsafe { libc::pthread_setspecific(key, std::ptr::without_provenance(1)) } == 0 {
-        std::mem::forget(Pass::take());
+        std::mem::forget(WritePermit::take());
     }
 }

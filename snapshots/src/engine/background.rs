@@ -1,0 +1,103 @@
+//! The background's work comes in steps that hold the area's lock briefly.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::{Engine, Revocation};
+use crate::PAGE;
+use crate::mapping::Mapping;
+use crate::pace::Pace;
+use crate::store::TIDY_STEP;
+use crate::worker::Due;
+
+/// How long freed deltas stay resident, in case more versions follow.
+const TRIM_DELAY: Duration = Duration::from_millis(100);
+
+impl Engine {
+    /// When [`Self::work`] next has something to do.
+    pub(crate) fn work_due(&mut self) -> Due {
+        if self.store.versions().has_backlog() || !self.trash.is_empty() {
+            return Due::Now;
+        }
+        let trim_at = || self.trim_at.unwrap_or_else(|| Instant::now() + TRIM_DELAY);
+        self.trim_at = self.store.has_excess().then(trim_at);
+        let all = [
+            self.sweeps.due(),
+            self.holes.due(),
+            self.self_thaw_due(),
+            self.trim_at,
+            self.pace.rush_ends(),
+        ];
+        all.into_iter().flatten().min().map_or(Due::Never, Due::At)
+    }
+
+    /// Does one step. The caller unmaps what it returns, without the lock.
+    pub(crate) fn work(&mut self) -> (Option<Mapping>, Option<Revocation>) {
+        let (now, trash) = (Instant::now(), self.trash.pop());
+        let is_due = |due: Option<Instant>| due.is_some_and(|due| due <= now);
+        if is_due(self.pace.rush_ends()) {
+            self.pace = Pace::default();
+        }
+        if is_due(self.holes.due()) {
+            self.poll_pin();
+            self.holes.work(&mut self.host, self.store.has_readers());
+            self.changes.follow(&self.host);
+        }
+        if self.store.versions().has_backlog() {
+            self.tidy(4 * TIDY_STEP);
+        } else if is_due(self.trim_at) {
+            self.store.trim(&mut self.trash);
+        } else if is_due(self.self_thaw_due()) {
+            self.self_thaw = self
+                .self_thaw
+                .take()
+                .filter(|(userfault, _)| self.thaw_held(userfault));
+        } else if let Some(chunk) =
+            (self.sweeps).next_chunk(now, self.host.frozen(), self.watches_limit())
+        {
+            self.sweep(chunk, now);
+            return (trash, self.revocation());
+        }
+        (trash, None)
+    }
+
+    fn sweep(&mut self, chunk: Range<usize>, started: Instant) {
+        if !self.host.is_unaltered(chunk.clone()) {
+            return self.sweeps.stop();
+        }
+        self.changes.find((&self.host, &self.store), chunk.clone());
+        self.sweeps.found(self.changes.pages().iter(chunk.clone()));
+        // Storing into the file cannot fail.
+        if !self.store.has_readers() {
+            let _ = self.changes.store(&self.host, &mut self.store, chunk);
+        }
+        (self.sweeps).swept(started.elapsed(), self.host.frozen(), self.watches_limit());
+    }
+
+    fn revocation(&self) -> Option<Revocation> {
+        let ((needed, limit), held) = (self.excess()?, self.store.versions().held());
+        // Every held version pays for the pages changed since the newest.
+        let all_pay = self.changes.pages().len() * PAGE > limit;
+        let through = *if all_pay { held.back() } else { held.front() }?;
+        Some(Revocation { through, needed })
+    }
+
+    /// Ends the background's work, for good if the area is being destroyed.
+    pub(crate) fn stop_work(&mut self) {
+        self.sweeps.stop();
+        self.holes.stop();
+        self.self_thaw = None;
+        self.pace = Pace::default();
+    }
+
+    /// Leaves the work to callers, as they come to need it.
+    pub(crate) fn do_without_background(&mut self) {
+        self.stop_work();
+        self.trash.clear();
+    }
+
+    /// Whether futexes in the area may have changed their keys since this was last asked.
+    pub(crate) fn take_rekeyed(&mut self) -> bool {
+        self.host.take_rekeyed()
+    }
+}
