@@ -102,7 +102,7 @@ pub mod hypercall {
     pub const DISCARD: u64 = IDLE + 9;
     /// Undoes what the running call has written to its areas.
     pub const REVERT: u64 = IDLE + 20;
-    /// The task has kept blocks of an area.
+    /// The task has kept or leaked blocks of an area. It returns if they were only leaked.
     pub const KEPT_BLOCKS: u64 = IDLE + 21;
 }
 

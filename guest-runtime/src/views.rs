@@ -34,7 +34,7 @@ pub unsafe fn revert_areas() {
     }
 }
 
-/// Fails the call, because its task has kept blocks of an area.
+/// Says that blocks of an area are missing. The call fails if anything still points at one.
 pub fn report_kept_blocks() {
     if let Ok(inside) = Inside::require() {
         inside.hypercall(hypercall::KEPT_BLOCKS, 0, 0);

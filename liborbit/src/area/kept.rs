@@ -3,7 +3,7 @@
 //! Safe code can move a container out of a view, into the store or a static. Its block stays in the
 //! area, where the next snapshot puts other bytes. Moving it out writes to the area, so a call that
 //! only reads needs no check. After any other, each block that the roots owned at the start must
-//! still be theirs, or have been freed.
+//! still be theirs, or have been freed, or else nothing may point into the areas.
 
 use orbit_guest_runtime as guest;
 

@@ -26,7 +26,7 @@ use sealed::{Named, Written};
 /// | a borrowed slice, array or `Vec` of `Area<T>` or of `&Area<T>` | `Vec<&mut T>` |
 ///
 /// A view is private: the task may change it freely, and the host sees none of that. It lasts only
-/// as long as the call, so a task that moves a container out of it and keeps or leaks that fails with
+/// as long as the call, so a task that moves a container out of it and keeps that fails with
 /// [`Error::Invalid`](crate::Error::Invalid). Keep a clone. The trait is sealed.
 ///
 /// To check this, a call that wrote to an area ends with two walks over the area's containers. If the

@@ -67,3 +67,26 @@ fn containers_may_be_cloned_moved_between_areas_and_dropped() {
         assert_eq!(kept, vec!["carol"; round]);
     }
 }
+
+#[test]
+fn a_container_may_be_leaked_if_nothing_points_at_it() {
+    let (orbit, names) = (keeper::<usize>(), names());
+    for round in 1..=3 {
+        let calls = orbit.prepare(&names).run(|names, task| {
+            task.store.push(names.len());
+            std::mem::forget(names.pop());
+            task.store.len()
+        });
+        assert_eq!(calls.unwrap(), round);
+    }
+}
+
+#[test]
+fn a_reference_into_a_leaked_container_cannot_be_kept() {
+    let (orbit, names) = (keeper::<&'static str>(), names());
+    assert_refused(orbit.prepare(&names).run(|names, task| {
+        let name = std::mem::ManuallyDrop::new(names.pop().unwrap());
+        // SAFETY: it is never freed, which is all that `leak` relies on.
+        task.store.push(unsafe { &*std::ptr::from_ref(&name[1..]) });
+    }));
+}

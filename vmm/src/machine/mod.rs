@@ -7,6 +7,7 @@ mod bare;
 mod breakpoints;
 mod frames;
 pub(crate) mod kvm;
+mod kept;
 mod layout;
 mod locate;
 mod memory_calls;

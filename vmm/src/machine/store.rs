@@ -25,14 +25,8 @@ impl Space {
     /// store points at something of the host's that the next renewal undoes. No task is running.
     pub(crate) fn trace_store(&mut self) -> Result<u64> {
         let suspects = self.suspects();
-        let (mut blocks, mut pending) = (Vec::new(), vec![guest::ROOTS]);
-        for (range, kind) in self.regions.within(&MAPPABLE) {
-            if kind.allocator {
-                self.find_blocks(range, &mut blocks);
-            } else if kind.charged {
-                pending.push(range);
-            }
-        }
+        let (blocks, mut pending) = self.task_memory();
+        pending.push(guest::ROOTS);
         let store = self.peek_value(guest::ROOTS.start).unwrap_or(0);
         if self.image.program.is_global(store) {
             return Err(broken_store(store));
@@ -77,6 +71,19 @@ impl Space {
         }
         drop(self.write(guest::GARBAGE, &next.to_ne_bytes()));
         Ok(kept)
+    }
+
+    /// The live blocks of the task's heap, in order, and what it has mapped by itself.
+    pub(super) fn task_memory(&self) -> (Vec<Range<u64>>, Vec<Range<u64>>) {
+        let (mut blocks, mut mapped) = (Vec::new(), Vec::new());
+        for (range, kind) in self.regions.within(&MAPPABLE) {
+            if kind.allocator {
+                self.find_blocks(range, &mut blocks);
+            } else if kind.charged {
+                mapped.push(range);
+            }
+        }
+        (blocks, mapped)
     }
 
     /// The pointers that would show a store to depend on what tasks wrote: those to the place of a

@@ -12,7 +12,7 @@ use crate::{Access, Cause, Error, Update};
 
 const MAX_MESSAGE: u64 = 4096;
 const NO_ROOM: i64 = -libc::ENOMEM as i64;
-const KEPT_BLOCKS: &str = "the task moved a container out of an area and kept or leaked it, but \
+const KEPT_BLOCKS: &str = "the task moved a container out of an area and kept it, but \
     its contents last only as long as the call: keep a clone, and drop the original";
 
 impl From<Flaw> for Ending {
@@ -66,7 +66,10 @@ impl Runner<'_> {
                 message: self.message(first, second),
             }),
             hypercall::REVERT => self.revert_areas(),
-            hypercall::KEPT_BLOCKS => Err(Error::Invalid(KEPT_BLOCKS.into()).into()),
+            hypercall::KEPT_BLOCKS if self.machine.space.keeps_pointer_into_areas() => {
+                Err(Error::Invalid(KEPT_BLOCKS.into()).into())
+            }
+            hypercall::KEPT_BLOCKS => Ok(0),
             hypercall::BAD_FREE => Err(Ending::crash(Cause::InvalidFree, Some(first))),
             hypercall::FOREIGN_ALLOCATOR if self.machine.space.booting => {
                 let name =
