@@ -150,11 +150,11 @@ impl Orbit {
             self.shared.fresh || request.fails_if_changed || self.shared.reads.len() != 0;
         let caller_malloc =
             (compares && request.caller_stack != 0).then(crate::program::malloc_state_of_thread);
-        let module_changes = crate::program::module_changes();
+        let setup = crate::program::Setup::current();
 
         let mut state = self.shared.lock();
         state.admit(&request)?;
-        state.views.note_modules(module_changes);
+        state.views.note_setup(setup);
         state.stats.calls += 1;
         let (number, code) = (state.stats.calls, (request.entry, request.function));
         if let Some((times, kind)) = traced {

@@ -70,6 +70,8 @@ impl Server {
     fn checkpoint(&self, orbit: &Orbit, path: &Path) -> Result<usize> {
         let map = self.read();
         let call = orbit.prepare(HEAP.share(&*map)?).arg(path.to_owned());
+        // The guard keeps the map still, and the task reads nothing else that changes.
+        let call = call.writers_held();
         let saved = call.start(|map, task| save(map, &task.arg).map_err(|e| e.to_string()))?;
         drop(map);
         Ok(saved.wait()??)
@@ -133,7 +135,7 @@ fn run() -> Result<()> {
     let (saves, requests) = mpsc::channel();
     let map = RwLock::new(load(path)?);
     let server = Arc::new(Server { map, saves });
-    let orbit = Orbit::builder("checkpoint").spawn()?;
+    let orbit = Orbit::new("checkpoint")?;
 
     let runtime = Runtime::new()?;
     let listener = runtime.block_on(async { UnixListener::bind(socket) });

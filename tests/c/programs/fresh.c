@@ -2,6 +2,7 @@
 #include "check.h"
 
 #include <ctype.h>
+#include <locale.h>
 
 static long setting;
 static __thread long mark = 1;
@@ -68,4 +69,16 @@ CASE(a_change_under_a_call_is_told) {
     CHECK(write(ends[1], "x", 1) == 1);
     FAILS(orbit_future_get(call, NULL), ESTALE);
     CHECK(orbit_future_changes(call, &changes, sizeof changes) == 1 && changes.changed_pages >= 1);
+}
+
+TASK(case_table) { return (long)*__ctype_toupper_loc(); }
+
+CASE(character_tables_follow_setlocale) {
+    orbit *ob = fresh(NULL);
+    const char *names[] = {"C", "C.UTF-8", "C", "C.UTF-8"};
+    for (int round = 0; round < 4; round++) {
+        CHECK(setlocale(LC_ALL, names[round]));
+        for (int call = 0; call < 3; call++)
+            CHECK(orbit_call(ob, 0, NULL, case_table, 0, 0) == (long)*__ctype_toupper_loc());
+    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use orbit_snapshots::Snapshot;
 
 use crate::machine::Binding;
+use crate::program::Setup;
 
 #[derive(Debug)]
 pub(crate) struct Views {
@@ -12,8 +13,8 @@ pub(crate) struct Views {
     pub(crate) shown: Option<Vec<Arc<Binding>>>,
     /// The orbit's thread must clean up before the next call, and unbind these areas.
     cleanup: Option<Vec<u64>>,
-    /// The loader's count of changes, as callers have seen it.
-    module_changes: u64,
+    /// As the last caller saw it.
+    setup: Setup,
 }
 
 impl Views {
@@ -21,7 +22,7 @@ impl Views {
         Self {
             shown: None,
             cleanup: None,
-            module_changes: crate::program::module_changes(),
+            setup: Setup::current(),
         }
     }
 
@@ -46,10 +47,9 @@ impl Views {
         self.cleanup.get_or_insert_default().extend(unbind);
     }
 
-    /// Leaves the next call to the orbit's thread if a module has come or gone.
-    pub(crate) fn note_modules(&mut self, changes: u64) {
-        if changes > self.module_changes {
-            self.module_changes = changes;
+    /// Leaves the next call to the orbit's thread if a module has come or gone, or the locale has changed.
+    pub(crate) fn note_setup(&mut self, setup: Setup) {
+        if std::mem::replace(&mut self.setup, setup) != setup {
             self.request_cleanup(None);
         }
     }

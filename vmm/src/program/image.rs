@@ -8,7 +8,7 @@ use std::sync::Arc;
 use orbit_guest_runtime::abi;
 use orbit_process::{Descriptor, fork};
 
-use super::{Copying, NewThread, Patch, Program, Symbols, modules};
+use super::{Copying, NewThread, Patch, Program, Setup, Symbols, modules};
 use crate::os::{Mapping, touched, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
@@ -55,8 +55,8 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) whole: bool,
     /// Whether it holds only thread-locals, so that globals are borrowed.
     pub(crate) lazy: bool,
-    /// The loader's count of changes that a new thread's thread-locals are good for.
-    pub(crate) module_changes: u64,
+    /// What a new thread's thread-locals are good for.
+    pub(crate) setup: Setup,
 }
 
 impl Image<Unmapped> {
@@ -103,7 +103,7 @@ impl Image<Unmapped> {
             thread_pointer: self.thread_pointer,
             whole: self.whole,
             lazy: self.lazy,
-            module_changes: self.module_changes,
+            setup: self.setup,
         })
     }
 }
@@ -259,7 +259,7 @@ impl Plan {
             thread_pointer,
             whole,
             lazy,
-            module_changes: thread.map_or(0, |thread| thread.module_changes),
+            setup: thread.map(|thread| thread.setup).unwrap_or_default(),
         })
     }
 }

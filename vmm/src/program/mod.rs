@@ -13,7 +13,7 @@ pub(crate) use copying::Copying;
 pub(crate) use glibc::malloc_state_of_thread;
 pub(crate) use image::{Image, Unmapped};
 pub(crate) use loaded::{Loaded, module_changes};
-pub(crate) use new_thread::{NewThread, THREAD_PAGES};
+pub(crate) use new_thread::{NewThread, Setup, THREAD_PAGES};
 pub use patches::host_function;
 pub(crate) use patches::{Patch, Symbols};
 

@@ -1,6 +1,6 @@
 //! The thread-locals that a fresh orbit's tasks start with.
 //!
-//! Only glibc knows how to set them up. So a real thread is started for each set of loaded modules,
+//! Only glibc knows how to set them up. So a real thread is started for each [`Setup`],
 //! and its copy of itself is moved to addresses that the host never uses.
 
 use std::ops::Range;
@@ -20,26 +20,54 @@ pub(crate) const THREAD_PAGES: Range<u64> = abi::THREAD_VECTOR..abi::TASK_START 
 const BLOCKS: u64 = THREAD_PAGES.start + HUGE_PAGE / 2;
 const START_LIMIT: Duration = Duration::from_secs(60);
 
+/// What a new thread's thread-locals depend on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Setup {
+    module_changes: u64,
+    /// The global locale's table of character classes. Each thread keeps pointers to such tables.
+    classes: usize,
+}
+
+impl Setup {
+    pub(crate) fn current() -> Self {
+        const GLOBAL: libc::locale_t = -1_isize as libc::locale_t;
+        const CLASSES: libc::nl_item = 0;
+        // SAFETY: a null locale only asks, the thread gets its own back, and the table is not read.
+        let classes = unsafe {
+            let own = libc::uselocale(std::ptr::null_mut());
+            let switch = |to| (own != GLOBAL).then(|| libc::uselocale(to));
+            switch(GLOBAL);
+            let classes = libc::nl_langinfo(CLASSES).addr();
+            switch(own);
+            classes
+        };
+        Self {
+            module_changes: module_changes(),
+            classes,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct NewThread {
     pub(super) pointer: u64,
     pub(super) contents: Vec<Patch>,
-    /// The loader's count of changes, read before the thread began.
-    pub(super) module_changes: u64,
+    /// As it was before the thread began.
+    pub(super) setup: Setup,
 }
 
 impl NewThread {
-    /// One for the modules that are loaded. The caller holds no lock of the loader's.
+    /// One for the current setup. The caller holds no lock of the loader's.
     pub(crate) fn current() -> Result<Arc<Self>> {
         static LAST: Mutex<Option<Arc<NewThread>>> = Mutex::new(None);
-        let (symbols, changes) = (Symbols::get(), module_changes());
+        let (symbols, setup) = (Symbols::get(), Setup::current());
         let last = fork::without_forks(|| lock(&LAST).clone());
-        if let Some(last) = last.filter(|last| last.module_changes == changes) {
+        if let Some(last) = last.filter(|last| last.setup == setup) {
             return Ok(last);
         }
         let slot = Arc::new(Mutex::new(None));
         let filled = slot.clone();
-        let work = move || *lock(&filled) = Self::of_this_thread(symbols, changes);
+        let work = move || *lock(&filled) = Self::of_this_thread(symbols, setup);
         Thread::spawn("orbit-locals", work)
             .map_err(|error| Error::os("start a thread to copy its thread-locals", error))?
             .join(START_LIMIT);
@@ -54,7 +82,7 @@ impl NewThread {
         Ok(new)
     }
 
-    fn of_this_thread(symbols: &Symbols, module_changes: u64) -> Option<Self> {
+    fn of_this_thread(symbols: &Symbols, setup: Setup) -> Option<Self> {
         let (pointer, (all, descriptor)) = (thread_pointer(), symbols.thread_sizes?);
         let old = pointer + descriptor - all..pointer + descriptor;
         let start = BLOCKS + old.start % PAGE;
@@ -83,7 +111,7 @@ impl NewThread {
         copied.then(|| Self {
             pointer,
             contents: vec![vector, Patch { address, bytes }],
-            module_changes,
+            setup,
         })
     }
 }

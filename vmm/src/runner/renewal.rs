@@ -3,7 +3,7 @@
 use super::Runner;
 use super::exits::Ending;
 use crate::calls::{Locked, Purpose, our_memory};
-use crate::program::{Image, module_changes};
+use crate::program::{Image, Setup};
 use crate::{Changes, Result};
 
 /// Whether the guest has the globals of another call than the next. It then starts afresh.
@@ -49,13 +49,13 @@ impl Runner<'_> {
         let (ours, asked) = (our_memory(shared, call), state.freshness.must_renew);
         drop(state);
 
-        let other_modules = module_changes() != space.image().module_changes;
-        if !(asked || other_modules) && shared.reads.changed(&ours).is_empty() {
+        let other_setup = Setup::current() != space.image().setup;
+        if !(asked || other_setup) && shared.reads.changed(&ours).is_empty() {
             shared.reads.restore_locals();
             return Ok(());
         }
         let mut image = None;
-        if other_modules {
+        if other_setup {
             image = Some(Image::lazy()?.map()?);
             self.inspector.before_reset(&mut self.machine);
         }
