@@ -152,6 +152,8 @@ pub struct Request {
     pub spare: AtomicU64,
     /// Not zero if someone sleeps until an update comes, so that a push must exit to tell of it.
     pub listening: AtomicU64,
+    /// The floating-point modes for the call, or zero to keep those of the last.
+    pub float_modes: AtomicU64,
     /// The ticket of the last call that wrote to an area.
     pub wrote: AtomicU64,
     /// Zero while Rust's standard output cannot need a flush. Otherwise its checksum when it needs none.

@@ -114,6 +114,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
         return -1;
     };
     inside.reply().result_size.store(0, Relaxed);
+    crate::float::set_modes(inside.request().float_modes.load(Relaxed));
     let garbage = &inside.persistent().garbage;
     while let block @ 1.. = garbage.load(Relaxed) {
         // SAFETY: the VMM has chained live blocks that nothing points to.

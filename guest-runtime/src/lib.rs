@@ -6,6 +6,7 @@
 pub mod abi;
 pub mod boot;
 mod call;
+pub mod float;
 pub mod gate;
 pub mod heap;
 pub mod replacements;

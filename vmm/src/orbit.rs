@@ -166,6 +166,9 @@ impl Orbit {
         (call.fails_if_changed, call.caller_stack) =
             (request.fails_if_changed, request.caller_stack);
         call.caller_malloc = caller_malloc.unwrap_or_default();
+        if self.shared.fresh {
+            call.float_modes = crate::guest::float::modes();
+        }
         let stale = state.freshness.warning(&self.shared, &call);
         state.submit(call, request.admission.replace_queued);
         drop(state);

@@ -2,7 +2,10 @@
 #include "check.h"
 
 #include <ctype.h>
+#include <fenv.h>
 #include <locale.h>
+#include <math.h>
+#include <sys/stat.h>
 
 static long setting;
 static __thread long mark = 1;
@@ -80,5 +83,59 @@ CASE(character_tables_follow_setlocale) {
         CHECK(setlocale(LC_ALL, names[round]));
         for (int call = 0; call < 3; call++)
             CHECK(orbit_call(ob, 0, NULL, case_table, 0, 0) == (long)*__ctype_toupper_loc());
+    }
+}
+
+static char *blocks[300];
+
+TASK(read_blocks) {
+    long sum = 0;
+    for (int index = 0; index < 300; index++) sum += *blocks[index];
+    return sum;
+}
+
+TASK(read_blocks_and_push) { return read_blocks(arg, store) + push_nothing(arg, store); }
+
+CASE(a_quiet_host_is_not_blamed_for_what_orbit_writes_beside_its_data) {
+    orbit_area *area = orbit_area_create(0, NULL);
+    long *word = orbit_alloc(area, sizeof *word);
+    orbit *ob = fresh(new_counter);
+    for (size_t index = 0; index < 300; index++) blocks[index] = calloc(1, 24 + index * 8);
+    for (int round = 1; round < 60; round++) {
+        *word = *blocks[0] = (char)round;
+        const long sum = orbit_call_with(ob, ORBIT_FAIL_IF_CHANGED, round % 2 ? 1 : 0, &area,
+                                         round % 3 ? read_blocks : read_blocks_and_push, &round,
+                                         round % 5 ? 0 : sizeof round);
+        CHECK(sum == round);
+    }
+}
+
+TASK(inode_of_directory_and_leave_it) {
+    struct stat found;
+    return stat(".", &found) == 0 && chdir("/") == 0 ? (long)found.st_ino : -1;
+}
+
+CASE(the_working_directory_is_the_hosts_at_each_call) {
+    orbit *ob = fresh(NULL);
+    const char *paths[] = {"/usr", "/usr", "/etc", "/usr/lib"};
+    for (int round = 0; round < 4; round++) {
+        struct stat here;
+        CHECK(chdir(paths[round]) == 0 && stat(".", &here) == 0);
+        CHECK(orbit_call(ob, 0, NULL, inode_of_directory_and_leave_it, 0, 0) == (long)here.st_ino);
+    }
+}
+
+TASK(round_and_change_mode) {
+    const volatile double half = 2.5;
+    const long rounded = 10 * lrint(half) + lrintl(half);
+    fesetround(FE_UPWARD);
+    return rounded;
+}
+
+CASE(the_rounding_mode_is_the_callers) {
+    orbit *ob = fresh(NULL);
+    for (int round = 0; round < 4; round++) {
+        fesetround(round % 2 ? FE_TONEAREST : FE_UPWARD);
+        CHECK(orbit_call(ob, 0, NULL, round_and_change_mode, 0, 0) == (round % 2 ? 22 : 33));
     }
 }

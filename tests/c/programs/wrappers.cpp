@@ -3,6 +3,7 @@
 
 #include <map>
 #include <numeric>
+#include <optional>
 #include <orbit.hpp>
 
 using namespace std::chrono_literals;
@@ -175,5 +176,22 @@ CASE(a_fresh_orbit_sees_a_global_as_of_the_call) {
     for (setting = 1; setting < 4; setting++) {
         auto call = fresh.call_async({}, [] { return setting; });
         CHECK(call.get() == setting && call.changes().late_pages == 0);
+    }
+}
+
+CASE(a_fresh_orbits_store_cannot_take_a_container_out_of_an_area) {
+    using kept = std::optional<orbits::vector<int>>;
+    orbits::area area;
+    auto *numbers = area.create<orbits::vector<int>>(100U, 1, area);
+    orbits::orbit_with<kept> keeper("keeper", ORBIT_FRESH);
+    const auto take = [numbers](kept &store) { return store.emplace(std::move(*numbers))[5]; };
+    CHECK(strstr(error_of([&] { keeper.call({area}, take); }).what(), "keep a clone"));
+    const auto copy = [numbers](kept &store) {
+        const orbits::vector<int> taken = std::move(*numbers);
+        return store ? (*store)[5] : store.emplace(taken)[5];
+    };
+    for (int round = 1; round < 4; round++) {
+        numbers->assign(100, round);
+        CHECK(keeper.call({area}, copy) == 1);
     }
 }

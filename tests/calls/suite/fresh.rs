@@ -1,7 +1,7 @@
 //! Fresh orbits: nothing that a call reads of the host is older than the call.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::hint::black_box;
 use std::io::Read;
@@ -293,4 +293,30 @@ fn printing_and_panics_work_across_renewals() {
         ["(host", "[task"].map(|it| text.matches(it).count()),
         [3, 3]
     );
+}
+
+#[test]
+fn a_store_cannot_take_an_element_out_of_the_hosts_containers() {
+    static LIST: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    static TREE: Mutex<BTreeMap<u8, String>> = Mutex::new(BTreeMap::new());
+    static TABLE: LazyLock<Mutex<HashMap<u8, String>>> = LazyLock::new(Mutex::default);
+    for key in 0..30 {
+        LIST.lock().unwrap().push("in a list".into());
+        TREE.lock().unwrap().insert(key, "in a tree".into());
+        TABLE.lock().unwrap().insert(key, "in a table".into());
+    }
+    let takers: [fn() -> Option<String>; 3] = [
+        || LIST.lock().unwrap().pop(),
+        || TREE.lock().unwrap().remove(&29),
+        || TABLE.lock().unwrap().remove(&7),
+    ];
+    for take in takers {
+        let orbit = builder().init(Vec::<String>::new).spawn().unwrap();
+        let call = orbit.prepare(());
+        let error = call.run(move |(), task| task.store.extend(take()));
+        assert!(error.unwrap_err().to_string().contains("a copy of its own"));
+        let call = orbit.prepare(());
+        let copied = call.run(move |(), task| task.store.extend(take().as_ref().cloned()));
+        copied.unwrap();
+    }
 }

@@ -73,6 +73,8 @@ pub(crate) struct Call {
     pub(crate) caller_stack: u64,
     /// What `malloc` writes for a caller that waits.
     pub(crate) caller_malloc: [std::ops::Range<u64>; 2],
+    /// The caller's floating-point modes, in a fresh orbit.
+    pub(crate) float_modes: u64,
     /// What a tool noted when the call was made.
     pub(crate) memo: Option<super::tools::Memo>,
 }
@@ -96,6 +98,7 @@ impl Call {
             fails_if_changed: false,
             caller_stack: 0,
             caller_malloc: Default::default(),
+            float_modes: 0,
             memo: None,
         }
     }

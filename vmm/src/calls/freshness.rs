@@ -32,11 +32,15 @@ fn span<T>(start: *const T, count: usize) -> Range<u64> {
 }
 
 /// What Orbit itself writes during `call`. It may share a page with what a task reads.
-pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 7] {
+pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 11] {
     // An `Arc` keeps its two counts just before its value.
     let with_counts = |range: Range<u64>| range.start - 16..range.end;
     [
         with_counts(span(shared, 1)),
+        with_counts(span(&*shared.reads, 1)),
+        with_counts(span(&*shared.system, 1)),
+        with_counts(span(&*shared.scratch, 1)),
+        shared.tools_memory.clone(),
         with_counts(span::<Ticket>(Arc::as_ptr(&call.ticket), 1)),
         span(call.argument.as_ptr(), call.argument.capacity()),
         span(call.snapshots.as_ptr(), call.snapshots.capacity()),
@@ -83,7 +87,9 @@ impl Freshness {
             return lazy && call.purpose == Purpose::Init;
         }
         let borrowed = reads.len() != 0;
-        borrowed && (!lazy || reads.are_many() || reads.are_written())
+        let request = shared.system.request();
+        lazy && request.wrote.load(Relaxed) == request.ticket.load(Relaxed)
+            || borrowed && (!lazy || reads.are_many() || reads.are_written())
             || lazy && (borrowed || reads.has_locals()) && self.heap_has_grown(shared, memory_limit)
     }
 

@@ -87,6 +87,10 @@ impl Mailbox {
         request.entry.store(call.code.0 as usize as u64, Relaxed);
         request.function.store(call.code.1, Relaxed);
         request.argument_size.store(size, Relaxed);
+        // A needless write would take the cache line from the guest.
+        if request.float_modes.load(Relaxed) != call.float_modes {
+            request.float_modes.store(call.float_modes, Relaxed);
+        }
         (request.spare).store(spare.map_or(0, Extent::address), Relaxed);
         request.ticket.store(number, Release);
     }

@@ -26,6 +26,8 @@ pub(crate) struct Shared {
     pub(crate) system: Arc<System>,
     pub(crate) scratch: Arc<Scratch>,
     pub(crate) reads: Arc<Reads>,
+    /// Where `State::tools` lies.
+    pub(super) tools_memory: std::ops::Range<u64>,
     /// Whether `State::descriptors` has changes to apply.
     pub(crate) descriptors_changed: AtomicBool,
     state: Mutex<State>,
@@ -107,6 +109,7 @@ impl Shared {
             stopwatch: Stopwatch::default(),
             borrowed: Vec::new(),
         };
+        let tools_at = (&raw const *state.tools).addr() as u64;
         Ok(Arc::new(Self {
             id,
             name: config.name.clone(),
@@ -118,6 +121,7 @@ impl Shared {
             system,
             scratch,
             reads: Arc::default(),
+            tools_memory: tools_at..tools_at + size_of_val(&*state.tools) as u64,
             descriptors_changed: AtomicBool::new(false),
             state: Mutex::new(state),
             wake: Condvar::new(),

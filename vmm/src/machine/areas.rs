@@ -165,6 +165,11 @@ impl Space {
         self.dirty.bytes != 0
     }
 
+    /// The pages of areas that the running call may have written.
+    pub(crate) fn written_runs(&self) -> Vec<Range<u64>> {
+        (self.dirty.runs.iter().map(|(start, end)| *start..*end)).collect()
+    }
+
     /// Lets the running call write at `address`, which is in a closed page of `area`.
     pub(super) fn open(&mut self, area: &Binding, address: u64) -> Result<(), Miss> {
         let (closed, _) = self.dirty.around(address, &area.filled());

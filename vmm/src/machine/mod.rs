@@ -6,7 +6,7 @@ mod audited;
 mod bare;
 mod breakpoints;
 mod frames;
-mod kept;
+pub(crate) mod kept;
 pub(crate) mod kvm;
 mod layout;
 mod locate;

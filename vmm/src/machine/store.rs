@@ -9,6 +9,7 @@ use std::ops::Range;
 use orbit_guest_runtime::abi;
 
 use super::Space;
+use super::kept::kept_container;
 use super::regions::MAPPABLE;
 use crate::guest::{self, heap};
 use crate::ranges::size;
@@ -22,9 +23,10 @@ const ADDRESS_BITS: u64 = (1 << 48) - 1;
 
 impl Space {
     /// Frees the blocks that the store cannot reach, and returns the size of the rest. It fails if the
-    /// store points at something of the host's that the next renewal undoes. No task is running.
-    pub(crate) fn trace_store(&mut self) -> Result<u64> {
-        let suspects = self.suspects();
+    /// store points at something of the host's that the next renewal undoes, or holds one of the
+    /// pointers `taken` out of areas. No task is running.
+    pub(crate) fn trace_store(&mut self, taken: &BTreeSet<u64>) -> Result<u64> {
+        let (suspects, shortened) = (self.suspects(), self.has_shortened_a_container());
         let (blocks, mut pending) = self.task_memory();
         pending.push(guest::ROOTS);
         let store = self.peek_value(guest::ROOTS.start).unwrap_or(0);
@@ -44,10 +46,14 @@ impl Space {
                 .as_chunks::<8>()
                 .0
                 .iter()
-                .take_while(|_| !suspects.is_empty());
+                .take_while(|_| !(suspects.is_empty() && taken.is_empty()));
             let mut words = words.map(|word| u64::from_ne_bytes(*word));
-            if let Some(address) = words.find(|word| suspects.contains(word)) {
-                return Err(broken_store(address));
+            let is_suspect =
+                |word| suspects.contains(&word) || shortened && self.is_host_heap(word);
+            match words.find(|word| taken.contains(word) || is_suspect(*word)) {
+                Some(address) if taken.contains(&address) => return Err(kept_container()),
+                Some(address) => return Err(broken_store(address)),
+                None => {}
             }
             // A packed struct may have a pointer at any offset.
             let own = |it: &&[u8]| it[5] == (abi::BASE >> 40) as u8;
@@ -97,13 +103,30 @@ impl Space {
                     .step_by(8)
                     .map(|back| write.address - back),
             );
-            let is_heap = write.old > u64::from(u32::MAX)
-                && !program.is_global(write.old)
-                && matches!(self.locate(write.old), Ok(None)) | self.has_borrowed(write.old)
-                && self.peek(write.old, &mut [0]);
-            suspects.extend(is_heap.then_some(write.old));
+            suspects.extend(self.is_host_heap(write.old).then_some(write.old));
         }
         suspects
+    }
+
+    /// Taking an element out of a container may leave its bytes in place, and only lower a length
+    /// or an end beside the container's pointer. There is then no telling which element it was.
+    fn has_shortened_a_container(&self) -> bool {
+        let is_pointer = |place| (self.peek_value(place)).is_some_and(|it| self.is_host_heap(it));
+        self.reads.0.writes().into_iter().any(|write| {
+            let mut beside =
+                (write.address - COUNT_WITHIN..=write.address + COUNT_WITHIN).step_by(8);
+            (write.old.checked_sub(write.new)).is_some_and(|less| less <= u64::from(u32::MAX))
+                && (write.old <= u64::from(u32::MAX) || self.is_host_heap(write.old))
+                && !self.image.program.is_libc_data(write.address)
+                && beside.any(is_pointer)
+        })
+    }
+
+    fn is_host_heap(&self, address: u64) -> bool {
+        (1 << 32..1 << 47).contains(&address)
+            && !self.image.program.is_global(address)
+            && matches!(self.locate(address), Ok(None)) | self.has_borrowed(address)
+            && self.peek(address, &mut [0])
     }
 
     fn has_borrowed(&self, address: u64) -> bool {
@@ -132,8 +155,9 @@ impl Space {
 
 fn broken_store(address: u64) -> Error {
     Error::Invalid(format!(
-        "the store points at {address:#x}, in memory of the host's that a task has changed, as by \
-         cloning an Arc or filling a static: a fresh orbit drops such changes after each call, so \
-         give the store a copy of its own"
+        "the store points at {address:#x}, in memory of the host's that a task has changed, and a \
+         fresh orbit drops such changes after each call. If the task cloned an Arc or took a value \
+         out of a static, give the store a copy of its own. If it was the first to use a library or \
+         a lazy static, use that once in the host beforehand"
     ))
 }

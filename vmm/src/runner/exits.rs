@@ -224,6 +224,11 @@ impl Runner<'_> {
             repairing: stage == repair::OUTPUT,
             fatal: None,
         };
+        if self.shared.fresh {
+            let call = &self.shared.system.request().ticket;
+            self.process
+                .follow_host(call.load(std::sync::atomic::Ordering::Relaxed));
+        }
         let outcome = self.process.call(&mut task, number, arguments);
         if let Some(ending) = task.fatal {
             return Err(ending);

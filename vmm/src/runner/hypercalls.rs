@@ -12,8 +12,6 @@ use crate::{Access, Cause, Error, Update};
 
 const MAX_MESSAGE: u64 = 4096;
 const NO_ROOM: i64 = -libc::ENOMEM as i64;
-const KEPT_BLOCKS: &str = "the task moved a container out of an area and kept it, but \
-    its contents last only as long as the call: keep a clone, and drop the original";
 
 impl From<Flaw> for Ending {
     fn from(flaw: Flaw) -> Self {
@@ -65,9 +63,9 @@ impl Runner<'_> {
                 address: None,
                 message: self.message(first, second),
             }),
-            hypercall::REVERT => self.revert_areas(),
+            hypercall::REVERT => self.revert_areas().map(|()| 0).map_err(Ending::from),
             hypercall::KEPT_BLOCKS if self.machine.space.keeps_pointer_into_areas() => {
-                Err(Error::Invalid(KEPT_BLOCKS.into()).into())
+                Err(crate::machine::kept::kept_container().into())
             }
             hypercall::KEPT_BLOCKS => Ok(0),
             hypercall::BAD_FREE => Err(Ending::crash(Cause::InvalidFree, Some(first))),
@@ -84,12 +82,12 @@ impl Runner<'_> {
         })
     }
 
-    fn revert_areas(&mut self) -> Result<i64, Ending> {
+    pub(super) fn revert_areas(&mut self) -> crate::Result<()> {
         self.machine.space.revert_areas()?;
         if let Some(running) = &self.shared.lock().running {
             self.machine.space.show_again(&running.call.snapshots)?;
         }
-        Ok(0)
+        Ok(())
     }
 
     fn fetch(&mut self, address: u64, size: u64, limit: usize) -> Result<Vec<u8>, Ending> {

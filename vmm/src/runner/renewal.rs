@@ -1,5 +1,7 @@
 //! Keeps a fresh orbit fresh: renews its view of the host before a call, and reviews it afterwards.
 
+use std::collections::BTreeSet;
+
 use super::Runner;
 use super::exits::Ending;
 use crate::calls::{Locked, Purpose, our_memory};
@@ -68,6 +70,17 @@ impl Runner<'_> {
         Ok(())
     }
 
+    /// Undoes the call's writes to its areas, and returns the pointers that they had removed.
+    fn taken_from_areas(&mut self) -> Result<BTreeSet<u64>> {
+        let runs = self.machine.space.written_runs();
+        if runs.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        let left = self.machine.space.area_pointers_in(&runs);
+        self.revert_areas()?;
+        Ok(&self.machine.space.area_pointers_in(&runs) - &left)
+    }
+
     /// Ends a call whose task has returned, after the comparisons that are too long for the lock.
     pub(super) fn review(&mut self) -> Result<()> {
         let (shared, space) = (self.shared, &mut self.machine.space);
@@ -86,9 +99,13 @@ impl Runner<'_> {
         let written = lazy && shared.reads.are_written();
         let wrote_data = written && space.keep_bindings();
         let has_store = space.peek_value(crate::guest::ROOTS.start) != Some(0_u64);
+        let taken = match lazy && has_store {
+            true => self.taken_from_areas()?,
+            false => BTreeSet::new(),
+        };
         let mut kept = None;
-        if lazy && (is_init || grown || wrote_data && has_store) {
-            match space.trace_store() {
+        if lazy && (is_init || grown || wrote_data && has_store || !taken.is_empty()) {
+            match self.machine.space.trace_store(&taken) {
                 Ok(bytes) => kept = Some(bytes),
                 Err(error) => return self.recover(Ending::from(error)),
             }

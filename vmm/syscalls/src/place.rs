@@ -114,6 +114,9 @@ impl Process {
     /// The directory that `fd` stands for in an `*at` call.
     pub(crate) fn directory_at(&self, fd: RawFd) -> Result<Arc<Description>> {
         match fd {
+            libc::AT_FDCWD if self.in_hosts_directory => {
+                Ok(Arc::new(Description::working_directory()?))
+            }
             libc::AT_FDCWD => self.directory.clone().ok_or(Errno::EACCES),
             _ => self.table.get(fd),
         }

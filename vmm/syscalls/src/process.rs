@@ -17,6 +17,10 @@ use crate::{End, Grant, Guest, Inheritance, Outcome};
 pub struct Process {
     pub(crate) table: Table,
     pub(crate) directory: Option<Arc<Description>>,
+    /// Whether the host's working directory stands in for `directory`.
+    pub(crate) in_hosts_directory: bool,
+    /// The call that last began in it.
+    call: u64,
     /// Absent until the task sets one. Till then the host's applies.
     pub(crate) umask: Option<Umask>,
     pub(crate) signals: Signals,
@@ -38,6 +42,8 @@ impl Process {
         Self {
             table: Table::new(Arc::clone(&inheritance.descriptors)),
             directory: inheritance.directory.clone(),
+            in_hosts_directory: false,
+            call: 0,
             umask: None,
             signals: Signals::default(),
             pid: crate::pid::next(inheritance.pid),
@@ -54,6 +60,13 @@ impl Process {
     /// Takes a new id, because the task has a new copy of the host's random generators.
     pub fn renew_pid(&mut self) {
         self.pid = crate::pid::next(self.host_pid);
+    }
+
+    /// Gives the call with this number the host's working directory and umask, until it sets its own.
+    pub fn follow_host(&mut self, call: u64) {
+        if mem::replace(&mut self.call, call) != call {
+            (self.in_hosts_directory, self.umask) = (true, None);
+        }
     }
 
     pub(crate) fn has_pid(&self, pid: i32) -> bool {

@@ -146,6 +146,7 @@ impl Call<'_> {
         // Looking up `.` checks that this is a directory, and one that may be searched.
         let directory = kernel::open_at(host, c".", libc::O_PATH, 0)?;
         self.process.directory = Some(Arc::new(Description::new(directory, Owner::Task)?));
+        self.process.in_hosts_directory = false;
         Ok(0)
     }
 
