@@ -20,7 +20,9 @@ mod thread;
 pub mod threads;
 
 pub use descriptor::{Descriptor, Lost, Mark};
-pub use thread::{Thread, is_single_threaded, stay_loaded, timespec, uncancellable};
+pub use thread::{
+    Thread, is_only_thread, is_single_threaded, stay_loaded, timespec, uncancellable,
+};
 
 /// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the
 /// process, so only the calls that every service may make are safe then.

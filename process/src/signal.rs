@@ -57,6 +57,21 @@ fn exchange_action(new: Option<&Action>) -> Action {
     old
 }
 
+/// Whether the program handles any signal that can come while its threads wait.
+pub fn program_has_handlers() -> bool {
+    use libc::{SIGBUS, SIGFPE, SIGILL, SIGSEGV};
+    let mut waking =
+        (1..=libc::SIGRTMAX()).filter(|it| ![SIGBUS, SIGFPE, SIGILL, SIGSEGV].contains(it));
+    waking.any(|number| {
+        // SAFETY: all zeros is a valid `sigaction`, and the call only fills it. glibc refuses its own.
+        unsafe {
+            let mut action: libc::sigaction = mem::zeroed();
+            libc::sigaction(number, ptr::null(), &mut action) == 0
+                && action.sa_sigaction > libc::SIG_IGN
+        }
+    })
+}
+
 /// Wraps glibc's handler, once, and says whether there was one. glibc installs it with the first
 /// thread, so call this only when there has been one. This code must then [`stay_loaded`](crate::stay_loaded).
 pub fn install() -> bool {

@@ -3,6 +3,7 @@
 //! They are not `std` threads. Those register thread-local destructors as they start, which takes
 //! the loader's lock, and so would hang whoever waits for them in a constructor under `dlopen`.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -14,6 +15,8 @@ type Work = Box<dyn FnOnce() + Send>;
 
 /// glibc's count of threads, if it is known. The thread that takes it to zero calls `exit`.
 static THREAD_COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(ptr::null_mut());
+
+thread_local!(static IS_OURS: Cell<bool> = const { Cell::new(false) });
 
 /// Keeps a thread out of that count while it lives. A program whose own threads have all ended, the
 /// first by `pthread_exit`, would otherwise live on in ours, deaf to its signals.
@@ -59,6 +62,13 @@ pub fn is_single_threaded() -> bool {
     __libc_single_threaded.load(Relaxed) != 0
 }
 
+/// Whether the calling thread is known to be the program's only one. Orbit's do not count.
+pub fn is_only_thread() -> bool {
+    // SAFETY: it is null or glibc's counter, which lasts.
+    let count = unsafe { THREAD_COUNT.load(Relaxed).as_ref() };
+    count.is_some_and(|count| count.load(Relaxed) == 1) && !IS_OURS.get()
+}
+
 /// Runs `work` where `pthread_cancel` cannot unwind through it.
 pub fn uncancellable<T>(work: impl FnOnce() -> T) -> T {
     const CANCEL_DISABLE: i32 = 1;
@@ -89,6 +99,7 @@ impl Thread {
     pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         extern "C" fn start(work: *mut c_void) -> *mut c_void {
             HeapBypass::for_good();
+            IS_OURS.set(true);
             // SAFETY: `spawn` passes a box that it has given up.
             let work = unsafe { Box::from_raw(work.cast::<Work>()) };
             // A panic here is a bug of ours, and still no reason to end the host.

@@ -165,6 +165,7 @@ impl Orbit {
         (call.snapshots, call.globals, call.memo) = (snapshots, globals, memo);
         (call.fails_if_changed, call.caller_stack) =
             (request.fails_if_changed, request.caller_stack);
+        call.alone = caller_malloc.is_some() && orbit_process::is_only_thread();
         call.caller_malloc = caller_malloc.unwrap_or_default();
         if self.shared.fresh {
             call.float_modes = crate::guest::float::modes();

@@ -4,11 +4,13 @@
 //! never move, and there are no locks, so `fork` cannot catch the table in a bad state: at worst the
 //! child leaks what another thread was using.
 
+use std::alloc::{self, Layout};
 use std::cell::UnsafeCell;
 use std::ops::Deref;
 use std::ptr::{self, null_mut};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::*};
 
+use orbit_snapshots::PAGE;
 use orbit_vmm_core::limits::within;
 
 use super::boundary::invalid;
@@ -97,6 +99,13 @@ pub(super) struct Ref<T: Send + Sync + 'static> {
     index: usize,
 }
 
+fn no_room() -> Error {
+    Error::Area(crate::AreaError::System {
+        action: "make room for more handles",
+        errno: libc::ENOMEM,
+    })
+}
+
 fn locate(index: usize) -> (usize, usize) {
     let segment = (index / FIRST_SEGMENT + 1).ilog2() as usize;
     (segment, index + FIRST_SEGMENT - (FIRST_SEGMENT << segment))
@@ -144,17 +153,28 @@ impl<T: Send + Sync + 'static> Table<T> {
             if let Some(slot) = self.slot(index) {
                 return Ok((index, slot));
             }
-            let empty = |_| Slot {
-                state: AtomicU64::new(0),
-                next: AtomicU64::new(0),
-                value: UnsafeCell::new(None),
-            };
-            let slots: *mut [Slot<T>] =
-                Box::into_raw((0..FIRST_SEGMENT << segment).map(empty).collect());
+            // Slots change under running calls, so they share no page with what a task may borrow.
+            let count = FIRST_SEGMENT << segment;
+            let layout = Layout::array::<Slot<T>>(count).and_then(|it| it.align_to(PAGE));
+            let layout = layout.map_err(|_| no_room())?.pad_to_align();
+            // SAFETY: the size is not zero.
+            let slots = unsafe { alloc::alloc(layout) }.cast::<Slot<T>>();
+            if slots.is_null() {
+                return Err(no_room());
+            }
+            for offset in 0..count {
+                let empty = Slot {
+                    state: AtomicU64::new(0),
+                    next: AtomicU64::new(0),
+                    value: UnsafeCell::new(None),
+                };
+                // SAFETY: the block has room for this many.
+                unsafe { slots.add(offset).write(empty) };
+            }
             let place = &self.segments[segment];
-            if (place.compare_exchange(null_mut(), slots.cast(), Release, Relaxed)).is_err() {
-                // SAFETY: another thread was first, so nobody has seen these.
-                drop(unsafe { Box::from_raw(slots) });
+            if (place.compare_exchange(null_mut(), slots, Release, Relaxed)).is_err() {
+                // SAFETY: another thread was first, so nobody has seen these, and they hold nothing.
+                unsafe { alloc::dealloc(slots.cast(), layout) };
             }
         }
     }

@@ -71,6 +71,8 @@ pub(crate) struct Call {
     /// As in [`Request`].
     pub(crate) fails_if_changed: bool,
     pub(crate) caller_stack: u64,
+    /// Whether the caller waits, and is the program's only thread.
+    pub(crate) alone: bool,
     /// What `malloc` writes for a caller that waits.
     pub(crate) caller_malloc: [std::ops::Range<u64>; 2],
     /// The caller's floating-point modes, in a fresh orbit.
@@ -97,6 +99,7 @@ impl Call {
             unbind: false,
             fails_if_changed: false,
             caller_stack: 0,
+            alone: false,
             caller_malloc: Default::default(),
             float_modes: 0,
             memo: None,

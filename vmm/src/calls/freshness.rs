@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use orbit_process::{maps, signal};
+
 use super::{Call, Purpose, Shared, Ticket};
 use crate::{Changes, page_of};
 
@@ -48,6 +50,17 @@ pub(crate) fn our_memory(shared: &Shared, call: &Call) -> [Range<u64>; 11] {
         call.caller_malloc[0].clone(),
         call.caller_malloc[1].clone(),
     ]
+}
+
+/// Those of the `changed` pages that Orbit's own use of `malloc` does not explain. It explains all
+/// private memory if the program could not run: its only thread waited, and it handles no signal.
+pub(crate) fn changed_by_host(mut changed: Vec<u64>, alone: bool) -> Vec<u64> {
+    if alone && !changed.is_empty() && !signal::program_has_handlers() {
+        let mut private = maps::all().unwrap_or_default();
+        private.retain(|it| !it.shared && it.allows(libc::PROT_WRITE));
+        changed.retain(|page| !private.iter().any(|it| it.range.contains(page)));
+    }
+    changed
 }
 
 impl Freshness {
@@ -98,7 +111,10 @@ impl Freshness {
         let reads = &shared.reads;
         (self.is_checked(shared, call) && !reads.are_many()).then(|| match reads.len() {
             0 => Changes::default(),
-            _ => Changes::of(&reads.changed(&our_memory(shared, call)), &[]),
+            _ => {
+                let changed = reads.changed(&our_memory(shared, call));
+                Changes::of(&changed_by_host(changed, call.alone), &[])
+            }
         })
     }
 

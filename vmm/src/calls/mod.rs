@@ -26,7 +26,7 @@ pub use call::{Admission, Request};
 pub(crate) use call::{Call, Globals, Purpose};
 pub(crate) use clock::ClockRate;
 pub(crate) use descriptors::Descriptors;
-pub(crate) use freshness::our_memory;
+pub(crate) use freshness::{changed_by_host, our_memory};
 pub use future::Future;
 pub(crate) use lifecycle::Startup;
 pub(crate) use running::{Running, Stop};

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Runner;
 use super::exits::Ending;
-use crate::calls::{Locked, Purpose, our_memory};
+use crate::calls::{Locked, Purpose, changed_by_host, our_memory};
 use crate::program::{Image, Setup};
 use crate::{Changes, Result};
 
@@ -89,12 +89,13 @@ impl Runner<'_> {
             return Ok(());
         };
         let (ours, is_init) = (our_memory(shared, call), call.purpose == Purpose::Init);
-        let has_copy = state.freshness.copy_for == Some(call.number);
+        let (has_copy, alone) = (state.freshness.copy_for == Some(call.number), call.alone);
         let grown = (state.freshness).heap_has_grown(shared, state.limits.memory);
         drop(state);
 
         let late = has_copy.then(|| writable(shared.reads.addresses()));
-        let changes = Changes::of(&shared.reads.changed(&ours), &late.unwrap_or_default());
+        let changed = changed_by_host(shared.reads.changed(&ours), alone);
+        let changes = Changes::of(&changed, &late.unwrap_or_default());
         let lazy = space.image().lazy;
         let written = lazy && shared.reads.are_written();
         let wrote_data = written && space.keep_bindings();
