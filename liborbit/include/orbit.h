@@ -273,6 +273,7 @@ typedef struct orbit_area_options {
     size_t snapshot_limit; /* what its snapshots may cost before calls fail with ENOMEM */
     unsigned flags;
     unsigned unused; /* must be zero */
+    void *address;   /* its start: a multiple of 1 GiB, with all of reserve free, or else EEXIST */
 } orbit_area_options;
 
 typedef struct orbit_area_stats {

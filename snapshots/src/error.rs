@@ -36,6 +36,29 @@ pub enum Error {
         /// The largest reservation.
         limit: usize,
     },
+    /// No area can start at the chosen address, or its reservation would end past the last one.
+    #[error(
+        "an area cannot be placed at {address:#x}: choose a multiple of 1 GiB other than 0, from \
+         which its reservation ends below 0x800000000000"
+    )]
+    #[non_exhaustive]
+    BadAddress {
+        /// The address asked for.
+        address: usize,
+    },
+    /// Part of the reservation at the chosen address is in use.
+    #[error(
+        "an area cannot be placed at {start:#x}..{end:#x}, where {holder}: choose another address, \
+         or a smaller reservation"
+    )]
+    AddressTaken {
+        /// The address asked for.
+        start: usize,
+        /// The end of the reservation.
+        end: usize,
+        /// What is there, in words.
+        holder: &'static str,
+    },
     /// An area's snapshots cost more memory than its limit allows.
     #[error(
         "the area's snapshots need {needed} bytes, past its snapshot limit of {limit}; \
@@ -102,7 +125,8 @@ impl Error {
             Self::Full { .. } | Self::SnapshotLimit { .. } => libc::ENOMEM,
             Self::TooLarge { .. } => libc::E2BIG,
             Self::BadPointer { .. } | Self::BadRange { .. } | Self::WrongArea => libc::EINVAL,
-            Self::WholeHeap => libc::EINVAL,
+            Self::WholeHeap | Self::BadAddress { .. } => libc::EINVAL,
+            Self::AddressTaken { .. } => libc::EEXIST,
             Self::Remapped { .. } => libc::EFAULT,
             Self::Inherited => libc::ECHILD,
         }

@@ -47,6 +47,7 @@ mod options;
 mod pace;
 mod pagemap;
 mod pages;
+mod placement;
 mod pool;
 mod shared;
 mod snapshot;

@@ -99,6 +99,16 @@ impl Mapping {
         Ok(aligned)
     }
 
+    /// Reserves these very addresses, unless somebody has one of them.
+    pub(crate) fn reserve_at(base: usize, len: usize) -> Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+        // SAFETY: this replaces nothing.
+        match unsafe { libc::mmap(base as _, len, 0, flags | libc::MAP_NORESERVE, -1, 0) } {
+            libc::MAP_FAILED => Err(Error::last("reserve address space")),
+            _ => Ok(Self::of(base, len)),
+        }
+    }
+
     /// Maps `backing` where the kernel likes, with no access.
     pub(crate) fn inaccessible(len: usize, backing: Backing<'_>) -> Result<Self> {
         // SAFETY: nothing is replaced.
@@ -187,12 +197,7 @@ impl Mapping {
 
     /// Reserves part of such a hole again, unless somebody else has it now.
     pub(crate) fn reclaim(&self, range: Range<usize>) -> Result<()> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
-        // SAFETY: this replaces nothing.
-        match unsafe { libc::mmap((self.base + range.start) as _, range.len(), 0, flags, -1, 0) } {
-            libc::MAP_FAILED => Err(Error::last("reserve address space")),
-            _ => Ok(()),
-        }
+        Self::reserve_at(self.base + range.start, range.len()).map(std::mem::forget)
     }
 
     /// Opens a range that was mapped inaccessible. Under `mlockall(MCL_FUTURE)` the kernel would

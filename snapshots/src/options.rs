@@ -43,6 +43,8 @@ pub struct Options {
     pub initial: usize,
     /// The length it can grow to, rounded up to whole GiB and to `initial`. The default is 64 GiB.
     pub reserve: usize,
+    /// Where it starts, which must be a multiple of 1 GiB. By default the kernel chooses.
+    pub address: Option<usize>,
     /// How its snapshots are made.
     pub mode: Mode,
     /// Whether the owner holds off all writers during calls. The engine only records this: the
@@ -66,6 +68,7 @@ impl Default for Options {
         Self {
             initial: 0,
             reserve: 64 << 30,
+            address: None,
             mode: Mode::Auto,
             exclusive: false,
             heap: false,

@@ -68,10 +68,7 @@ impl Shared {
         if !options.heap {
             orbit_process::stay_loaded();
         }
-        let space = Arc::new(Space::reserve(
-            options.reserve.max(options.initial),
-            options.heap,
-        )?);
+        let space = Arc::new(Space::reserve(options)?);
         // No fork may begin between the engine's choice to share pages and the area's listing.
         let mut areas = areas();
         let engine = Engine::new(space.clone(), options, &mut Inheritance::default())?;

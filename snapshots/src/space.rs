@@ -14,7 +14,7 @@ use orbit_process::fork::{Guard, Lock};
 use crate::file::File;
 use crate::mapping::{Backing, Mapping, READ_WRITE};
 use crate::pages::{Page, bytes};
-use crate::{Error, GIB, MAX_RESERVE, PAGE, Result};
+use crate::{Error, GIB, MAX_RESERVE, Options, PAGE, Result, placement};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
@@ -36,7 +36,8 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    pub(crate) fn reserve(wanted: usize, heap: bool) -> Result<Self> {
+    pub(crate) fn reserve(options: &Options) -> Result<Self> {
+        let wanted = options.reserve.max(options.initial);
         if wanted > MAX_RESERVE {
             return Err(Error::TooLarge {
                 wanted,
@@ -45,10 +46,14 @@ impl Space {
         }
         let id = NEXT_ID.fetch_add(1, Relaxed);
         // At this alignment `mremap` moves a GiB of page tables by rewriting one entry.
-        let mapping = Mapping::reserve(wanted.max(1).next_multiple_of(GIB), GIB)?;
+        let len = wanted.max(1).next_multiple_of(GIB);
+        let mapping = match options.address {
+            Some(address) => placement::reserve(address, len)?,
+            None => Mapping::reserve(len, GIB)?,
+        };
         Ok(Self {
             id,
-            mapping: mapping.undumped().listed((!heap).then_some(id)),
+            mapping: mapping.undumped().listed((!options.heap).then_some(id)),
             growth: Lock::default(),
             unreserved_to: AtomicUsize::new(0),
             moved_out: AtomicUsize::new(0),

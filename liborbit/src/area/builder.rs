@@ -1,5 +1,6 @@
 //! The settings of an area.
 
+use orbit_guest_runtime::abi;
 use orbit_snapshots::Options;
 
 use super::{Alloc, Area, AreaError, AreaMode, AreaSafe, Delegates};
@@ -37,6 +38,14 @@ impl AreaBuilder {
         self
     }
 
+    /// Places the area at `address`, which is a multiple of 1 GiB. All of its
+    /// [reservation](Self::reserve) must be free from there on, or else `build` fails with
+    /// [`AreaError::AddressTaken`]. By default the kernel chooses.
+    pub fn address(mut self, address: usize) -> Self {
+        self.options.address = Some(address);
+        self
+    }
+
     /// Sets the area's first size. By default it starts empty and grows as needed.
     pub fn initial_size(mut self, bytes: usize) -> Self {
         self.options.initial = bytes;
@@ -54,8 +63,8 @@ impl AreaBuilder {
     ///
     /// # Errors
     ///
-    /// Fails if a size is past its limit, if the kernel refuses the memory or a descriptor, or
-    /// inside an orbit.
+    /// Fails if a size is past its limit, if the address is misaligned or taken, if the kernel refuses
+    /// the memory or a descriptor, or inside an orbit.
     pub fn build<T: AreaSafe>(&self, init: impl FnOnce(Alloc) -> T) -> Result<Area<T>, AreaError> {
         let mut options = self.options.clone();
         (options.exclusive, options.never_remapped) = (true, true);
@@ -71,4 +80,16 @@ impl AreaBuilder {
     pub fn build_delegates<T: AreaSafe>(&self) -> Result<Delegates<T>, AreaError> {
         Delegates::new_in(&Alloc::create(&self.options)?)
     }
+}
+
+/// Makes an area, but not among the addresses of orbits, which only the first orbit reserves.
+pub(crate) fn new_area(options: &Options) -> Result<orbit_snapshots::Area, AreaError> {
+    if let Some(start) = options.address {
+        let end = start.saturating_add(options.reserve.max(options.initial).max(1));
+        if start < abi::TASK_END as usize && end > abi::BASE as usize {
+            let holder = "orbits have 65 GiB of their own from 0x200000000000";
+            return Err(AreaError::AddressTaken { start, end, holder });
+        }
+    }
+    orbit_snapshots::Area::new(options)
 }

@@ -67,7 +67,7 @@ impl Memory {
     pub(super) fn new(options: &Options) -> Result<Self, AreaError> {
         host_only("create an area inside an orbit")?;
         Ok(Self {
-            area: ManuallyDrop::new(orbit_snapshots::Area::new(options)?),
+            area: ManuallyDrop::new(super::new_area(options)?),
             blocks: AtomicUsize::new(0),
             door: Mutex::new(()),
         })

@@ -25,6 +25,7 @@ mod walk;
 
 pub use alloc::Alloc;
 pub use builder::AreaBuilder;
+pub(crate) use builder::new_area;
 pub use delegates::{Delegate, Delegates, DelegatesView};
 pub use liborbit_derive::{AreaSafe, Delegator};
 pub use memory::Settled;

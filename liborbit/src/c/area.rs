@@ -9,7 +9,7 @@ use orbit_snapshots::{Area, Mode};
 use super::boundary::{anywhere, host, invalid, status};
 use super::table::{Handle, Kind, Table};
 use super::{failure::Failure, foreign, orbit::ORBITS};
-use crate::{Result, is_inside};
+use crate::{Result, area::new_area, is_inside};
 
 const COW: c_uint = 1;
 const COPY: c_uint = 2;
@@ -44,6 +44,7 @@ struct Options {
     snapshot_limit: usize,
     flags: c_uint,
     unused: c_uint,
+    address: usize,
 }
 
 impl Options {
@@ -56,6 +57,7 @@ impl Options {
         options.initial = self.init_size;
         options.exclusive = self.flags & EXCLUSIVE != 0;
         options.snapshot_limit = Some(self.snapshot_limit).filter(|&limit| limit != 0);
+        options.address = Some(self.address).filter(|&address| address != 0);
         if self.reserve != 0 {
             options.reserve = self.reserve;
         }
@@ -65,7 +67,7 @@ impl Options {
             COPY => Mode::Copy,
             _ => return Err(invalid("ORBIT_AREA_COW contradicts ORBIT_AREA_COPY")),
         };
-        AREAS.insert(Area::new(&options)?)
+        AREAS.insert(new_area(&options)?)
     }
 }
 

@@ -111,6 +111,24 @@ CASE(an_area_keeps_to_its_reserve) {
     FAILS_NULL(orbit_area_create(SIZE_MAX, NULL), E2BIG);
 }
 
+CASE(an_area_lies_at_the_address_chosen) {
+    char *const place = (char *)0x300000000000;
+    orbit_area_options options = {.address = place + PAGE};
+    FAILS_NULL(orbit_area_create_from(&options, sizeof options), EINVAL);
+    SAYS("multiple of 1 GiB");
+    options.address = place;
+    orbit_area *area = orbit_area_create_from(&options, sizeof options);
+    CHECK(figures(area).base == place);
+    long *value = orbit_alloc(area, sizeof *value);
+    *value = 9;
+    FAILS_NULL(orbit_area_create_from(&options, sizeof options), EEXIST);
+    SAYS("another area");
+    CHECK(orbit_call(new_orbit(0), 1, &area, read_long, &value, sizeof value) == 9);
+    /* A program built before the field existed passes a shorter struct. */
+    area = orbit_area_create_from(&options, offsetof(orbit_area_options, address));
+    CHECK(figures(area).base != place);
+}
+
 CASE(snapshots_keep_to_their_limit) {
     orbit *ob = new_orbit(0);
     orbit_area_options options = {.snapshot_limit = BIG, .flags = ORBIT_AREA_COW};

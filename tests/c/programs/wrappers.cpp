@@ -65,6 +65,19 @@ CASE(tasks_get_a_store_that_is_made_anew_after_a_crash) {
     CHECK(strstr(error.what(), "out_of_range") && ob.call({}, add, "one") == 1);
 }
 
+CASE(an_area_lies_at_the_address_chosen) {
+    orbit_area_options options{};
+    options.address = reinterpret_cast<void *>(0x300000000000);
+    const orbits::area area(options);
+    CHECK(area.stats().base == options.address);
+    try {
+        const orbits::area second(options);
+        CHECK(false);
+    } catch (const orbits::error &error) {
+        CHECK(error.code() == std::errc::file_exists);
+    }
+}
+
 CASE(containers_in_areas_are_snapshotted_and_can_grow_in_a_task) {
     const orbits::area first, second;
     const orbits::orbit ob("containers");

@@ -6,6 +6,7 @@ mod fresh;
 mod futures;
 mod kept;
 mod model;
+mod placement;
 mod promptness;
 mod queue;
 mod snapshots;
