@@ -192,6 +192,26 @@ fn store_that_depends_on_a_write_to_the_host_is_an_error() {
 }
 
 #[test]
+fn a_mapping_belongs_to_the_store_only_if_that_leads_to_it() {
+    static LAZY: LazyLock<u64> = LazyLock::new(|| 5);
+    fn arena() -> usize {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        // SAFETY: the page is new, and has room for a reference.
+        unsafe {
+            let page = libc::mmap(std::ptr::null_mut(), 4096, 3, flags, -1, 0);
+            page.cast::<&u64>().write(&*LAZY);
+            page.addr()
+        }
+    }
+    let call = |keeps: bool| {
+        let orbit = builder().init(|| 0).spawn().unwrap();
+        (orbit.prepare(())).run(move |(), task| *task.store = arena() * usize::from(keeps))
+    };
+    call(false).unwrap();
+    assert!(matches!(call(true), Err(Error::Invalid(_))));
+}
+
+#[test]
 fn task_that_reads_only_its_area_borrows_nothing() {
     let (orbit, mut area) = (fresh(), Area::new(|_| 0_u64).unwrap());
     for number in 0..50 {

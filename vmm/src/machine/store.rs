@@ -27,15 +27,20 @@ impl Space {
     /// pointers `taken` out of areas. No task is running.
     pub(crate) fn trace_store(&mut self, taken: &BTreeSet<u64>) -> Result<u64> {
         let (suspects, shortened) = (self.suspects(), self.has_shortened_a_container());
-        let (blocks, mut pending) = self.task_memory();
-        pending.push(guest::ROOTS);
+        let (blocks, mut mapped) = self.task_memory();
+        let (mut pending, mut is_in_store) = (vec![guest::ROOTS], true);
         let store = self.peek_value(guest::ROOTS.start).unwrap_or(0);
         if self.image.program.is_global(store) {
             return Err(broken_store(store));
         }
         let (mut reached, mut kept) = (vec![false; blocks.len()], 0);
         let mut buffer = vec![0; CHUNK as usize + 7];
-        while let Some(mut range) = pending.pop() {
+        // Mappings last whether or not the store leads to them, and so do the blocks that they point
+        // to. But the others are no part of the store: an interpreter's arenas, say.
+        while let Some(mut range) = pending.pop().or_else(|| {
+            is_in_store = false;
+            mapped.pop()
+        }) {
             if size(&range) > CHUNK {
                 pending.push(range.start + CHUNK..range.end);
                 range.end = range.end.min(range.start + CHUNK + 7);
@@ -48,8 +53,9 @@ impl Space {
                 .iter()
                 .take_while(|_| !(suspects.is_empty() && taken.is_empty()));
             let mut words = words.map(|word| u64::from_ne_bytes(*word));
-            let is_suspect =
-                |word| suspects.contains(&word) || shortened && self.is_host_heap(word);
+            let is_suspect = |word| {
+                is_in_store && (suspects.contains(&word) || shortened && self.is_host_heap(word))
+            };
             match words.find(|word| taken.contains(word) || is_suspect(*word)) {
                 Some(address) if taken.contains(&address) => return Err(kept_container()),
                 Some(address) => return Err(broken_store(address)),
@@ -65,6 +71,10 @@ impl Space {
                 {
                     kept += heap::counted(size(block));
                     pending.push(block.clone());
+                }
+                let index = mapped.partition_point(|mapping| mapping.end <= address);
+                if mapped.get(index).is_some_and(|it| it.start <= address) {
+                    pending.push(mapped.remove(index));
                 }
             }
         }
