@@ -147,7 +147,8 @@ enum {
     ORBIT_INHERIT_FDS = 8,       /* duplicate all descriptors; by default only 1 and 2 */
     ORBIT_REFUSE_BORROWING = 16, /* crash on host memory that is no area, global or code */
     ORBIT_NO_SOCKET = 32,        /* keep the orbit off the socket that orbit-vmm uses */
-    ORBIT_FRESH = 64             /* nothing that a call reads of the host is older than the call */
+    ORBIT_FRESH = 64,            /* nothing that a call reads of the host is older than the call */
+    ORBIT_NO_NETWORK = 128       /* tasks may make no socket but a pair; granted ones still work */
 };
 
 enum orbit_limit ORBIT_OPEN {
@@ -155,7 +156,8 @@ enum orbit_limit ORBIT_OPEN {
     ORBIT_LIMIT_MEMORY_BYTES, /* at least 2 MiB; 1 GiB by default */
     ORBIT_LIMIT_CPU_PERCENT,  /* of one core, from 1 to the default of 100 */
     ORBIT_LIMIT_QUEUE_LENGTH, /* calls behind the running one; 16,384 by default */
-    ORBIT_LIMIT_POLLING_US    /* how long either side may spin before it sleeps; 200 by default */
+    ORBIT_LIMIT_POLLING_US,   /* how long either side may spin before it sleeps; 200 by default */
+    ORBIT_LIMIT_DESCRIPTORS   /* that tasks may have open, besides the host's; 256 by default */
 };
 
 enum orbit_event ORBIT_OPEN { ORBIT_EVENT_CRASHED, ORBIT_EVENT_RESTARTED, ORBIT_EVENT_DIED };
@@ -183,6 +185,7 @@ typedef struct orbit_options {
     void *event_context;
     const char *dump_directory; /* gets a core at each crash and missed deadline */
     uint64_t dump_limit;        /* bytes for all cores there, 1 GiB by default; the oldest go */
+    uint64_t descriptors;       /* see ORBIT_LIMIT_DESCRIPTORS */
 } orbit_options;
 
 /* Without ORBIT_FRESH the orbit gets a copy of the globals and of this thread's thread-locals. init
@@ -247,11 +250,16 @@ typedef struct orbit_stats {
     uint64_t hold;         /* an enum orbit_hold */
     uint64_t renewals;     /* times that a fresh orbit gave back what it had read of the host */
     uint64_t disturbed;    /* calls that ended with any orbit_changes */
+    uint64_t refused_system_calls; /* that a process could have made; see orbit_last_refusal */
+    uint64_t lost_writes;          /* those that wrote to a descriptor that was not granted */
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);
 /* The counters of all orbits in Prometheus's text format. Writes and returns as snprintf does. */
 long orbit_metrics(char *buffer, size_t size);
+/* The last system call that the orbit refused a task, with the reason and the way round it, or "".
+ * Writes and returns as snprintf does. */
+long orbit_last_refusal(orbit *ob, char *buffer, size_t size);
 /* Returns how many host pages the orbit has borrowed, and stores the first `capacity` of them. */
 long orbit_borrowed_pages(orbit *ob, void **pages, size_t capacity);
 

@@ -162,6 +162,19 @@ impl<'fd, S> Builder<'fd, S> {
         self
     }
 
+    /// How many descriptors tasks may have open. See [`Limits`](crate::Limits).
+    pub fn descriptor_limit(mut self, count: usize) -> Self {
+        self.config.limits.descriptors = count;
+        self
+    }
+
+    /// Whether tasks may make TCP, UDP and Unix sockets, as they may by default. If not, they still
+    /// have socket pairs and the sockets that the host hands them, but can name no address.
+    pub fn network(mut self, allowed: bool) -> Self {
+        self.config.forbid_network = !allowed;
+        self
+    }
+
     /// What happens after a crash.
     pub fn restart(mut self, policy: Restart) -> Self {
         self.config.restart = policy;

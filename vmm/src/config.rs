@@ -129,6 +129,8 @@ pub struct Config {
     pub inherit_memory: bool,
     /// Whether to duplicate all descriptors, and not only 1 and 2.
     pub inherit_descriptors: bool,
+    /// Whether tasks may make no socket but a pair.
+    pub forbid_network: bool,
     /// More descriptors to duplicate.
     pub grants: Vec<RawFd>,
     /// What to do about other host memory.

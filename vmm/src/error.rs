@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use crate::{Backtrace, Crash, guest::Refusal};
+use crate::{Backtrace, Crash, crash::Refusals, guest::Refusal};
 
 /// The result of an operation on an orbit.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -16,13 +16,18 @@ pub enum Error {
     Crashed(Arc<Crash>),
 
     /// The call ran past its deadline and was stopped.
-    #[error("the call ran past its deadline of {limit:?}\n{backtrace}")]
+    #[error(
+        "the call ran past its deadline of {limit:?}{}\n{backtrace}",
+        Refusals(refusals)
+    )]
     #[non_exhaustive]
     TimedOut {
         /// The deadline.
         limit: Duration,
         /// Where the task was.
         backtrace: Arc<Backtrace>,
+        /// As [`Crash::refusals`].
+        refusals: Vec<String>,
     },
 
     /// The call was cancelled, or replaced by a later one.

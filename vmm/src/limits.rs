@@ -34,6 +34,9 @@ pub struct Limits {
     /// sleeps. Both poll less where it does not pay. The default of 200 µs covers waking a thread and
     /// entering a guest. The most is ten seconds.
     pub polling: Duration,
+    /// How many descriptors tasks may have open, besides those of the host. They count toward the
+    /// host's `RLIMIT_NOFILE`, whose last quarter an orbit leaves alone. The default is 256.
+    pub descriptors: usize,
 }
 
 impl Default for Limits {
@@ -44,6 +47,7 @@ impl Default for Limits {
             cpu_percent: 100,
             queue_length: 16_384,
             polling: Duration::from_micros(200),
+            descriptors: orbit_syscalls::DEFAULT_DESCRIPTORS,
         }
     }
 }

@@ -53,6 +53,14 @@ pub struct Stats {
     pub system_calls: u64,
     /// System calls that were answered with `ENOSYS`, by name.
     pub unsupported_system_calls: BTreeMap<&'static str, u64>,
+    /// System calls that the orbit refused and a process could have made, those above included.
+    pub refused_system_calls: u64,
+    /// The last of them, with the reason and the way round it.
+    pub last_refusal: Option<String>,
+    /// Those of them that wrote to a descriptor of the host which the orbit was not granted.
+    pub lost_writes: u64,
+    /// The last of those, with its file and the remedy.
+    pub last_lost_write: Option<String>,
     /// The bytes that count toward the memory limit.
     pub memory: u64,
     /// The bytes besides in copies of the host's globals or inherited memory: the orbit's own, and

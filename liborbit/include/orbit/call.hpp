@@ -251,6 +251,12 @@ template <class Store> class orbit_with {
         detail::check(orbit_get_stats(get(), &counters, sizeof counters));
         return counters;
     }
+    // The last system call that the orbit refused a task, and the way round it. Empty if none.
+    std::string last_refusal() const {
+        char text[8192];
+        detail::check(orbit_last_refusal(get(), text, sizeof text));
+        return text;
+    }
 
   private:
     static auto init() -> void *(*)() {

@@ -20,7 +20,8 @@ const INHERIT_FDS: c_uint = 8;
 const REFUSE_BORROWING: c_uint = 16;
 const NO_SOCKET: c_uint = 32;
 const FRESH: c_uint = 64;
-const ALL_FLAGS: c_uint = 127;
+const NO_NETWORK: c_uint = 128;
+const ALL_FLAGS: c_uint = 255;
 
 /// The kernel's default for the most descriptors in a process.
 const MAX_GRANTS: usize = 1 << 20;
@@ -56,6 +57,7 @@ struct Options {
     event_context: usize,
     dump_directory: *const c_char,
     dump_limit: u64,
+    descriptors: usize,
 }
 
 fn deadline(milliseconds: u64) -> Option<Duration> {
@@ -117,6 +119,9 @@ impl Options {
         if self.queue_length != 0 {
             limits.queue_length = self.queue_length;
         }
+        if self.descriptors != 0 {
+            limits.descriptors = self.descriptors;
+        }
         limits
     }
 
@@ -163,6 +168,7 @@ impl Options {
             fresh: has(FRESH),
             inherit_memory: has(INHERIT_MEMORY),
             inherit_descriptors: has(INHERIT_FDS),
+            forbid_network: has(NO_NETWORK),
             grants: grants.to_vec(),
             borrowing: match has(REFUSE_BORROWING) {
                 true => Borrowing::Refuse,
@@ -218,6 +224,7 @@ unsafe fn create(name: *const c_char, entry: usize, init: usize, flags: c_uint) 
         event_context: 0,
         dump_directory: null(),
         dump_limit: 0,
+        descriptors: 0,
     };
     // SAFETY: the caller passes what the header asks for.
     host(Handle::NULL, || Ok(unsafe { options.spawn() }?))
@@ -240,6 +247,7 @@ extern "C" fn orbit_set_limit(orbit: Handle, limit: c_uint, value: u64) -> c_int
             2 => |limits, value| limits.cpu_percent = value.try_into().unwrap_or(u32::MAX),
             3 => |limits, value| limits.queue_length = value as usize,
             4 => |limits, value| limits.polling = Duration::from_micros(value),
+            5 => |limits, value| limits.descriptors = value as usize,
             _ => return Err(invalid(format!("{limit} is not an orbit_limit"))),
         };
         let orbit = ORBITS.get(orbit)?;

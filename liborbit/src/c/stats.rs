@@ -29,6 +29,8 @@ struct OrbitStats {
     hold: u64,
     renewals: u64,
     disturbed: u64,
+    refused_system_calls: u64,
+    lost_writes: u64,
 }
 
 #[repr(C)]
@@ -79,6 +81,8 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
             hold: stats.hold as u64,
             renewals: stats.renewals,
             disturbed: stats.disturbed,
+            refused_system_calls: stats.refused_system_calls,
+            lost_writes: stats.lost_writes,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }
@@ -93,22 +97,40 @@ extern "C" fn orbit_allow_parking() -> c_int {
     })
 }
 
+/// Writes and returns as `snprintf` does.
+///
+/// # Safety
+///
+/// `place` is null or has `room` bytes.
+unsafe fn print(what: &str, text: &str, place: *mut u8, room: usize) -> crate::Result<c_long> {
+    if let Some(most) = room.checked_sub(1) {
+        if place.is_null() {
+            return Err(invalid(format!("the buffer for {what} is NULL")));
+        }
+        let size = text.len().min(most);
+        // SAFETY: as the caller promises.
+        unsafe {
+            place.copy_from_nonoverlapping(text.as_ptr(), size);
+            place.add(size).write(0);
+        }
+    }
+    Ok(text.len().try_into().unwrap_or(c_long::MAX))
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn orbit_metrics(place: *mut u8, room: usize) -> c_long {
     host(-1, || {
-        let text = crate::metrics();
-        if let Some(most) = room.checked_sub(1) {
-            if place.is_null() {
-                return Err(invalid("the buffer for the metrics is NULL").into());
-            }
-            let size = text.len().min(most);
-            // SAFETY: the header asks for a buffer with this much room.
-            unsafe {
-                place.copy_from_nonoverlapping(text.as_ptr(), size);
-                place.add(size).write(0);
-            }
-        }
-        Ok(text.len().try_into().unwrap_or(c_long::MAX))
+        // SAFETY: the header asks for a buffer with this much room.
+        Ok(unsafe { print("the metrics", &crate::metrics(), place, room) }?)
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn orbit_last_refusal(orbit: Handle, place: *mut u8, room: usize) -> c_long {
+    host(-1, || {
+        let text = ORBITS.get(orbit)?.core.stats()?.last_refusal;
+        // SAFETY: the header asks for a buffer with this much room.
+        Ok(unsafe { print("the refusal", &text.unwrap_or_default(), place, room) }?)
     })
 }
 

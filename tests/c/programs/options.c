@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 
 static orbit *create(orbit_options options) {
@@ -84,6 +85,23 @@ CASE(descriptors_are_granted_inherited_and_revoked) {
     CHECK(run(new_orbit(ORBIT_INHERIT_FDS), has_descriptor) == 1);
     ob = create((orbit_options){.init = look_for_descriptor, .fds = ends, .nfd = 2});
     CHECK(run(ob, get_store) == 1);
+}
+
+TASK(make_socket) { return socket(AF_UNIX, SOCK_STREAM, 0) >= 0 ? 0 : errno; }
+TASK(most_descriptors) { return sysconf(_SC_OPEN_MAX); }
+
+CASE(sockets_can_be_forbidden_and_descriptors_limited) {
+    char text[256] = "stale";
+    orbit *ob = create((orbit_options){.descriptors = 30});
+    CHECK(run(ob, make_socket) == 0 && run(ob, most_descriptors) == 30);
+    CHECK(orbit_last_refusal(ob, text, sizeof text) == 0 && text[0] == 0);
+    CHECK(orbit_set_limit(ob, ORBIT_LIMIT_DESCRIPTORS, 1) == 0 && run(ob, make_socket) == EMFILE);
+    FAILS(run(ob, write_to_null), EOWNERDEAD);
+    CHECK(run(ob, most_descriptors) == 1);
+
+    ob = new_orbit(ORBIT_NO_NETWORK);
+    CHECK(run(ob, make_socket) == EPERM && stats_of(ob).refused_system_calls == 1);
+    CHECK(orbit_last_refusal(ob, text, sizeof text) > 0 && strstr(text, "ORBIT_NO_NETWORK"));
 }
 
 static long *map_a_long(int sharing) {

@@ -20,6 +20,12 @@ impl Descriptors {
                 .map_err(|error| Error::os("duplicate the orbit's descriptors", error))?,
             changes: Vec::new(),
         };
+        if config.forbid_network {
+            descriptors.inheritance.forbid_network();
+        }
+        if config.fresh {
+            descriptors.inheritance.lend(config.inherit_descriptors);
+        }
         (config.grants.iter()).try_for_each(|&fd| descriptors.grant(fd))?;
         Ok(descriptors)
     }

@@ -256,6 +256,7 @@ impl Locked<'_> {
         change(&mut limits);
         limits.check()?;
         self.limits = limits;
+        (self.shared.descriptors_changed).store(true, Ordering::Release);
         self.interrupt();
         Ok(())
     }

@@ -25,6 +25,8 @@ pub(crate) struct Freshness {
     pub(crate) heap_kept: u64,
     /// A borrowed page that was found out of date, in an orbit that is not fresh.
     pub(crate) stale_page: Option<u64>,
+    /// The running call keeps open files of the host, which must close before its caller hears of it.
+    pub(crate) has_loans: bool,
     warned: bool,
     next_sample: (usize, Option<Instant>),
 }
@@ -96,6 +98,9 @@ impl Freshness {
     /// Whether the orbit's thread must look at what `call` has left, before its caller hears of it.
     pub(super) fn needs_review(&self, shared: &Shared, call: &Call, memory_limit: u64) -> bool {
         let (reads, lazy) = (&shared.reads, shared.fresh && self.copy_for.is_none());
+        if self.has_loans {
+            return true;
+        }
         if !self.is_checked(shared, call) {
             return lazy && call.purpose == Purpose::Init;
         }

@@ -46,7 +46,7 @@ pub fn socket_prefix() -> Result<String> {
         .to_str()
         .filter(|group| group.len() <= 64 && group.chars().all(plain))
     {
-        Some(group) => Ok(format!("orbit-vmm/{group}/")),
+        Some(group) => Ok(format!("{}{group}/", orbit_syscalls::CONTROL_SOCKET_PREFIX)),
         None => Err(Error::Invalid(format!(
             "ORBIT_SOCKET_GROUP is {group:?}: use up to 64 letters, digits, dots, dashes and underscores"
         ))),

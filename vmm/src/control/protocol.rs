@@ -17,7 +17,7 @@ pub use crate::{
 };
 
 /// The protocol's name and version.
-pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x02";
+pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x03";
 /// The most bytes in a request.
 pub const MAX_REQUEST: usize = 64 << 10;
 /// The most bytes that one request reads.
@@ -171,6 +171,10 @@ plain_data! {
         pub renewals: u64,
         /// A borrowed page that was found out of date.
         pub stale_page: Option<u64>,
+        pub descriptor_limit: u64,
+        pub last_refusal: Option<String>,
+        /// How many writes went to descriptors that were not granted, and the last of them.
+        pub lost_writes: (u64, Option<String>),
         pub unsupported: Vec<(String, u64)>,
         pub last_crash: Option<LastCrash>,
     }

@@ -165,6 +165,9 @@ fn details(state: &mut Locked<'_>) -> Details {
         fresh: state.shared.fresh,
         renewals: state.stats.renewals,
         stale_page: state.freshness.stale_page,
+        descriptor_limit: state.limits.descriptors as u64,
+        last_refusal: state.stats.last_refusal.clone(),
+        lost_writes: (state.stats.lost_writes, state.stats.last_lost_write.clone()),
         borrowed: state.borrowed.iter().take(MAX_LISTED).copied().collect(),
         unsupported: unsupported
             .map(|(name, count)| ((*name).into(), *count))

@@ -102,6 +102,8 @@ pub struct Crash {
     pub in_init: bool,
     /// Where it was.
     pub backtrace: Backtrace,
+    /// The last few system calls that the orbit had refused it, each with the way round it.
+    pub refusals: Vec<String>,
 }
 
 impl fmt::Display for Crash {
@@ -118,7 +120,16 @@ impl fmt::Display for Crash {
         if !self.message.is_empty() {
             write!(f, ": {}", Text(&self.message))?;
         }
-        write!(f, "\n{}", self.backtrace)
+        write!(f, "{}\n{}", Refusals(&self.refusals), self.backtrace)
+    }
+}
+
+/// Shows each refusal that came before a failure on a line of its own.
+pub(crate) struct Refusals<'a>(pub(crate) &'a [String]);
+
+impl fmt::Display for Refusals<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (self.0.iter()).try_for_each(|refusal| write!(f, "\nbefore that, {refusal}"))
     }
 }
 

@@ -86,6 +86,7 @@ pub(super) struct ExitState {
     count: u64,
     system_calls: u64,
     unsupported: Option<u64>,
+    pub(super) refusals: super::refusals::Refusals,
 }
 
 impl ExitState {
@@ -172,6 +173,9 @@ impl Runner<'_> {
     fn traced_system_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<i64, Ending> {
         let start = self.exits.traced.then(os::now);
         let answer = self.system_call(number, arguments);
+        if let Ok(answer @ ..0) = answer {
+            self.note_refusal(number, answer);
+        }
         if start.is_some() {
             self.shared.lock().trace(start, || EventKind::SystemCall {
                 name: orbit_syscalls::name(number)

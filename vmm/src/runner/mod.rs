@@ -4,6 +4,7 @@ mod audit;
 mod exits;
 mod footprint;
 mod hypercalls;
+mod refusals;
 mod renewal;
 mod restart;
 mod throttle;
@@ -285,5 +286,7 @@ fn descriptors<'a>(state: &'a mut Locked<'_>) -> Result<&'a mut Descriptors> {
 
 fn apply_descriptor_changes(state: &mut Locked<'_>, process: &mut Process) {
     (state.shared.descriptors_changed).store(false, Ordering::Relaxed);
+    process.set_descriptor_limit(state.limits.descriptors);
+    state.freshness.has_loans = process.has_loans();
     (state.descriptors.iter_mut()).for_each(|it| it.apply_changes(process));
 }

@@ -83,6 +83,7 @@ impl Runner<'_> {
 
     /// Ends a call whose task has returned, after the comparisons that are too long for the lock.
     pub(super) fn review(&mut self) -> Result<()> {
+        self.process.return_loans();
         let (shared, space) = (self.shared, &mut self.machine.space);
         let state = shared.lock();
         let Some(call) = state.running.as_ref().map(|running| &running.call) else {
@@ -113,6 +114,7 @@ impl Runner<'_> {
         }
         let mut state = shared.lock();
         state.freshness.must_renew |= written;
+        state.freshness.has_loans = false;
         state.freshness.heap_kept = kept.unwrap_or(state.freshness.heap_kept);
         state.finish_reviewed(changes);
         Ok(())

@@ -30,12 +30,14 @@ impl Runner<'_> {
 
     /// Puts an ending in the caller's terms. The guest is still as it was.
     fn explain(&mut self, ending: Ending, in_init: bool, memory_limit: u64) -> Error {
+        let refusals = self.exits.refusals.take(self.current_call());
         let (cause, address, message) = match ending {
             Ending::Stopped(Stop::Error(error)) => return error,
             Ending::Stopped(Stop::Deadline(limit)) => {
                 return Error::TimedOut {
                     limit,
                     backtrace: Arc::new(self.machine.backtrace()),
+                    refusals,
                 };
             }
             Ending::Stopped(Stop::MemoryLimit) => (
@@ -67,6 +69,7 @@ impl Runner<'_> {
             message,
             in_init,
             backtrace,
+            refusals,
         }))
     }
 

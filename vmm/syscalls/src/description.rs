@@ -14,7 +14,7 @@ use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
-use crate::{kept, outcome};
+use crate::{kept, outcome, refusal};
 
 /// Who else uses an open file description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,16 @@ pub(crate) enum Owner {
     Host,
 }
 
+/// How an orbit came by a description of the host's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tenure {
+    Inherited,
+    /// The host named it. If it is a socket, the task may set its options and shut it down.
+    Granted,
+    /// A fresh orbit [borrowed](crate::loans) it. The task may take no input from it, unless it is a file.
+    Borrowed,
+}
+
 #[derive(Debug)]
 pub(crate) struct Description {
     /// Absent only while it is dropped.
@@ -33,6 +43,7 @@ pub(crate) struct Description {
     /// file, a lost descriptor is replaced from there.
     origin: Option<RawFd>,
     pub(crate) owner: Owner,
+    pub(crate) tenure: Tenure,
     /// As of the opening: good for the file's type and identity.
     pub(crate) stat: Stat,
 }
@@ -55,6 +66,7 @@ impl Description {
             fd: Mutex::new(Some(fd)),
             origin: None,
             owner,
+            tenure: Tenure::Inherited,
         })
     }
 
@@ -109,6 +121,7 @@ impl Description {
             fd: Mutex::new(Some(file.fd)),
             origin: None,
             owner,
+            tenure: Tenure::Inherited,
             stat: *stat,
         })
     }
@@ -131,8 +144,12 @@ impl Description {
     pub(crate) fn unshared_fd(&self) -> Result<RawFd, Errno> {
         match self.owner {
             Owner::Task => self.fd(),
-            Owner::Host => Err(Errno::EPERM),
+            Owner::Host => Err(refusal::shared()),
         }
+    }
+
+    pub(crate) fn is_controlled_by_task(&self) -> bool {
+        self.owner == Owner::Task || self.tenure == Tenure::Granted
     }
 }
 
@@ -183,7 +200,7 @@ fn is_locked(fd: RawFd) -> bool {
     lock.apply(fd, libc::F_OFD_GETLK).is_ok() && i32::from(lock.kind) != libc::F_UNLCK
 }
 
-fn same_description(one: RawFd, other: RawFd) -> bool {
+pub(crate) fn same_description(one: RawFd, other: RawFd) -> bool {
     /// Since Linux 6.10.
     const F_DUPFD_QUERY: i32 = 1027;
     const KCMP_FILE: i32 = 0;

@@ -45,6 +45,16 @@ pub(crate) fn is_plain_device(stat: &Stat) -> bool {
         && matches!(libc::minor(stat.special_device), 3 | 5 | 7 | 8 | 9)
 }
 
+/// Whether this is a console, a serial line, `/dev/tty` or the far end of a pseudo-terminal.
+pub(crate) fn is_terminal(stat: &Stat) -> bool {
+    let device = stat.special_device;
+    stat.format() == libc::S_IFCHR
+        && matches!(
+            (libc::major(device), libc::minor(device)),
+            (4 | 136..=143, _) | (5, 0 | 1)
+        )
+}
+
 pub(crate) fn is_on_procfs(fd: RawFd) -> Result<bool, Errno> {
     Ok(kernel::file_system(fd)?[0] == libc::PROC_SUPER_MAGIC)
 }

@@ -11,10 +11,20 @@ use std::{fs, io};
 use orbit_process::Descriptor;
 use syscalls::Errno;
 
-use crate::description::Description;
+use crate::description::{Description, Tenure};
+use crate::loans::Lending;
 use crate::{guard, kernel};
 
 pub(crate) type Descriptors = Arc<BTreeMap<RawFd, Arc<Description>>>;
+
+/// What an orbit may have besides the descriptors that it starts with.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Terms {
+    pub(crate) network: bool,
+    pub(crate) lending: Lending,
+    /// The files that were revoked, by number and identity. They are not lent either.
+    pub(crate) revoked: BTreeMap<RawFd, (u64, u64)>,
+}
 
 /// The working directory, descriptors and identity that an orbit starts and restarts with.
 #[derive(Clone, Debug)]
@@ -22,6 +32,7 @@ pub struct Inheritance {
     /// Absent if the host may not search its own working directory.
     pub(crate) directory: Option<Arc<Description>>,
     pub(crate) descriptors: Descriptors,
+    pub(crate) terms: Terms,
     pub(crate) pid: i32,
     pub(crate) tid: i32,
 }
@@ -74,9 +85,28 @@ impl Inheritance {
         Ok(Self {
             directory,
             descriptors: Arc::new(descriptors),
+            terms: Terms {
+                network: true,
+                ..Terms::default()
+            },
             pid,
             tid,
         })
+    }
+
+    /// Keeps tasks from making any socket but a pair, and from naming any address.
+    pub fn forbid_network(&mut self) {
+        self.terms.network = false;
+    }
+
+    /// Lets each call use the host's files, or all that could be inherited, as they are by then.
+    /// The VMM must tell where calls [begin](crate::Process::follow_host) and
+    /// [end](crate::Process::return_loans).
+    pub fn lend(&mut self, all_descriptors: bool) {
+        self.terms.lending = match all_descriptors {
+            true => Lending::Everything,
+            false => Lending::Files,
+        };
     }
 
     /// Duplicates a descriptor now. Later starts have it under the same number; for the running
@@ -87,9 +117,11 @@ impl Inheritance {
             let message = format!("cannot grant descriptor {fd}: {why}");
             return Err(Explained::wrap(Errno::EPERM.into(), message));
         }
-        let description = Description::inherit(fd)
-            .map(Arc::new)
+        let mut description = Description::inherit(fd)
             .map_err(|errno| explain(errno, &format!("grant descriptor {fd}")))?;
+        description.tenure = Tenure::Granted;
+        let description = Arc::new(description);
+        self.terms.revoked.remove(&fd);
         Arc::make_mut(&mut self.descriptors).insert(fd, Arc::clone(&description));
         Ok(Grant {
             number: fd,
@@ -99,7 +131,9 @@ impl Inheritance {
 
     /// Withholds a descriptor from later starts. False if they would not have had it.
     pub fn revoke(&mut self, fd: RawFd) -> bool {
-        Arc::make_mut(&mut self.descriptors).remove(&fd).is_some()
+        let revoked = Arc::make_mut(&mut self.descriptors).remove(&fd);
+        (self.terms.revoked).extend(revoked.as_ref().map(|file| (fd, file.stat.identity())));
+        revoked.is_some()
     }
 }
 

@@ -21,21 +21,25 @@ mod guest;
 mod inheritance;
 mod kept;
 mod kernel;
+mod loans;
 mod outcome;
 mod pid;
 mod place;
 mod process;
 mod raw;
+mod refusal;
 mod table;
 #[cfg(test)]
 mod tests;
 
+pub use calls::CONTROL_SOCKET_PREFIX;
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
 pub use outcome::{End, Outcome};
 pub use pid::NEW_THREAD_ID;
 pub use process::Process;
-pub use table::MAX_DESCRIPTORS;
+pub use refusal::Refusal;
+pub use table::DEFAULT_DESCRIPTORS;
 
 /// The name of an x86-64 system call, supported or not.
 pub fn name(number: u64) -> Option<&'static str> {

@@ -9,6 +9,7 @@ use syscalls::Errno;
 use crate::calls::{Call, Signals, Umask};
 use crate::description::Description;
 use crate::outcome::Failure;
+use crate::refusal::{self, Refusal};
 use crate::table::Table;
 use crate::{End, Grant, Guest, Inheritance, Outcome};
 
@@ -31,6 +32,7 @@ pub struct Process {
     pub(crate) muted: bool,
     pub(crate) last_words: Vec<u8>,
     unsupported: Option<u64>,
+    refusal: Option<Refusal>,
     /// Refuses every path that could leave the directory where it starts.
     #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) confined: bool,
@@ -40,7 +42,10 @@ impl Process {
     /// Starts a life. This makes no system call.
     pub fn new(inheritance: &Inheritance) -> Self {
         Self {
-            table: Table::new(Arc::clone(&inheritance.descriptors)),
+            table: Table::new(
+                Arc::clone(&inheritance.descriptors),
+                inheritance.terms.clone(),
+            ),
             directory: inheritance.directory.clone(),
             in_hosts_directory: false,
             call: 0,
@@ -52,6 +57,7 @@ impl Process {
             muted: false,
             last_words: Vec::new(),
             unsupported: None,
+            refusal: None,
             #[cfg(any(test, feature = "fuzzing"))]
             confined: false,
         }
@@ -62,11 +68,27 @@ impl Process {
         self.pid = crate::pid::next(self.host_pid);
     }
 
-    /// Gives the call with this number the host's working directory and umask, until it sets its own.
+    /// Gives the call with this number the host's working directory, umask and files, until it sets its own.
     pub fn follow_host(&mut self, call: u64) {
         if mem::replace(&mut self.call, call) != call {
             (self.in_hosts_directory, self.umask) = (true, None);
+            self.return_loans();
         }
+    }
+
+    /// Whether the running call keeps open a file that it has borrowed from the host.
+    pub fn has_loans(&self) -> bool {
+        self.table.has_loans()
+    }
+
+    /// Lets go of the host's files, because the call that used them has ended.
+    pub fn return_loans(&mut self) {
+        self.table.return_loans();
+    }
+
+    /// Sets how many descriptors the task may have open, besides those inherited or granted.
+    pub fn set_descriptor_limit(&mut self, limit: usize) {
+        self.table.limit = limit;
     }
 
     pub(crate) fn has_pid(&self, pid: i32) -> bool {
@@ -87,12 +109,19 @@ impl Process {
 
     /// Carries out one system call. See the [crate] for what the calling thread must do.
     pub fn call(&mut self, guest: &mut dyn Guest, number: u64, args: [u64; 6]) -> Outcome {
-        let result = Call {
+        let mut result = Call {
             process: self,
             guest,
         }
         .dispatch(number, args);
         self.unsupported = (result == Err(Failure::Unsupported)).then_some(number);
+        let mut why = self.table.refused.take().filter(|_| result.is_err());
+        if result == Err(Failure::Unsupported) {
+            why = Some(refusal::UNSUPPORTED);
+        } else if result == Err(Failure::Errno(refusal::shared())) {
+            (why, result) = (Some(refusal::SHARED), Err(Errno::EPERM.into()));
+        }
+        self.refusal = why.map(|why| Refusal { number, why });
         let error = |errno: Errno| Outcome::Return(-i64::from(errno.into_raw()));
         match result {
             Ok(value) => Outcome::Return((value as u64).cast_signed()),
@@ -126,6 +155,11 @@ impl Process {
             .take_while(|&&byte| byte & 0xc0 == 0x80)
             .count();
         String::from_utf8_lossy(&words[torn..]).into_owned()
+    }
+
+    /// Why the last call failed, if that was the orbit's doing. See also [`Refusal::of`].
+    pub fn take_refusal(&mut self) -> Option<Refusal> {
+        self.refusal.take()
     }
 
     /// The number of the last call, if it got `ENOSYS` for not being supported.

@@ -139,8 +139,8 @@ fn other_system_calls_get_enosys_and_are_counted_by_name() {
     let orbit = orbit();
     let answers = orbit.call((), |()| {
         [
-            libc::SYS_socket,
-            libc::SYS_socket,
+            libc::SYS_msgget,
+            libc::SYS_msgget,
             libc::SYS_inotify_init1,
             9999,
         ]
@@ -150,7 +150,7 @@ fn other_system_calls_get_enosys_and_are_counted_by_name() {
     let counts = orbit.stats().unwrap().unsupported_system_calls;
     assert_eq!(
         Vec::from_iter(counts),
-        [("inotify_init1", 1), ("socket", 2), ("unknown", 1)]
+        [("inotify_init1", 1), ("msgget", 2), ("unknown", 1)]
     );
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Commands are listed one by one, because others take pointers or direct signals at the host.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use syscalls::{Errno, Sysno};
@@ -11,15 +12,20 @@ use crate::description::{Description, Owner};
 use crate::kernel::{self, Lock};
 use crate::outcome::{Result, fail};
 use crate::raw::syscall;
+use crate::refusal::Why;
+
+const OTHER_COMMAND: Why =
+    Why::Rule("orbits do not support this command; set the descriptor up in the host and grant it");
 
 const CHANGEABLE_FLAGS: i32 = libc::O_APPEND | libc::O_NONBLOCK | libc::O_DIRECT | libc::O_NOATIME;
 
 /// Requests that only read, with the size of their answer.
-const QUERIES: [(libc::Ioctl, usize); 4] = [
+const QUERIES: [(libc::Ioctl, usize); 5] = [
     (libc::TCGETS, 36),
     (libc::TCGETS2, 44),
     (libc::TIOCGWINSZ, 8),
     (libc::FIONREAD, 4),
+    (libc::TIOCOUTQ, 4),
 ];
 
 impl Call<'_> {
@@ -63,34 +69,67 @@ impl Call<'_> {
         if flags & !(libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_DIRECT) != 0 {
             return fail(Errno::EINVAL);
         }
-        let mut ends = [0_u32; 2];
-        // Finds a bad address while there is nothing to undo.
-        self.guest.put(address, &ends)?;
-        let table = &mut self.process.table;
-        table.check_room(2)?;
-        // SAFETY: `ends` holds two `int`s.
-        unsafe { syscall!(Sysno::pipe2, &raw mut ends, flags | libc::O_CLOEXEC) }?;
-        // SAFETY: both descriptors are new.
-        let ends = ends.map(|fd| unsafe { kernel::own(fd as usize) });
-        let [reader, writer] = ends.map(|fd| Description::new(fd, Owner::Task).map(Arc::new));
-        let (reader, writer, close_on_exec) = (reader?, writer?, flags & libc::O_CLOEXEC != 0);
-        let reader = int(table.add(reader, 0, close_on_exec)? as u64);
-        let writer = table.add(writer, 0, close_on_exec).inspect_err(|_| {
-            let _ = table.close(reader);
-        })?;
-        self.guest.put(address, &[reader, int(writer as u64)])
+        // SAFETY: `ends` holds two `int`s, and both descriptors are new.
+        unsafe {
+            self.make_pair(address, flags & libc::O_CLOEXEC != 0, |ends| {
+                syscall!(Sysno::pipe2, ends, flags | libc::O_CLOEXEC)
+            })
+        }
     }
 
     pub(super) fn event_counter(&mut self, initial: u32, flags: i32) -> Result {
-        self.process.table.check_room(1)?;
         // SAFETY: no pointers, and the descriptor is new.
-        let fd =
-            unsafe { kernel::own(syscall!(Sysno::eventfd2, initial, flags | libc::O_CLOEXEC)?) };
-        let counter = Arc::new(Description::new(fd, Owner::Task)?);
-        Ok(self
-            .process
-            .table
-            .add(counter, 0, flags & libc::O_CLOEXEC != 0)?)
+        unsafe {
+            self.make(flags & libc::O_CLOEXEC != 0, || {
+                syscall!(Sysno::eventfd2, initial, flags | libc::O_CLOEXEC)
+            })
+        }
+    }
+
+    /// Gives the task a descriptor that was opened for it.
+    pub(super) fn adopt(&mut self, fd: OwnedFd, close_on_exec: bool) -> Result {
+        let description = Arc::new(Description::new(fd, Owner::Task)?);
+        Ok(self.process.table.add(description, 0, close_on_exec)?)
+    }
+
+    /// Gives the task a new descriptor, if it has room for one.
+    ///
+    /// # Safety
+    ///
+    /// `open` must return a descriptor that nothing else owns.
+    pub(super) unsafe fn make(
+        &mut self,
+        close_on_exec: bool,
+        open: impl FnOnce() -> Result<usize, Errno>,
+    ) -> Result {
+        self.process.table.check_room(1)?;
+        // SAFETY: the caller's promise.
+        self.adopt(unsafe { kernel::own(open()?) }, close_on_exec)
+    }
+
+    /// Gives the task two new descriptors or none, and stores their numbers at `into`.
+    ///
+    /// # Safety
+    ///
+    /// If `open` succeeds, it must have stored two descriptors that nothing else owns.
+    pub(super) unsafe fn make_pair(
+        &mut self,
+        into: u64,
+        close_on_exec: bool,
+        open: impl FnOnce(*mut [u32; 2]) -> Result<usize, Errno>,
+    ) -> Result {
+        let mut ends = [0_u32; 2];
+        // Finds a bad address while there is nothing to undo.
+        self.guest.put(into, &ends)?;
+        self.process.table.check_room(2)?;
+        open(&raw mut ends)?;
+        // SAFETY: the caller's promise.
+        let [first, second] = ends.map(|fd| unsafe { kernel::own(fd as usize) });
+        let first = int(self.adopt(first, close_on_exec)? as u64);
+        let second = self.adopt(second, close_on_exec).inspect_err(|_| {
+            let _ = self.process.table.close(first);
+        })?;
+        self.guest.put(into, &[first, int(second as u64)])
     }
 
     pub(super) fn fcntl(&mut self, fd: i32, command: i32, argument: u64) -> Result {
@@ -132,7 +171,7 @@ impl Call<'_> {
                 // SAFETY: the argument is an integer.
                 Ok(unsafe { syscall!(Sysno::fcntl, host, command, argument) }?)
             }
-            _ => fail(Errno::EINVAL),
+            _ => self.refuse(OTHER_COMMAND, Errno::EINVAL),
         }
     }
 
@@ -156,10 +195,9 @@ impl Call<'_> {
                 change_flags(&file, |flags| flags & !libc::O_NONBLOCK | wanted)
             }
             request => {
-                let &(_, len) = QUERIES
-                    .iter()
-                    .find(|query| query.0 == request)
-                    .ok_or(Errno::ENOTTY)?;
+                let Some(&(_, len)) = QUERIES.iter().find(|query| query.0 == request) else {
+                    return self.refuse(OTHER_COMMAND, Errno::ENOTTY);
+                };
                 let mut answer = [0_u8; 64];
                 // SAFETY: the request writes `len` bytes, and `answer` is larger.
                 unsafe { syscall!(Sysno::ioctl, file.fd()?, request, &raw mut answer) }?;

@@ -3,7 +3,6 @@
 use syscalls::{Errno, Sysno};
 
 use super::Call;
-use crate::kernel;
 use crate::outcome::{Result, fail};
 use crate::raw::syscall;
 
@@ -61,10 +60,6 @@ impl Call<'_> {
         mask.truncate(len);
         self.guest.put(into, mask.as_slice())?;
         Ok(len)
-    }
-
-    pub(super) fn limit(&mut self, resource: u32, into: u64) -> Result {
-        self.guest.put_optional(into, &kernel::limit(resource)?)
     }
 
     pub(super) fn usage(&mut self, whose: i32, into: u64) -> Result {

@@ -1,8 +1,10 @@
 //! The table of supported calls. Each older call is expressed through its most general form.
 
 mod descriptors;
+mod events;
 mod files;
 mod identity;
+mod limits;
 mod names;
 mod open;
 mod poll;
@@ -16,11 +18,14 @@ use syscalls::{Errno, Sysno};
 
 pub(crate) use self::open::Umask;
 pub(crate) use self::signals::Signals;
+pub use self::sockets::CONTROL_SOCKET_PREFIX;
+pub(crate) use self::sockets::{leads_to_syslog, socket_type};
 use self::time::Unit;
 use self::transfer::Buffers;
 use crate::Access::{Read, Write};
 use crate::outcome::{Failure, Result, WAITS_FOR_NOTHING, fail};
 use crate::raw::syscall;
+use crate::refusal::Why;
 use crate::{End, Guest, Process};
 
 /// One system call in progress.
@@ -82,6 +87,7 @@ impl Call<'_> {
             Sysno::dup3 => self.duplicate_onto(fd, int(b), int(c)),
             Sysno::pipe => self.pipe(a, 0),
             Sysno::pipe2 => self.pipe(a, int(b)),
+            Sysno::eventfd => self.event_counter(a as u32, 0),
             Sysno::eventfd2 => self.event_counter(a as u32, int(b)),
             Sysno::fcntl => self.fcntl(fd, int(b), c),
             Sysno::flock => self.flock(fd, int(b)),
@@ -137,14 +143,39 @@ impl Call<'_> {
             Sysno::fchdir => self.fchdir(fd),
             Sysno::getcwd => self.getcwd(a, b),
 
+            Sysno::socket => self.socket(int(a), int(b), int(c)),
+            Sysno::socketpair => self.socket_pair([a, b, c].map(int), d),
+            Sysno::connect => self.connect(fd, (b, c as u32)),
+            Sysno::bind => self.bind(fd, (b, c as u32)),
+            Sysno::listen => self.listen(fd, int(b)),
+            Sysno::accept => self.accept(fd, (b, c), 0),
+            Sysno::accept4 => self.accept(fd, (b, c), int(d)),
+            Sysno::shutdown => self.shut_down(fd, int(b)),
             Sysno::sendto => self.send_to(fd, one, int(d), (e, f as u32)),
             Sysno::sendmsg => self.send_message(fd, b, int(c)),
             Sysno::recvfrom => self.receive_from(fd, one, int(d), (e, f)),
             Sysno::recvmsg => self.receive_message(fd, b, int(c)),
-            Sysno::getsockname => self.socket_name(fd, false, (b, c)),
-            Sysno::getpeername => self.socket_name(fd, true, (b, c)),
+            Sysno::sendmmsg => self.batch(fd, Read, (b, c as u32), int(d)),
+            Sysno::recvmmsg => self.batch(fd, Write, (b, c as u32), int(d)),
+            Sysno::getsockname | Sysno::getpeername => self.socket_name(call, fd, (b, c)),
             Sysno::getsockopt => self.socket_option(fd, (int(b), int(c)), (d, e)),
-            Sysno::setsockopt | Sysno::shutdown => self.host_fd(fd).and(fail(Errno::EPERM)),
+            Sysno::setsockopt => self.set_socket_option(fd, (int(b), int(c)), (d, e as u32)),
+
+            Sysno::epoll_create if int(a) <= 0 => fail(Errno::EINVAL),
+            Sysno::epoll_create => self.epoll(0),
+            Sysno::epoll_create1 => self.epoll(int(a)),
+            Sysno::epoll_ctl => self.epoll_change(fd, int(b), int(c), d),
+            Sysno::epoll_wait | Sysno::epoll_pwait => {
+                self.epoll_wait(fd, (b, int(c)), time::from_milliseconds(int(d)))
+            }
+            Sysno::epoll_pwait2 => {
+                let wait = self.guest.get_optional(d)?;
+                let wait = wait.map(|words| time::from_words(words, Unit::Nano));
+                self.epoll_wait(fd, (b, int(c)), wait.transpose()?)
+            }
+            Sysno::timerfd_create => self.timer(int(a), int(b)),
+            Sysno::timerfd_settime => self.set_timer(fd, int(b), c, d),
+            Sysno::timerfd_gettime => self.read_timer(fd, b),
 
             Sysno::poll => self.poll(a, b as u32, time::from_milliseconds(int(c))),
             Sysno::ppoll => self.timed(c, Unit::Nano, |call, wait| call.poll(a, b as u32, wait)),
@@ -184,9 +215,10 @@ impl Call<'_> {
             Sysno::getcpu => self.cpu(a, b),
             Sysno::sched_getaffinity => self.affinity(int(a), b as u32, c),
             Sysno::getrusage => self.usage(int(a), b),
-            Sysno::getrlimit => self.limit(a as u32, b),
-            Sysno::prlimit64 if c == 0 && self.is_self(int(a)) => self.limit(b as u32, d),
-            Sysno::prlimit64 | Sysno::setrlimit => fail(Errno::EPERM),
+            Sysno::getrlimit => self.limit(a as u32, 0, b),
+            Sysno::setrlimit => self.limit(a as u32, b, 0),
+            Sysno::prlimit64 if self.is_self(int(a)) => self.limit(b as u32, c, d),
+            Sysno::prlimit64 => fail(Errno::EPERM),
             Sysno::set_robust_list => Ok(0),
 
             Sysno::rt_sigaction => self.signal_action(int(a), b, c, d),
@@ -215,7 +247,13 @@ impl Call<'_> {
 
     /// The host's descriptor behind `fd`, for a call that does not wait.
     fn host_fd(&self, fd: i32) -> Result<i32> {
-        Ok(self.process.table.find(fd).ok_or(Errno::EBADF)?.fd()?)
+        Ok(self.process.table.get(fd)?.fd()?)
+    }
+
+    /// Fails with `errno`, where the kernel would not have.
+    fn refuse<T>(&mut self, why: Why, errno: Errno) -> Result<T> {
+        self.process.table.refused.set(Some(why));
+        fail(errno)
     }
 
     fn is_self(&self, id: i32) -> bool {

@@ -14,7 +14,7 @@ use crate::description::{Description, Owner};
 use crate::outcome::{Result, fail};
 use crate::place::{Place, Route};
 use crate::raw::syscall;
-use crate::{guard, kernel};
+use crate::{guard, kernel, refusal};
 
 pub(super) const CREAT_FLAGS: i32 = O_CREAT | libc::O_WRONLY | libc::O_TRUNC;
 
@@ -79,6 +79,11 @@ impl Call<'_> {
         self.guest.retry(|| kernel::truncate(file.fd()?, len))
     }
 
+    fn check_open(&mut self, file: &Description, flags: i32) -> Result<()> {
+        guard::check_open(file.fd()?, &file.stat, flags)
+            .or_else(|errno| self.refuse(refusal::GUARDED_FILE, errno))
+    }
+
     fn open_place(&mut self, place: Place, flags: i32, mode: u32) -> Result<Arc<Description>> {
         let flags = match flags & O_PATH {
             0 => flags & FILE_FLAGS | libc::O_NOCTTY,
@@ -103,7 +108,7 @@ impl Call<'_> {
         // Closing the first descriptor would release the host's locks.
         let mut plugs = Vec::new();
         if let Ok(found) = &found {
-            guard::check_open(found.fd()?, &found.stat, flags)?;
+            self.check_open(found, flags)?;
             if found.stat.format() == libc::S_IFREG && !exclusive && flags & O_DIRECTORY == 0 {
                 if let Some(file) = Description::reopen(&found.stat, flags)? {
                     return Ok(Arc::new(file));
@@ -122,7 +127,7 @@ impl Call<'_> {
         };
         let file = Description::new(self.guest.retry(|| place.open(flags, mode))?, Owner::Task)?;
         drop(plugs);
-        guard::check_open(file.fd()?, &file.stat, flags)?;
+        self.check_open(&file, flags)?;
         if creates && withheld != 0 {
             // SAFETY: no pointers. A file system without modes may refuse; the file is still good.
             let _ = unsafe { syscall!(Sysno::fchmod, file.fd()?, file.stat.mode | withheld) };

@@ -106,6 +106,20 @@ impl Call<'_> {
         Ok(ready.len())
     }
 
+    /// Waits until `fd` can be read. False if the time passed first.
+    pub(super) fn wait_for_input(&mut self, fd: i32, wait: Option<Duration>) -> Result<bool> {
+        let mut watches = [Watch {
+            fd,
+            wanted: POLLIN,
+            ready: 0,
+        }];
+        self.watch(&mut watches, wait)?;
+        match watches[0].ready {
+            POLLNVAL => fail(Errno::EBADF),
+            ready => Ok(ready != 0),
+        }
+    }
+
     /// Fills in what is ready, for the task's descriptor numbers.
     fn watch(&mut self, watches: &mut [Watch], mut wait: Option<Duration>) -> Result<()> {
         let table = &self.process.table;
@@ -127,7 +141,7 @@ impl Call<'_> {
         let started = std::time::Instant::now();
         let translate = |host: &mut [Watch]| {
             for (host, file) in host.iter_mut().zip(&files) {
-                host.fd = file.map_or(Ok(-1), |file| file.fd())?;
+                host.fd = file.as_ref().map_or(Ok(-1), |file| file.fd())?;
             }
             Ok::<_, Errno>(())
         };

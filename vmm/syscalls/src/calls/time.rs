@@ -33,7 +33,7 @@ pub(super) fn to_words(time: Duration) -> [u64; 2] {
     ]
 }
 
-fn from_words([seconds, fraction]: [u64; 2], unit: Unit) -> Result<Duration> {
+pub(super) fn from_words([seconds, fraction]: [u64; 2], unit: Unit) -> Result<Duration> {
     let nanos = fraction.saturating_mul(unit as u64);
     // Only `select` carries whole seconds over from the fraction.
     let too_large = matches!(unit, Unit::Nano) && nanos >= 1_000_000_000;

@@ -110,7 +110,7 @@ impl Call<'_> {
         if access == Access::Read && fd == 2 {
             self.note_last_words(&ranges);
         }
-        let file = self.process.table.get(fd)?;
+        let file = self.process.table.get_for(fd, access)?;
         let persist = match file.stat.format() {
             _ if access == Access::Read || guard::is_plain_device(&file.stat) => Persist::Yes,
             libc::S_IFREG | libc::S_IFBLK => Persist::WhileFull,
@@ -252,7 +252,7 @@ impl Call<'_> {
         len: u64,
     ) -> Result {
         let table = &self.process.table;
-        let (source, sink) = (table.get(from.0)?, table.get(to.0)?);
+        let (source, sink) = (table.get_for(from.0, Access::Write)?, table.get(to.0)?);
         let mut offsets = [
             self.guest.get_optional::<u64>(from.1)?,
             self.guest.get_optional(to.1)?,

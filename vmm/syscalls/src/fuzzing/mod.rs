@@ -1,8 +1,9 @@
 //! Runs arbitrary system calls, and panics if the host can tell afterwards.
 //!
-//! The calls are real, so they are confined. The task has only descriptors made here, its sockets
-//! are the two ends of a pair, and it starts in a temporary directory. Paths and link targets that
-//! are absolute or contain `..` are refused, so no sequence of calls leads out of it.
+//! The calls are real, so they are confined. The task has only descriptors made here, and it starts in
+//! a temporary directory. Paths and link targets that are absolute or contain `..` are refused, so no
+//! sequence of calls leads out of it. It can make only Unix sockets, and their only addresses are such
+//! paths.
 
 pub(crate) mod fake;
 mod script;
@@ -28,6 +29,12 @@ const MAX_CALLS: usize = 200;
 
 pub(crate) fn could_escape(path: &[u8]) -> bool {
     path.starts_with(b"/") || path.split(|&byte| byte == b'/').any(|name| name == b"..")
+}
+
+/// Whether the path in a Unix socket's address is abstract, or could lead out of the directory.
+pub(crate) fn could_reach_a_socket(path: &[u8]) -> bool {
+    let path = path.split(|&byte| byte == 0).next().unwrap_or_default();
+    path.is_empty() || could_escape(path)
 }
 
 /// An inheritance of nothing but this directory and these descriptors, numbered from 1.

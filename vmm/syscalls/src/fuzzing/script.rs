@@ -11,7 +11,9 @@ const SIZE: usize = PAGES * PAGE;
 
 /// The arguments of each call: `d` a descriptor, `p` a path, `b` a buffer, `w` a few small words,
 /// `v` an I/O vector, `m` a message, `q` an array for `poll`, `l` a lock, `o` flags for `open`,
-/// `c` a command, `n` a length, `s` a small number, `0` zero and `8` the size of a signal set.
+/// `c` a command, `n` a length, `s` a small number, `0` zero, `1` one, `8` the size of a signal set,
+/// `a` a socket's address and `A` its length, `k` a kind of socket, `e` an event for `epoll`, and `O`
+/// a socket option.
 const SHAPES: &str = "\
     read:dbn write:dbn readv:dvs writev:dvs pread64:dbnn pwrite64:dbnn preadv:dvsn pwritev:dvsn \
     preadv2:dvsn0s pwritev2:dvsn0s sendfile:ddwn copy_file_range:dwdwn0 getrandom:bns \
@@ -24,7 +26,11 @@ const SHAPES: &str = "\
     getcwd:bn sendto:dbnc0s sendmsg:dmc recvfrom:dbncbw recvmsg:dmc getsockname:dbw \
     getsockopt:dssbw poll:qss ppoll:qsw select:nwwww pselect6:nww0w nanosleep:w \
     clock_nanosleep:ssw futex:wssw clock_gettime:sb getgroups:nb sched_getaffinity:0nb \
-    prlimit64:0s0b getrusage:sb rt_sigaction:swb8 rt_sigprocmask:swb8 sigaltstack:wb";
+    prlimit64:0s0b getrusage:sb rt_sigaction:swb8 rt_sigprocmask:swb8 sigaltstack:wb \
+    socket:1k0 socket:1k0 socketpair:1k0b bind:daA bind:daA listen:ds connect:daA connect:daA \
+    accept4:dbwo shutdown:ds setsockopt:d1Ows getsockopt:d1Obw sendto:dbncaA sendmmsg:dmsc \
+    recvmmsg:dmsc getpeername:dbw epoll_create1:0 epoll_ctl:dsde epoll_ctl:d1de epoll_wait:dbss \
+    epoll_pwait2:dbsw timerfd_create:so timerfd_settime:dswb timerfd_gettime:db setrlimit:sw";
 
 const PATHS: [&str; 12] = [
     "", ".", "file", "a", "b", "a/", "a/b", "a/./b//", "b/a", "dir", "dir/a", "../a",
@@ -119,7 +125,11 @@ impl Script<'_> {
         };
         let contents = match kind {
             b'0' => return 0,
+            b'1' => return 1,
             b'8' => return 8,
+            b'A' => return 2 + self.below(16),
+            b'O' => return self.below(40),
+            b'k' => return widen(self.pick(&[1, 2, 5]) | self.pick(&[0, libc::SOCK_NONBLOCK])),
             b's' => return self.byte() % 9,
             b'n' => return self.below(2 * PAGE),
             b'b' => return BASE + self.below(SIZE),
@@ -127,10 +137,12 @@ impl Script<'_> {
             b'o' => return widen(self.pick(&OPEN_FLAGS)),
             b'd' => return widen(self.pick(&[&self.descriptors[..], &[libc::AT_FDCWD]].concat())),
             b'?' => {
-                let kind = self.pick(b"0snbdpw");
+                let kind = self.pick(b"01snbdpwa");
                 return self.value(kind, guest);
             }
             b'p' => [self.pick(&PATHS).as_bytes(), b"\0"].concat(),
+            b'a' => [&[1, 0], self.pick(&PATHS).as_bytes(), b"\0"].concat(),
+            b'e' => words(self, "n?").as_bytes().to_vec(),
             b'q' => {
                 let watches = words(self, "dsds");
                 watches

@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use libc::*;
 
 use super::{CREATE, Task, alone, count_descriptors};
-use crate::{Inheritance, MAX_DESCRIPTORS, Process, kernel};
+use crate::{DEFAULT_DESCRIPTORS, Inheritance, Process, kernel};
 
 #[test]
 fn closing_and_replacing_everything_affects_only_this_life() {
@@ -149,7 +149,7 @@ fn leaking_task_is_stopped_before_it_starves_the_host() {
             assert!(!task.path("late").exists());
             count
         };
-        assert_eq!(leak(&mut task), MAX_DESCRIPTORS);
+        assert_eq!(leak(&mut task), DEFAULT_DESCRIPTORS);
         let limit = rlimit {
             rlim_cur: 100,
             rlim_max: 100,

@@ -23,6 +23,7 @@ mod files;
 mod host;
 mod paths;
 mod process;
+mod sockets;
 mod transfers;
 mod waits;
 
@@ -120,6 +121,10 @@ impl Task {
         let buffer = self.room(256);
         let len = returned(self.call(Sysno::read, &[fd, buffer, 256])).unwrap();
         String::from_utf8(self.bytes(buffer, len)).unwrap()
+    }
+
+    fn refusal(&mut self) -> String {
+        self.process.take_refusal().unwrap().to_string()
     }
 
     fn pipe(&mut self) -> [u64; 2] {

@@ -119,9 +119,9 @@ fn machine_is_described_but_limits_cannot_be_set() {
     ok!(task, uname, into);
     assert_eq!(task.bytes(into, 6), b"Linux\0");
     ok!(task, prlimit64, 0, u64::from(RLIMIT_STACK), 0, into);
-    assert_eq!(Ok(task.get(into)), crate::kernel::limit(RLIMIT_STACK));
+    assert_eq!(task.get::<[u64; 2]>(into), [8 << 20; 2]);
     assert_eq!(
-        call!(task, prlimit64, 0, u64::from(RLIMIT_STACK), into, 0),
+        call!(task, prlimit64, 0, u64::from(RLIMIT_STACK), [4096, 4096], 0),
         Err(EPERM)
     );
     ok!(task, getcpu, into, 0);

@@ -1,0 +1,34 @@
+//! Resource limits, as they apply to the task. None of the host's is ever changed.
+
+use syscalls::Errno;
+
+use super::Call;
+use crate::kernel;
+use crate::outcome::{Result, fail};
+use crate::refusal::Why;
+
+const STACK: u64 = 8 << 20;
+
+const FIXED: Why = Why::Rule(
+    "a task can change only its soft limit on descriptors; set the orbit's limits in the host",
+);
+
+impl Call<'_> {
+    /// `prlimit`, where either address may be null.
+    pub(super) fn limit(&mut self, resource: u32, new: u64, old_into: u64) -> Result {
+        let old = match resource {
+            libc::RLIMIT_NOFILE => self.process.table.limits()?.map(|limit| limit as u64),
+            libc::RLIMIT_STACK => [STACK; 2],
+            _ => kernel::limit(resource)?,
+        };
+        match self.guest.get_optional::<[u64; 2]>(new)? {
+            Some([soft, hard]) if soft > hard => return fail(Errno::EINVAL),
+            Some([soft, hard]) if resource == libc::RLIMIT_NOFILE && hard <= old[1] => {
+                self.process.table.soft_limit = (soft < old[1]).then_some(soft as usize);
+            }
+            Some(new) if new != old => return self.refuse(FIXED, Errno::EPERM),
+            _ => {}
+        }
+        self.guest.put_optional(old_into, &old)
+    }
+}
