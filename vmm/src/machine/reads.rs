@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::os::copy_fragile;
+use crate::os::{GATHERED, gather_pages};
 use crate::program::Program;
 use crate::ranges::overlap;
 use crate::{PAGE, lock};
@@ -44,13 +44,13 @@ impl Page {
         unsafe { libc::memcmp(self.frame as _, self.given.as_ptr().cast(), SIZE) != 0 }
     }
 
-    fn has_changed<'a>(&self, ignored: impl Iterator<Item = &'a Range<u64>>) -> bool {
-        let mut now = [0; SIZE];
-        // SAFETY: the target is our buffer, which has this size.
-        if !unsafe { copy_fragile(self.address, now.as_mut_ptr() as u64, SIZE) } {
-            return true;
-        }
-        if now == *self.original {
+    /// Whether the host's page, which holds `now`, has changed outside `ignored`.
+    fn has_changed<'a>(
+        &self,
+        now: &mut Bytes,
+        ignored: impl Iterator<Item = &'a Range<u64>>,
+    ) -> bool {
+        if *now == *self.original {
             return false;
         }
         for range in ignored.map(|range| overlap(range, &(self.address..self.address + PAGE))) {
@@ -60,7 +60,7 @@ impl Page {
                 now[part.clone()].copy_from_slice(&self.original[part]);
             }
         }
-        now != *self.original
+        *now != *self.original
     }
 }
 
@@ -71,6 +71,35 @@ struct Pages {
     locals: Vec<Page>,
     /// Bytes whose changes mean nothing to a task.
     ignored: Vec<Range<u64>>,
+    /// Room for a batch of the host's pages. It shares no page with anything that a task may read.
+    buffer: Vec<Aligned>,
+}
+
+#[derive(Debug)]
+#[repr(C, align(4096))]
+struct Aligned(Bytes);
+
+impl Pages {
+    /// Those of `count` borrowed pages, from the one at `from`, that the host has changed outside `ours`.
+    fn changed(&mut self, (from, count): (usize, usize), ours: &[Range<u64>]) -> Vec<u64> {
+        let rest = &self.borrowed[from..];
+        let (mut rest, mut changed) = (&rest[..count.min(rest.len())], Vec::new());
+        while !rest.is_empty() {
+            let batch = &rest[..rest.len().min(self.buffer.len())];
+            let addresses = batch.iter().map(|page| page.address);
+            // SAFETY: the target is our buffer, which has room for the batch.
+            let copied = unsafe { gather_pages(addresses, self.buffer.as_mut_ptr() as u64) };
+            for (page, now) in batch[..copied].iter().zip(&mut self.buffer) {
+                let differs = page.has_changed(&mut now.0, self.ignored.iter().chain(ours));
+                changed.extend(differs.then_some(page.address));
+            }
+            // The host no longer has this one.
+            let missing = batch.get(copied).map(|page| page.address);
+            changed.extend(missing);
+            rest = &rest[copied + usize::from(missing.is_some())..];
+        }
+        changed
+    }
 }
 
 /// A word of a borrowed page that a task has changed.
@@ -104,7 +133,10 @@ impl Reads {
     }
 
     pub(super) fn add(&self, page: Page) {
-        lock(&self.pages).borrowed.push(page);
+        let mut pages = lock(&self.pages);
+        pages.borrowed.push(page);
+        let room = pages.borrowed.len().min(GATHERED).max(pages.buffer.len());
+        pages.buffer.resize_with(room, || Aligned([0; SIZE]));
         self.borrowed.fetch_add(1, Relaxed);
     }
 
@@ -157,28 +189,19 @@ impl Reads {
 
     /// The borrowed pages that the host has changed outside `ours`, which is Orbit's own memory.
     pub(crate) fn changed(&self, ours: &[Range<u64>]) -> Vec<u64> {
-        let pages = lock(&self.pages);
-        let has_changed = |page: &&Page| page.has_changed(pages.ignored.iter().chain(ours));
-        (pages
-            .borrowed
-            .iter()
-            .filter(has_changed)
-            .map(|it| it.address))
-        .collect()
+        lock(&self.pages).changed((0, usize::MAX), ours)
     }
 
     /// The same for a few pages from the one at `next`, without a wait. It moves `next` on.
     pub(crate) fn sample(&self, next: &mut usize, ours: &[Range<u64>]) -> Option<u64> {
-        let pages = self.pages.try_lock().ok()?;
+        let mut pages = self.pages.try_lock().ok()?;
         let from = if *next < pages.borrowed.len() {
             *next
         } else {
             0
         };
         *next = from + FEW;
-        let has_changed = |page: &&Page| page.has_changed(pages.ignored.iter().chain(ours));
-        let mut few = pages.borrowed.iter().skip(from).take(FEW);
-        few.find(has_changed).map(|page| page.address)
+        pages.changed((from, FEW), ours).first().copied()
     }
 
     pub(crate) fn are_written(&self) -> bool {

@@ -1,10 +1,12 @@
 //! Thin, safe wrappers over what the VMM needs of Linux.
 
 pub(crate) mod cpu;
+mod gather;
 mod mapping;
 mod touched;
 pub(crate) mod wiped;
 
+pub(crate) use gather::{GATHERED, gather_pages};
 pub(crate) use mapping::{Mapping, copy_fragile};
 pub(crate) use touched::touched;
 
