@@ -145,14 +145,14 @@ impl Store {
     /// differs from the file rules that out.
     pub(crate) fn possibly_discarded(&mut self, host: &HostMapping) -> Vec<usize> {
         let mut suspects = Vec::new();
-        for (page, delta) in self.versions.iter_mut() {
+        self.versions.for_newest(|page, delta| {
             if host.allows(page, libc::PROT_WRITE) {
                 match (host.space().page(page)).difference(host.page(page), delta.witness) {
                     Some(word) => delta.witness = word,
                     None => suspects.push(page),
                 }
             }
-        }
+        });
         suspects
     }
 

@@ -106,10 +106,20 @@ impl<T> Versions<T> {
             .filter(|&(stamp, _)| stamp <= until)
     }
 
-    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut T)> {
-        self.by_page
-            .iter_mut()
-            .map(|(&(page, _), contents)| (page, contents))
+    /// Visits the newest delta of each page that has one, from the last page down. The time does not
+    /// grow with the number of versions.
+    pub(crate) fn for_newest(&mut self, mut visit: impl FnMut(usize, &mut T)) {
+        let mut below = usize::MAX;
+        'search: loop {
+            for (&(page, _), contents) in self.by_page.range_mut(..(below, 0)).rev() {
+                if page == below {
+                    continue 'search;
+                }
+                below = page;
+                visit(page, contents);
+            }
+            return;
+        }
     }
 
     /// Records a page of the latest version, once, and frees the deltas that this hides.
@@ -207,6 +217,11 @@ mod tests {
                     needed.extend(delta.map(|delta| (delta.0, page)));
                 }
             }
+            let mut visited = Vec::new();
+            versions.for_newest(|page, contents| visited.push((page, *contents)));
+            let with_delta = (0..PAGES).rev();
+            let with_delta = with_delta.filter(|&page| versions.lookup(page, u64::MAX).is_some());
+            assert_eq!(visited, Vec::from_iter(with_delta.map(|it| (it, host[it]))));
             if !versions.has_backlog() {
                 assert_eq!(versions.by_stamp, needed);
             }
