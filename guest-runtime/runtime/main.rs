@@ -109,6 +109,9 @@ fn wait_for_call(request: &abi::Request, last: u64) {
             since = ticks();
         }
         core::hint::spin_loop();
+        // The host writes the argument first. Fetching it beside the request saves one of two waits.
+        // SAFETY: a prefetch changes nothing.
+        unsafe { asm!("prefetcht0 [{}]", in(reg) abi::ARGUMENT, options(nostack, preserves_flags)) };
     }
 }
 

@@ -56,6 +56,8 @@ pub const REPLY: u64 = STATE + PAGE;
 pub const REQUEST: u64 = REPLY + size_of::<Reply>().next_multiple_of(PAGE as usize) as u64;
 /// Where the running call's argument is.
 pub const ARGUMENT: u64 = REQUEST + size_of::<Request>() as u64;
+/// What each page of [`Request::open`] held when the running call began.
+pub const ORIGINALS: u64 = SYSTEM_END - OPEN_PAGES as u64 * PAGE;
 /// The end of the memory above.
 pub const SYSTEM_END: u64 = BASE + 4 * MIB;
 /// The orbit's copy of glibc's vector of thread-local blocks.
@@ -154,13 +156,20 @@ pub struct Request {
     pub listening: AtomicU64,
     /// The floating-point modes for the call, or zero to keep those of the last.
     pub float_modes: AtomicU64,
-    /// The ticket of the last call that wrote to an area.
+    /// The ticket of the last call that wrote to a page of an area that was not open.
     pub wrote: AtomicU64,
+    /// How many of `open` are in use.
+    pub open_count: AtomicU64,
     /// Zero while Rust's standard output cannot need a flush. Otherwise its checksum when it needs none.
     pub rust_output: AtomicU64,
     /// Zero while C's standard output cannot need one.
     pub c_output: AtomicU64,
+    /// The pages of areas that earlier calls have written, and this one can write without a fault.
+    pub open: [AtomicU64; OPEN_PAGES],
 }
+
+/// The most pages of areas that stay open from one call to the next.
+pub const OPEN_PAGES: usize = 32;
 
 /// The most bytes of a result that travel in the reply.
 pub const INLINE_RESULT: usize = 2008;

@@ -102,9 +102,8 @@ pub fn set_result(bytes: &[u8]) -> Result<(), Refusal> {
         inside.send(hypercall::RESULT, bytes);
         return Ok(());
     }
-    let reply = inside.reply();
-    wire::store_bytes(&reply.result, bytes);
-    reply.result_size.store(bytes.len() as u64, Relaxed);
+    wire::store_bytes(&inside.reply().result, bytes);
+    (inside.persistent().result_size).store(bytes.len() as u64, Relaxed);
     Ok(())
 }
 
@@ -113,7 +112,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
     let Some(inside) = Inside::check() else {
         return -1;
     };
-    inside.reply().result_size.store(0, Relaxed);
+    inside.persistent().result_size.store(0, Relaxed);
     crate::float::set_modes(inside.request().float_modes.load(Relaxed));
     let garbage = &inside.persistent().garbage;
     while let block @ 1.. = garbage.load(Relaxed) {
@@ -129,6 +128,8 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
             // A task that overwrote the reply must not lose its update unnoticed.
             let posted = inside.persistent().posted.load(Relaxed);
             inside.reply().posted.store(posted, Relaxed);
+            let size = inside.persistent().result_size.load(Relaxed);
+            inside.reply().result_size.store(size, Relaxed);
             value
         }
         Err(payload) => inside.send(hypercall::PANICKED, panic_text(&*payload).as_bytes()),

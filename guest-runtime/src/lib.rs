@@ -66,6 +66,8 @@ struct Persistent {
     spare_taken: AtomicU64,
     /// A second copy of [`abi::Reply::posted`].
     posted: AtomicU64,
+    /// [`abi::Reply::result_size`] to be. Each early write there would take the line from a poller.
+    result_size: AtomicU64,
     /// How many blocks of areas the tasks have freed.
     blocks_freed: AtomicU64,
 }

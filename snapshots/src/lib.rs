@@ -47,6 +47,7 @@ mod options;
 mod pace;
 mod pagemap;
 mod pages;
+mod pieces;
 mod placement;
 mod pool;
 mod shared;
@@ -67,8 +68,9 @@ pub use error::{Error, Result};
 pub use mapping::{area_at, own_ranges};
 pub use options::{Mode, Options, State, Stats, Take, Tracker};
 pub use pagemap::{prepare, tracker};
+pub use pieces::{Piece, Vacancy};
 pub use snapshot::Snapshot;
-pub use view::{Piece, View};
+pub use view::View;
 
 /// Older names for [`orbit_process::heap_bypass`], which programs may still use.
 #[doc(hidden)]

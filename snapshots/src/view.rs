@@ -4,8 +4,11 @@
 //! the snapshot is ahead of the file, the view *overlays* the page with a private copy. Apart from
 //! what its user wrote and has yet to revert, a view's private pages are exactly its overlay.
 //! `mlockall` makes them all private, so after one the view starts over.
+//!
+//! A page that the user goes on writing can be *kept open* instead of reverted. It stays private, is no
+//! part of the overlay, and gets its contents by a copy at every show.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map::Entry};
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,39 +18,24 @@ use orbit_process::fork::Generation;
 
 use crate::canary::Canaries;
 use crate::engine::Engine;
-use crate::file::File;
-use crate::mapping::{Backing, GENTLE_STEP, Mapping};
+use crate::mapping::Mapping;
 use crate::pages::{Page, bytes, runs};
+use crate::pieces::{Piece, Pieces, Vacancy};
 use crate::shared::{Locked, Notify, Shared};
 use crate::snapshot::check_process;
 use crate::store::TIDY_STEP;
-use crate::{Error, GIB, MIB, PAGE, Result, Snapshot};
+use crate::{Error, PAGE, Result, Snapshot};
 
-/// Where the pieces of the first GiB start and end.
-const EDGES: [usize; 7] = [0, 2 * MIB, 8 * MIB, 32 * MIB, 128 * MIB, 512 * MIB, GIB];
 /// An overlay of up to this many pages is refreshed by copying, which needs no system call...
 const KEEP_PAGES: usize = 16;
 /// ...until this many snapshots in a row have had no use for it.
 const KEEP_SHOWS: u32 = 32;
-/// A view of an area this long drops its pages in steps.
-const GENTLE_FROM: usize = 32 * MIB;
 /// The steps that [`View::try_show`] may take. Each copies a page at most.
 const QUICK_STEPS: usize = 256;
 /// The stamp of an overlay page that was copied from the file.
 const FROM_FILE: u64 = 0;
 
 static NEXT_KEY: AtomicU64 = AtomicU64::new(0);
-
-/// A part of a view that is contiguous in the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Piece {
-    /// Where it starts in the area.
-    pub offset: usize,
-    /// Its length in bytes.
-    pub len: usize,
-    /// Its first byte: readable and writable until the view is dropped.
-    pub host: *mut u8,
-}
 
 /// One reader's mapping of an area, kept from one snapshot to the next.
 ///
@@ -58,6 +46,8 @@ pub struct View {
     overlay: BTreeMap<usize, u64>,
     /// Overlay pages that were reverted since the last show.
     reverted: Vec<usize>,
+    /// Each page that is kept open, with a mapping of the file's page beneath it.
+    open: BTreeMap<usize, Mapping>,
     /// Every delta up to this version is in the overlay.
     shown: u64,
     /// The file's generation when the overlay was last checked against it.
@@ -87,12 +77,10 @@ impl View {
         let file = state.engine()?.host().file().clone();
         state.add_view(key, Arc::downgrade(&notify));
         Ok(Self {
-            pieces: Pieces {
-                file,
-                mapped: BTreeMap::new(),
-            },
+            pieces: Pieces::new(file),
             overlay: BTreeMap::new(),
             reverted: Vec::new(),
+            open: BTreeMap::new(),
             shown: 0,
             generation: None,
             shows_without_deltas: 0,
@@ -129,32 +117,54 @@ impl View {
             if quick {
                 return Ok(false);
             }
-            self.revert(0..snapshot.reserved())?;
+            self.drop_pages(0..snapshot.reserved() / PAGE)?;
             self.epoch = epoch;
         }
         self.showed_full = snapshot.full;
+        let updated = self.update(snapshot, epoch, quick);
+        match updated.and_then(|()| self.restore_open(snapshot, quick)) {
+            Ok(()) => Ok(true),
+            Err(Unfinished::Declined) => Ok(false),
+            Err(Unfinished::Failed(error)) => Err(error),
+        }
+    }
+
+    /// Makes all but the open pages read as `snapshot`.
+    fn update(&mut self, snapshot: &Snapshot, epoch: u64, quick: bool) -> Step<()> {
         if snapshot.in_file && self.overlay.is_empty() {
             self.reverted.clear();
         } else {
-            let updated = self.update_overlay(snapshot, quick).and_then(|()| {
-                // An update writes to the file, which a page that was copied meanwhile has missed.
-                match (self.canaries.epoch() == epoch, quick) {
-                    (true, _) => Ok(()),
-                    (false, true) => Err(Unfinished::Declined),
-                    (false, false) => {
-                        self.revert(0..snapshot.reserved())?;
-                        self.update_overlay(snapshot, quick)
-                    }
+            self.update_overlay(snapshot, quick)?;
+            // An update writes to the file, which a page that was copied meanwhile has missed.
+            if self.canaries.epoch() != epoch {
+                if quick {
+                    return Err(Unfinished::Declined);
                 }
-            });
-            match updated {
-                Ok(()) => {}
-                Err(Unfinished::Declined) => return Ok(false),
-                Err(Unfinished::Failed(error)) => return Err(error),
+                self.drop_pages(0..snapshot.reserved() / PAGE)?;
+                self.update_overlay(snapshot, quick)?;
             }
         }
         self.shown = snapshot.version();
-        Ok(true)
+        Ok(())
+    }
+
+    fn restore_open(&mut self, snapshot: &Snapshot, quick: bool) -> Step<()> {
+        let mut steps = Steps::new(&snapshot.shared, quick);
+        for (&page, beneath) in &self.open {
+            // SAFETY: the mapping is this one page, and stays while the page is open.
+            let mut contents = unsafe { Page::at(beneath.base()) };
+            if !snapshot.in_file {
+                // `steps` keeps the lock, and so the delta, until its next step.
+                let delta = (steps.next()?.store().versions()).lookup(page, snapshot.version());
+                contents = delta.map_or(contents, |(_, delta)| delta.contents);
+            }
+            // Reading leaves the page in the cache of the processor that uses it.
+            let own = self.pieces.page(page)?;
+            if !own.equals(contents) {
+                own.copy_from(contents);
+            }
+        }
+        Ok(())
     }
 
     fn update_overlay(&mut self, snapshot: &Snapshot, quick: bool) -> Step<()> {
@@ -167,12 +177,7 @@ impl View {
         } else {
             0
         };
-        let mut steps = Steps {
-            shared: &snapshot.shared,
-            state: None,
-            taken: 0,
-            quick,
-        };
+        let mut steps = Steps::new(&snapshot.shared, quick);
 
         // If this is the oldest version, its deltas can go into the file, and need no overlay.
         loop {
@@ -208,7 +213,7 @@ impl View {
         }
         drop(steps);
         needless.sort_unstable();
-        runs(&needless).try_for_each(|run| self.revert(bytes(&run)))?;
+        runs(&needless).try_for_each(|run| self.drop_pages(run))?;
         self.reverted.clear();
         self.generation = Some(now);
         Ok(())
@@ -222,6 +227,9 @@ impl View {
         version: u64,
         needless: &mut Vec<usize>,
     ) -> Result<()> {
+        if self.open.contains_key(&page) {
+            return Ok(());
+        }
         let present = self.overlay.get(&page).copied();
         let keep = self.overlay.len() <= KEEP_PAGES && self.shows_without_deltas < KEEP_SHOWS;
         let (stamp, contents) = match engine.store().versions().lookup(page, version) {
@@ -235,9 +243,7 @@ impl View {
                 return Ok(());
             }
         };
-        let piece = self.pieces.at(page * PAGE)?;
-        // SAFETY: the piece covers the page, and stays mapped as long as the view.
-        unsafe { Page::at(piece.host as usize + page * PAGE - piece.offset) }.copy_from(contents);
+        self.pieces.page(page)?.copy_from(contents);
         self.overlay.insert(page, stamp);
         Ok(())
     }
@@ -258,20 +264,50 @@ impl View {
     /// Drops what was written to the pages that these offsets touch, with `MADV_DONTNEED`. They
     /// read as a snapshot again after the next [`show`](Self::show).
     pub fn revert(&mut self, range: Range<usize>) -> Result<()> {
-        check_process(self.made_in)?;
-        if range.start > range.end || range.end > self.shared.space.reserved() {
-            return Err(Error::BadRange {
-                start: range.start,
-                end: range.end,
-            });
+        let pages = self.pages_within(range, self.shared.space.reserved())?;
+        self.drop_pages(pages.clone())?;
+        while let Some((&page, _)) = self.open.range(pages.clone()).next() {
+            self.open.remove(&page);
+            self.reverted.push(page);
         }
-        let pages = range.start / PAGE..range.end.div_ceil(PAGE);
+        Ok(())
+    }
+
+    /// Has every show undo what was written to the pages that these offsets touch, until they are
+    /// [reverted](Self::revert). That takes a copy, but no system call, and no page is unmapped.
+    pub fn keep_open(&mut self, range: Range<usize>) -> Result<()> {
+        for page in self.pages_within(range, self.shared.space.len())? {
+            if let Entry::Vacant(place) = self.open.entry(page) {
+                place.insert(self.pieces.beneath(page)?);
+                self.overlay.remove(&page);
+            }
+        }
+        Ok(())
+    }
+
+    fn pages_within(&self, Range { start, end }: Range<usize>, len: usize) -> Result<Range<usize>> {
+        check_process(self.made_in)?;
+        if start > end || end > len {
+            return Err(Error::BadRange { start, end });
+        }
+        Ok(start / PAGE..end.div_ceil(PAGE))
+    }
+
+    fn drop_pages(&mut self, pages: Range<usize>) -> Result<()> {
         self.pieces.drop_pages(bytes(&pages))?;
         while let Some((&page, _)) = self.overlay.range(pages.clone()).next() {
             self.overlay.remove(&page);
             self.reverted.push(page);
         }
         Ok(())
+    }
+
+    /// Lets go of all the view's memory, but not of its addresses. It then shows nothing.
+    pub fn vacate(&mut self) -> Result<Vacancy> {
+        check_process(self.made_in)?;
+        self.pieces.empty_gently(self.shared.space.len());
+        (self.overlay, self.open, self.shown) = Default::default();
+        Ok(self.pieces.vacate())
     }
 
     /// The present figures of its area.
@@ -288,12 +324,8 @@ impl View {
 impl Drop for View {
     fn drop(&mut self) {
         self.shared.lock().remove_view(self.key);
-        // Unmapping many pages at once would keep the host from its own address space meanwhile.
-        let len = self.shared.space.len();
-        if len >= GENTLE_FROM && self.made_in.is_current() {
-            for start in (0..len).step_by(GENTLE_STEP) {
-                let _ = self.pieces.drop_pages(start..start + GENTLE_STEP);
-            }
+        if self.made_in.is_current() {
+            self.pieces.empty_gently(self.shared.space.len());
         }
     }
 }
@@ -329,7 +361,16 @@ struct Steps<'a> {
     quick: bool,
 }
 
-impl Steps<'_> {
+impl<'a> Steps<'a> {
+    fn new(shared: &'a Shared, quick: bool) -> Self {
+        Self {
+            shared,
+            state: None,
+            taken: 0,
+            quick,
+        }
+    }
+
     fn next(&mut self) -> Step<&mut Engine> {
         self.taken += 1;
         if self.quick {
@@ -350,42 +391,5 @@ impl Steps<'_> {
         }
         let state = self.state.get_or_insert_with(|| self.shared.lock());
         Ok(state.engine()?)
-    }
-}
-
-struct Pieces {
-    file: Arc<File>,
-    /// By their offsets.
-    mapped: BTreeMap<usize, Mapping>,
-}
-
-impl Pieces {
-    fn at(&mut self, offset: usize) -> Result<Piece> {
-        let (offset, len) = match EDGES.windows(2).find(|edges| offset < edges[1]) {
-            Some(edges) => (edges[0], edges[1] - edges[0]),
-            None => (offset / GIB * GIB, GIB),
-        };
-        let base = match self.mapped.get(&offset) {
-            Some(mapping) => mapping.base(),
-            None => {
-                let mapping = Mapping::new(len, Backing::Private(&self.file, offset))?.hidden();
-                self.mapped.entry(offset).or_insert(mapping).base()
-            }
-        };
-        Ok(Piece {
-            offset,
-            len,
-            host: base as _,
-        })
-    }
-
-    fn drop_pages(&self, range: Range<usize>) -> Result<()> {
-        for (&offset, mapping) in self.mapped.range(..range.end) {
-            let part = range.start.saturating_sub(offset)..mapping.len().min(range.end - offset);
-            if !part.is_empty() && !mapping.discard(part) {
-                return Err(Error::last("drop a view's pages"));
-            }
-        }
-        Ok(())
     }
 }

@@ -172,3 +172,36 @@ fn a_snapshot_past_the_limit_is_revoked_and_the_host_goes_on() {
         assert_exact(&area);
     }
 }
+
+#[test]
+fn pages_that_are_kept_open_are_restored_by_every_show() {
+    for area in every_area(32) {
+        let oldest = snap(&area);
+        set(&area, [1, 3], 1);
+        let (snapshot, expected) = (snap(&area), words(&area));
+        let mut reader = Reader::new(&snapshot);
+        reader.0.show(&snapshot).unwrap();
+        reader.0.keep_open(0..3 * PAGE).unwrap();
+        for (snapshot, expected) in [(&snapshot, &expected[..]), (&oldest, &[0; 32])].repeat(2) {
+            (0..3).for_each(|page| reader.word(page).store(9, SeqCst));
+            assert_same(&reader.words(snapshot), expected);
+        }
+        reader.0.revert(0..3 * PAGE).unwrap();
+        assert_same(&reader.words(&snapshot), &expected);
+        let beyond = reader.0.keep_open(0..area.reserved());
+        assert!(matches!(beyond, Err(Error::BadRange { .. })));
+    }
+}
+
+#[test]
+fn a_vacated_view_keeps_its_addresses_and_nothing_in_them() {
+    let area = area(1);
+    let mut view = Reader::new(&snap(&area)).0;
+    let address = view.piece(0).unwrap().host as usize;
+    let vacancy = view.vacate().unwrap();
+    drop(view);
+    let maps = orbit_process::maps::all().unwrap();
+    let found = maps.iter().find(|it| it.range.contains(&(address as u64)));
+    assert!(found.is_some_and(|it| it.is_anonymous() && !it.allows(libc::PROT_READ)));
+    drop(vacancy);
+}

@@ -12,6 +12,7 @@ mod queue;
 mod snapshots;
 mod tasks;
 mod updates;
+mod writes;
 
 use std::io::{self, PipeReader, PipeWriter, Write};
 use std::os::fd::RawFd;

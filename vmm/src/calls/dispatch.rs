@@ -2,8 +2,8 @@
 //!
 //! Any thread that holds the lock may do this, and callers do as they submit and wait. That is what
 //! lets a busy orbit run without exits. The orbit's thread is needed only to change the guest: for
-//! another set of areas, after a task wrote to one, and to restart. It also does whatever grows with
-//! an area or an update, and does that without the lock, so that no caller waits behind it.
+//! another set of areas, after a task opened pages of one, and to restart. It also does whatever grows
+//! with an area or an update, and does that without the lock, so that no caller waits behind it.
 
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};

@@ -78,7 +78,7 @@ impl Mailbox {
         }
         self.clock.inspect(|rate| rate.renew(&request.clock));
         if !call.argument.is_empty() {
-            (shared.system.slice(abi::ARGUMENT..abi::SYSTEM_END)).copy_from(&call.argument);
+            (shared.system.slice(abi::ARGUMENT..abi::ORIGINALS)).copy_from(&call.argument);
         }
         // Zero means that there is no call.
         let (number, update) = (self.expected.number.wrapping_add(1).max(1), true);

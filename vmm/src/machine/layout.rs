@@ -117,7 +117,7 @@ impl Space {
                 state: stats.state.to_string(),
                 visible: in_call && self.shown_at(range.start).is_some(),
                 written_pages: stats.written_pages as u64,
-                task_written_pages: self.dirty.bytes_in(&range) / PAGE,
+                task_written_pages: u64::from(in_call) * self.dirty.bytes_in(&range) / PAGE,
                 snapshot_bytes: stats.snapshot_bytes as u64,
                 range,
             }

@@ -19,6 +19,7 @@ mod space;
 mod store;
 mod system;
 mod unloaded;
+mod writes;
 
 pub(crate) use areas::Binding;
 pub(crate) use audited::PageWatcher;

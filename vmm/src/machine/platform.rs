@@ -24,15 +24,15 @@ pub(crate) trait AddressSpace: Debug {
     ///
     /// # Safety
     ///
-    /// A writable block is the orbit's own until it is forgotten, or this is cleared or dropped.
+    /// A writable block is the orbit's own until this is cleared or dropped.
     unsafe fn map(&mut self, run: &Run, pages: Range<u64>) -> Result<()>;
     /// Changes the rights of those of `pages` that are mapped, or unmaps them, and says if there were
     /// any. To take rights away, the caller must also discard or protect the pages in the host.
     fn change(&mut self, owner: Owner, pages: Range<u64>, rights: Option<Rights>) -> bool;
     /// Shows exactly these areas, which are sorted ids with their addresses.
     fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()>;
-    /// Lets go of an area of `size` bytes, and of its blocks. [`Self::select`] must follow.
-    fn forget(&mut self, area: u64, size: u64, blocks: &[Range<u64>]) -> Result<()>;
+    /// Lets go of an area of `size` bytes, but not yet of its blocks. [`Self::select`] must follow.
+    fn forget(&mut self, area: u64, size: u64);
     /// Lets go of everything. [`Self::select`] must follow.
     fn clear(&mut self) -> Result<()>;
     /// Whether enough is wasted to be worth clearing it.

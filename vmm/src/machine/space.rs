@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use orbit_guest_runtime::abi;
 
-use super::areas::{Binding, DirtyPages};
+use super::areas::Binding;
 use super::frames::Frames;
 use super::locate::Run;
 use super::memory_calls::offsets;
@@ -27,6 +27,7 @@ use super::reads::Recorder;
 use super::regions::{self, Regions};
 use super::renewal::Overlay;
 use super::unloaded::Unloaded;
+use super::writes::DirtyPages;
 use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
 use crate::program::Image;
@@ -57,6 +58,8 @@ pub(crate) struct Space {
     /// Every area that has a view, by id.
     pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
     pub(super) shown: Vec<Arc<Binding>>,
+    /// Where views were. The platform keeps their blocks until it is cleared.
+    pub(super) vacancies: Vec<orbit_snapshots::Vacancy>,
     pub(super) dirty: DirtyPages,
     pub(crate) memory_limit: u64,
     /// Whether our own start-up code is running, which may always borrow.
@@ -88,6 +91,7 @@ impl Space {
             unloaded: Unloaded::default(),
             bindings: BTreeMap::new(),
             shown: Vec::new(),
+            vacancies: Vec::new(),
             dirty: DirtyPages::default(),
             memory_limit: u64::MAX,
             booting: true,
@@ -108,7 +112,7 @@ impl Space {
     /// The bytes that count toward the limit.
     pub(crate) fn memory(&self) -> u64 {
         let audited = self.auditor.as_ref().map_or(0, |it| it.pages()) * PAGE;
-        self.regions.charged() + self.borrowed.bytes() - audited + self.dirty.bytes
+        self.regions.charged() + self.borrowed.bytes() - audited + self.dirty.charged()
     }
 
     /// The pages borrowed in this life, oldest first.
@@ -138,8 +142,8 @@ impl Space {
     }
 
     fn map_run(&mut self, run: &Run, within: &Range<u64>) -> Result<()> {
-        // SAFETY: `locate` calls only our own mappings writable. Each outlives the guest, except views
-        // and images, which the platform lets go of first.
+        // SAFETY: `locate` calls only our own mappings writable. Each outlives the guest, except views,
+        // whose addresses stay reserved, and images, which the platform lets go of first.
         unsafe { self.mapped.map(run, overlap(&run.guest, within)) }
     }
 
@@ -162,6 +166,7 @@ impl Space {
     /// Clears what is mapped. The guest must fault on everything again, which is slow.
     pub(super) fn map_afresh(&mut self) -> Result<()> {
         self.mapped.clear()?;
+        self.vacancies.clear();
         self.select_areas()?;
         let system =
             system::PARTS.map(|(part, _)| overlap(&part, &block_of(part.start, HUGE_PAGE)));

@@ -12,7 +12,7 @@ use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, Vola
 use super::platform::Rights;
 use crate::os::Mapping;
 use crate::updates::Scratch;
-use crate::{Error, HUGE_PAGE, Result};
+use crate::{Error, HUGE_PAGE, PAGE, Result};
 
 /// Each part, and what the guest may do there.
 pub(super) const PARTS: [(Range<u64>, Rights); 5] = [
@@ -81,6 +81,28 @@ impl System {
         unsafe { &*self.host(abi::REPLY).cast() }
     }
 
+    /// Whether the task has a store.
+    pub(crate) fn has_store(&self) -> bool {
+        // SAFETY: the word is within the mapping, is aligned, and is an atomic to the guest too.
+        let store = unsafe { AtomicU64::from_ptr(self.host(crate::guest::ROOTS.start).cast()) };
+        store.load(Ordering::Relaxed) != 0
+    }
+
+    /// Makes the copy at this `place` among [`abi::ORIGINALS`] equal to `page`.
+    ///
+    /// # Safety
+    ///
+    /// `page` is a page of the orbit's own, and is mapped.
+    pub(super) unsafe fn set_original(&self, place: usize, page: u64) {
+        let copy = self.host(abi::ORIGINALS + (place % abi::OPEN_PAGES) as u64 * PAGE);
+        // SAFETY: both pages are mapped, and neither is ever reached through a reference.
+        unsafe {
+            if libc::memcmp(copy.cast(), page as _, PAGE as usize) != 0 {
+                copy.copy_from_nonoverlapping(page as _, PAGE as usize);
+            }
+        }
+    }
+
     /// Zeroes what the last life could write.
     pub(super) fn wipe(&self) {
         self.slice(abi::STATE..abi::REQUEST)
@@ -141,4 +163,4 @@ fn reserve_private_addresses() -> Result<()> {
 }
 
 const _: () = assert!(System::SIZE.is_multiple_of(HUGE_PAGE));
-const _: () = assert!(abi::ARGUMENT + 2 * crate::limits::MAX_ARGUMENT as u64 <= abi::SYSTEM_END);
+const _: () = assert!(abi::ARGUMENT + 2 * crate::limits::MAX_ARGUMENT as u64 <= abi::ORIGINALS);

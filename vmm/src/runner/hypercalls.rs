@@ -63,7 +63,10 @@ impl Runner<'_> {
                 address: None,
                 message: self.message(first, second),
             }),
-            hypercall::REVERT => self.revert_areas().map(|()| 0).map_err(Ending::from),
+            hypercall::REVERT => (self.machine.space.settle_areas())
+                .and_then(|()| self.show_again())
+                .map(|()| 0)
+                .map_err(Ending::from),
             hypercall::KEPT_BLOCKS if self.machine.space.keeps_pointer_into_areas() => {
                 Err(crate::machine::kept::kept_container().into())
             }
@@ -82,8 +85,7 @@ impl Runner<'_> {
         })
     }
 
-    pub(super) fn revert_areas(&mut self) -> crate::Result<()> {
-        self.machine.space.revert_areas()?;
+    pub(super) fn show_again(&mut self) -> crate::Result<()> {
         if let Some(running) = &self.shared.lock().running {
             self.machine.space.show_again(&running.call.snapshots)?;
         }

@@ -172,7 +172,7 @@ impl<'a> Runner<'a> {
                 }
                 Step::End(stop) => self.recover(Ending::Stopped(stop))?,
                 Step::CleanUp(unbind) => {
-                    self.machine.space.revert_areas()?;
+                    self.machine.space.settle_areas()?;
                     self.machine.space.unbind_areas(&unbind)?;
                 }
                 Step::Show(snapshots) => self.show(snapshots),

@@ -77,7 +77,8 @@ impl Runner<'_> {
             return Ok(BTreeSet::new());
         }
         let left = self.machine.space.area_pointers_in(&runs);
-        self.revert_areas()?;
+        self.machine.space.revert_areas()?;
+        self.show_again()?;
         Ok(&self.machine.space.area_pointers_in(&runs) - &left)
     }
 
@@ -100,7 +101,7 @@ impl Runner<'_> {
         let lazy = space.image().lazy;
         let written = lazy && shared.reads.are_written();
         let wrote_data = written && space.keep_bindings();
-        let has_store = space.peek_value(crate::guest::ROOTS.start) != Some(0_u64);
+        let has_store = shared.system.has_store();
         let taken = match lazy && has_store {
             true => self.taken_from_areas()?,
             false => BTreeSet::new(),

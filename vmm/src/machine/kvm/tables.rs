@@ -67,7 +67,7 @@ impl Tables {
     }
 
     pub(super) fn is_wasteful(&self) -> bool {
-        self.stale > 256 || self.roots.len() > 1024 || self.used > CAPACITY / 4 * 3
+        self.stale > 2048 || self.roots.len() > 1024 || self.used > CAPACITY / 4 * 3
     }
 
     pub(super) fn clear(&mut self) {

@@ -127,10 +127,8 @@ impl Vm {
         Ok(())
     }
 
-    /// Deletes the slots that start in `host`.
-    fn delete(&mut self, host: Range<u64>) -> Result<()> {
-        let keys = (host.start, 0, false)..(host.end, 0, false);
-        while let Some((&key, slot)) = self.slots.range(keys.clone()).next() {
+    fn delete_slots(&mut self) -> Result<()> {
+        while let Some((&key, slot)) = self.slots.first_key_value() {
             let region = kvm_userspace_memory_region {
                 slot: slot.number,
                 ..Default::default()
@@ -167,13 +165,13 @@ impl AddressSpace for Vm {
         self.tables.select(areas)
     }
 
-    fn forget(&mut self, area: u64, size: u64, blocks: &[Range<u64>]) -> Result<()> {
+    /// The area's slots stay until all go: deleting one makes KVM drop the translations of every other.
+    fn forget(&mut self, area: u64, size: u64) {
         self.tables.forget(area, size);
-        blocks.iter().try_for_each(|it| self.delete(it.clone()))
     }
 
     fn clear(&mut self) -> Result<()> {
-        self.delete(0..u64::MAX).map(|()| self.tables.clear())
+        self.delete_slots().map(|()| self.tables.clear())
     }
 
     fn is_wasteful(&self) -> bool {
