@@ -158,8 +158,11 @@ pub(super) fn by_clients(run: &mut Run) -> Result<()> {
             let row =
                 Row::new(format!("{clients}: transactions"), &trials.throughput()).at(clients);
             run.add(
-                row.against(&inline.throughput(), at_least(0.9))
-                    .against(&fork.throughput(), at_least(6.0)),
+                row.against(
+                    &inline.throughput(),
+                    at_least(if clients < 4 { 0.9 } else { 0.95 }),
+                )
+                .against(&fork.throughput(), at_least(6.0)),
             );
         }
     }

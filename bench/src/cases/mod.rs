@@ -1,5 +1,6 @@
 //! The cases. Each interleaves our side with its baselines, and checks every result.
 
+mod areas;
 mod c_api;
 mod calls;
 mod fresh;
@@ -39,6 +40,21 @@ pub(crate) const CASES: &[Case] = &[
         "hot-area",
         "Round trip with a 4 KiB area that changes, and an update back",
         calls::hot_area,
+    ),
+    case(
+        "hot-writes",
+        "Round trip of a call that writes to its area",
+        areas::writing,
+    ),
+    case(
+        "backlog",
+        "One call of 16,000 that queue, with a small area written between them",
+        areas::backlog,
+    ),
+    case(
+        "destroyed",
+        "A warm pass over an area, after another is destroyed",
+        areas::destroyed,
     ),
     case("parked", "Round trip to a parked orbit", calls::parked),
     case(
