@@ -72,3 +72,64 @@ fn a_task_opens_the_database_that_the_host_has_open() {
         }
     });
 }
+
+fn count(database: &Connection) -> i64 {
+    let query = "SELECT count(*) FROM orders";
+    database.query_row(query, [], |row| row.get(0)).unwrap()
+}
+
+const ADD: &str = "INSERT INTO orders (shop, cents) VALUES ('new', 1)";
+
+#[test]
+fn a_task_shares_the_hosts_write_ahead_log() {
+    alone(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("orders.db");
+        let database = filled(Connection::open(&path).unwrap());
+        database.pragma_update(None, "journal_mode", "WAL").unwrap();
+        let mut rows = count(&database);
+        // SQLite keeps this connection's descriptor, for the next one to use.
+        count(&Connection::open(&path).unwrap());
+        for orbit in both_kinds() {
+            for job in ["", ADD, "PRAGMA wal_checkpoint(TRUNCATE)", ADD] {
+                database.execute_batch(ADD).unwrap();
+                rows += 1 + i64::from(job == ADD);
+                let call = orbit.prepare(()).arg((path.clone(), job.to_owned()));
+                let seen = call.run(|(), task| {
+                    let own = Connection::open(task.arg.0).unwrap();
+                    own.execute_batch(&task.arg.1).unwrap();
+                    (count(&own), totals(&own))
+                });
+                assert_eq!(seen.unwrap(), (rows, totals(&database)));
+            }
+        }
+        drop(database);
+        assert_eq!(count(&Connection::open(&path).unwrap()), rows);
+    });
+}
+
+#[test]
+fn a_task_does_not_take_the_hosts_locks_for_its_own() {
+    alone(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("orders.db");
+        let database = filled(Connection::open(&path).unwrap());
+        let read = |orbit: &orbit::Orbit| {
+            let call = orbit.prepare(()).arg(path.clone());
+            let seen = call.run(|(), task| {
+                let own = Connection::open(task.arg).unwrap();
+                own.busy_timeout(std::time::Duration::ZERO).unwrap();
+                own.execute_batch("SELECT * FROM orders LIMIT 0").is_ok()
+            });
+            seen.unwrap()
+        };
+        database.execute_batch("BEGIN").unwrap();
+        count(&database);
+        let orbits = both_kinds();
+        assert_eq!(orbits.each_ref().map(read), [true; 2]);
+        database.execute_batch("COMMIT; BEGIN EXCLUSIVE").unwrap();
+        assert_eq!(orbits.each_ref().map(read), [false; 2]);
+        database.execute_batch("COMMIT").unwrap();
+        assert_eq!(orbits.each_ref().map(read), [true; 2]);
+    });
+}

@@ -14,7 +14,7 @@ type Result<T> = std::result::Result<T, Errno>;
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Stat {
-    device: u64,
+    pub(crate) device: u64,
     inode: u64,
     pub(crate) links: u64,
     pub(crate) mode: u32,
@@ -22,7 +22,7 @@ pub(crate) struct Stat {
     pub(crate) owner: [u32; 2],
     _padding: u32,
     pub(crate) special_device: u64,
-    _size: u64,
+    pub(crate) size: u64,
     _block_size: u64,
     _rest: [u64; 10],
 }

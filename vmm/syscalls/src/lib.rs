@@ -12,6 +12,7 @@
 //! - A call that waits is stopped by the thread's [alarm](orbit_process::alarm).
 
 mod calls;
+mod databases;
 mod description;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]

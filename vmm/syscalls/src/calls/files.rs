@@ -5,6 +5,8 @@ use syscalls::{Errno, Sysno};
 use zerocopy::FromZeros;
 
 use super::Call;
+use crate::databases;
+use crate::description::Owner;
 use crate::kernel::{self, Stat};
 use crate::outcome::{Result, fail};
 use crate::raw::syscall;
@@ -25,15 +27,24 @@ fn keep_owner(stat: &Stat, wanted: [u64; 2]) -> Result {
 
 impl Call<'_> {
     pub(super) fn stat_descriptor(&mut self, fd: i32, into: u64) -> Result {
-        let stat = kernel::stat(self.host_fd(fd)?)?;
+        let file = self.process.table.get(fd)?;
+        let mut stat = kernel::stat(file.fd()?)?;
+        if file.owner == Owner::Task {
+            stat = databases::as_opened(stat, file.fd()?);
+        }
         self.guest.put(into, &stat)
     }
 
     pub(super) fn stat(&mut self, at: i32, path: u64, into: u64, flags: i32) -> Result {
+        // glibc makes `fstat` this way.
+        if flags == libc::AT_EMPTY_PATH && at >= 0 && self.guest.get::<u8>(path)? == 0 {
+            return self.stat_descriptor(at, into);
+        }
         let place = self.place(at, path)?;
         let stat = self
             .guest
             .retry(|| kernel::stat_at(place.directory()?, &place.name, flags))?;
+        let stat = databases::as_named(stat, place.directory()?, &place.name);
         self.guest.put(into, &stat)
     }
 

@@ -142,3 +142,30 @@ fn umask_is_the_orbits_own() {
         assert_eq!(set_host_mask(0), 0o027);
     });
 }
+
+#[test]
+fn only_databases_seem_to_be_on_devices_of_their_own() {
+    let mut task = Task::new();
+    let mut database = b"SQLite format 3\0".to_vec();
+    database.resize(512, 0);
+    std::fs::write(task.path("database"), database).unwrap();
+    for name in ["plain", "encrypted", "encrypted-wal"] {
+        std::fs::write(task.path(name), [1; 512]).unwrap();
+    }
+    let real = std::os::unix::fs::MetadataExt::dev(&task.path("plain").metadata().unwrap());
+    let into = task.room(size_of::<libc::stat>());
+    // How many devices there are among the real one, the name's and those of two openings.
+    let devices = ["plain", "database", "encrypted"].map(|name| {
+        ok!(task, stat, name, into);
+        let mut seen = std::collections::BTreeSet::from([real, task.get(into)]);
+        for _ in 0..2 {
+            let fd = ok!(task, open, name, O_RDONLY);
+            ok!(task, fstat, fd, into);
+            seen.insert(task.get(into));
+            ok!(task, newfstatat, fd, "", into, AT_EMPTY_PATH);
+            seen.insert(task.get(into));
+        }
+        seen.len()
+    });
+    assert_eq!(devices, [1, 3, 4]);
+}
