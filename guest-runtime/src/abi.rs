@@ -162,7 +162,7 @@ pub struct Request {
     pub open_count: AtomicU64,
     /// Zero while Rust's standard output cannot need a flush. Otherwise its checksum when it needs none.
     pub rust_output: AtomicU64,
-    /// Zero while C's standard output cannot need one.
+    /// What C's output needs after a call, in the bits that `stdio` names.
     pub c_output: AtomicU64,
     /// The pages of areas that earlier calls have written, and this one can write without a fault.
     pub open: [AtomicU64; OPEN_PAGES],

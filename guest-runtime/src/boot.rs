@@ -18,8 +18,6 @@ use crate::{State, heap, stdio};
 pub struct Settings {
     /// The host's `malloc_usable_size`.
     pub usable_size: u64,
-    /// Not zero if the heap was copied with the globals.
-    pub whole_image: u64,
     /// Not zero if the panic hook is locked for good, and must be left alone.
     pub keep_panic_hook: u64,
     /// Not zero if the VMM has kept the mends of an earlier boot.
@@ -50,7 +48,7 @@ pub unsafe extern "C" fn boot(_: u64) -> i64 {
         inside.hypercall(hypercall::FOREIGN_ALLOCATOR, 0, 0);
     }
     // SAFETY: this is the guest's only thread, and nothing has used stdio yet.
-    unsafe { stdio::repair(settings.whole_image != 0) };
+    unsafe { stdio::repair() };
 
     if settings.keep_panic_hook == 0 && !std::thread::panicking() {
         stage.store(repair::PANIC_HOOK, Relaxed);

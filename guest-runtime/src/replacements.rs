@@ -12,8 +12,10 @@ pub enum Scope {
     Everywhere,
     /// Only one that is in the same module as `malloc`. Any other is built on `malloc`.
     Allocator,
-    /// Only imports, because the guest still calls the original for the host's blocks.
+    /// Only imports and exports, because the guest still calls the original for the host's blocks.
     ImportsOnly,
+    /// Only glibc's, which a saved pointer may lead to.
+    Glibc,
     /// Only AddressSanitizer's.
     Sanitizer,
 }
@@ -34,6 +36,7 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
         Everywhere: c"posix_memalign" => heap::posix_memalign;
         Everywhere: c"valloc" c"pvalloc" => heap::valloc;
         ImportsOnly: c"malloc_usable_size" => heap::usable_size;
+        Glibc: c"malloc_usable_size" => glibc_usable_size;
 
         // jemalloc's own interface.
         Everywhere: c"mallocx" => mallocx;
@@ -68,6 +71,19 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
         Everywhere: c"exit" c"quick_exit" => exit;
         Everywhere: c"fork" => fork;
         Everywhere: c"pthread_create" => pthread_create;
+    }
+}
+
+/// glibc keeps the size of a chunk, with three flags, in the word before the block.
+unsafe extern "C" fn glibc_usable_size(block: *mut u8) -> usize {
+    const MAPPED: usize = 2;
+    // SAFETY: replacements run in a guest, and the block is null, the orbit's or glibc's.
+    unsafe {
+        if block.is_null() || heap::owns(block) {
+            return heap::usable_size(block);
+        }
+        let word = block.cast::<usize>().sub(1).read();
+        (word & !7).saturating_sub(if word & MAPPED == 0 { 8 } else { 16 })
     }
 }
 

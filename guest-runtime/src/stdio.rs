@@ -9,6 +9,8 @@ use crate::{abi, wire::checksum};
 
 /// In [`abi::Request::rust_output`] or [`abi::Request::c_output`]: flush after every call.
 pub const ALWAYS: u64 = 1;
+/// In [`abi::Request::c_output`]: close `syslog`'s connection after the call.
+pub const CLOSE_LOG: u64 = 2;
 
 /// The start of glibc's `FILE`, which is part of its ABI.
 #[derive(Debug)]
@@ -22,7 +24,7 @@ pub struct File {
     /// The end of the write area, then the buffer and the put-back area.
     rest: [u64; 6],
     markers: u64,
-    next: *mut File,
+    pub next: *mut File,
     descriptor: [u64; 3],
     pub lock: *mut Lock,
 }
@@ -56,17 +58,11 @@ unsafe extern "C" {
 /// # Safety
 ///
 /// The caller is a new guest, in the stage where the VMM discards output and breaks locks.
-pub(super) unsafe fn repair(heap_is_copied: bool) {
+pub(super) unsafe fn repair() {
     // SAFETY: there is one thread, and these are the guest's own copies.
     unsafe {
         _IO_list_resetlock();
-        // Other streams are on the heap. If that is not copied, each is mended as it is borrowed.
-        let mut file = _IO_list_all;
-        while heap_is_copied && !file.is_null() {
-            unlock(file);
-            (*file).write_next = (*file).write_base;
-            file = (*file).next;
-        }
+        // Other streams are on the heap, where the VMM mends them.
         _IO_list_all = ptr::null_mut();
         for file in [
             &raw mut _IO_2_1_stdin_,
@@ -157,7 +153,12 @@ pub(super) fn flush(request: &abi::Request) {
     if rust == ALWAYS || rust != 0 && !is_idle(rust) {
         let _ = io::stdout().flush();
     }
-    if request.c_output.load(Relaxed) == 0 {
+    let c = request.c_output.load(Relaxed);
+    if c & CLOSE_LOG != 0 {
+        // SAFETY: it has no preconditions.
+        unsafe { libc::closelog() };
+    }
+    if c & ALWAYS == 0 {
         return;
     }
     let file = &raw mut _IO_2_1_stdout_;
@@ -187,6 +188,11 @@ fn static_of<Handle, Inner>(handle: &Handle) -> Range<u64> {
 pub fn standard_output() -> (Range<u64>, Range<u64>) {
     let rust = static_of::<_, LineWriter<io::Sink>>(&io::stdout());
     (rust, span(&raw const _IO_2_1_stdout_, size_of::<File>()))
+}
+
+/// Where glibc keeps its pointer to the newest stream.
+pub fn list_head() -> u64 {
+    (&raw const _IO_list_all) as u64
 }
 
 /// All that a new guest's repair settles, whether or not it had to change it.

@@ -92,6 +92,27 @@ fn unloaded_modules_give_no_wrong_answer() {
     run_cases(program);
 }
 
+#[test]
+fn late_libraries_ask_the_right_allocator() {
+    for name in ["sizes", "allocator"] {
+        let module = Object::compile(&format!("tests/c/programs/{name}.c"), name, &["-fPIC"]);
+        module.link(&format!("{name}.so"), Library::Absent, &["-shared"]);
+    }
+    let mut with_glibcs = program("tests/c/programs/late.c");
+    with_glibcs.current_dir(output(""));
+    let mut with_another = Command::new(with_glibcs.get_program());
+    with_another.current_dir(output(""));
+    with_another.env("LD_PRELOAD", output("allocator.so"));
+    with_another.args([
+        "a_library_that_the_task_loads_knows_the_size_of_its_blocks",
+        "so_does_one_that_the_host_loads_later",
+        "so_does_one_that_the_host_binds_later",
+        "the_hosts_blocks_keep_their_size",
+    ]);
+    run_cases(with_another);
+    run_cases(with_glibcs);
+}
+
 fn example_prints(file: &str, expected: &str) {
     assert_eq!(
         run(&mut program(&format!("liborbit/examples/{file}"))),

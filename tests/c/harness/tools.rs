@@ -75,3 +75,9 @@ fn gdbs_breakpoints_stop_the_host_and_no_task() {
         assert!(said.contains(wanted), "{said}");
     }
 }
+
+/// It needs root, for a mount namespace.
+#[test]
+fn libc_reaches_the_machines_services() {
+    run_cases(crate::program("tests/c/programs/services.c"));
+}

@@ -189,3 +189,18 @@ TASK(jump) {
 }
 
 CASE(setjmp_works) { works(jump); }
+
+/* Nothing else here calls this function. */
+TASK(find_last) { return (char *)memrchr(arg, 'a', strlen(arg)) - (char *)arg; }
+
+CASE(functions_are_bound_where_borrowing_is_refused) {
+    const unsigned flags[] = {ORBIT_REFUSE_BORROWING, ORBIT_REFUSE_BORROWING | ORBIT_FRESH};
+    long *value = calloc(1, sizeof *value);
+    for (int i = 0; i < 2; i++) {
+        orbit *ob = new_orbit(flags[i]);
+        CHECK(orbit_call(ob, 0, NULL, find_last, "banana", 7) == 5);
+        FAILS(orbit_call(ob, 0, NULL, read_long, &value, sizeof value), EOWNERDEAD);
+        SAYS("may not borrow");
+    }
+    free(value);
+}

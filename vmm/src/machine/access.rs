@@ -1,13 +1,10 @@
 //! The VMM's reads and writes of a stopped guest's memory, with the task's own rights.
 
-use std::mem::offset_of;
-
 use vm_memory::VolatileSlice;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::locate::Run;
 use super::{Miss, Space};
-use crate::guest::stdio::{File, Lock};
 use crate::os::copy_fragile;
 use crate::{Access, PAGE, page_of};
 
@@ -136,34 +133,5 @@ impl Space {
     pub(crate) fn peek_value<T: FromBytes + IntoBytes>(&self, address: u64) -> Option<T> {
         let mut value = T::new_zeroed();
         self.peek(address, value.as_mut_bytes()).then_some(value)
-    }
-
-    fn write_value<T: IntoBytes + Immutable>(&mut self, address: u64, value: T) -> Option<()> {
-        self.write(address, value.as_bytes()).ok()
-    }
-
-    /// Unlocks the C streams in a page that was just borrowed, and drops the output that the host had
-    /// buffered in them, which the task would otherwise write a second time.
-    pub(super) fn repair_streams(&mut self, page: u64) {
-        let Some(words) = self.peek_value::<[u32; PAGE as usize / 4]>(page) else {
-            return;
-        };
-        // `malloc` aligns them to 16 bytes.
-        for (file, flags) in (page..).step_by(16).zip(words.into_iter().step_by(4)) {
-            if flags >> 16 == File::MAGIC
-                && self.peek_value(file + File::METHODS)
-                    == Some(self.image.program.symbols.file_methods)
-            {
-                self.repair_stream(file);
-            }
-        }
-    }
-
-    fn repair_stream(&mut self, file: u64) -> Option<()> {
-        let field = |offset: usize| file + offset as u64;
-        let base: u64 = self.peek_value(field(offset_of!(File, write_base)))?;
-        self.write_value(field(offset_of!(File, write_next)), base)?;
-        let lock: u64 = self.peek_value(field(offset_of!(File, lock)))?;
-        (lock == file + File::METHODS + 8).then(|| self.write_value(lock, Lock::default()))?
     }
 }

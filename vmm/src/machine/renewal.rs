@@ -36,6 +36,14 @@ impl Space {
         self.image.lazy && self.overlay.mends.is_some()
     }
 
+    /// Notes that the task connects a socket to the address at `name`. If that is glibc's own, as
+    /// `syslog`'s is, a renewal would forget the socket and leave it open.
+    pub(crate) fn note_connection(&self, name: u64) {
+        if self.image.lazy && self.image.program.is_libc(name) {
+            (self.system.request().c_output).fetch_or(stdio::CLOSE_LOG, Relaxed);
+        }
+    }
+
     /// The guest has no borrowed page.
     pub(super) fn begin_reading(&mut self) {
         let mends = self.overlay.mends.iter().flatten();
@@ -54,6 +62,8 @@ impl Space {
         self.repair_streams(address);
         if self.image.lazy {
             self.lay_over(address, frame);
+        } else if !self.booting {
+            self.patch_late_imports(address, frame);
         }
         if self.booting {
             return;
@@ -77,13 +87,8 @@ impl Space {
             .iter()
             .chain(&self.image.program.patches);
         for patch in patches.chain(mends.clone()) {
-            let part = overlap(&patch.range(), &page);
-            if !part.is_empty() {
-                let bytes = &patch.bytes[(part.start - patch.address) as usize..];
-                let place = (frame + part.start - address) as *mut u8;
-                // SAFETY: the part lies within both the frame and the patch.
-                unsafe { place.copy_from_nonoverlapping(bytes.as_ptr(), size(&part) as usize) };
-            }
+            // SAFETY: the frame is a page of ours, and the guest is stopped.
+            unsafe { patch.lay_over(address, frame) };
         }
         let (rust, c) = stdio::standard_output();
         let is_here = |range| !overlap(range, &page).is_empty();
@@ -94,7 +99,7 @@ impl Space {
             request.rust_output.store(checksum(&idle.bytes), Relaxed);
         }
         if is_here(&c) {
-            request.c_output.store(stdio::ALWAYS, Relaxed);
+            request.c_output.fetch_or(stdio::ALWAYS, Relaxed);
         }
     }
 

@@ -20,6 +20,7 @@ use orbit_guest_runtime::abi;
 
 use super::areas::Binding;
 use super::frames::Frames;
+use super::late::LateImports;
 use super::locate::Run;
 use super::memory_calls::offsets;
 use super::platform::{AddressSpace, Owner};
@@ -55,6 +56,9 @@ pub(crate) struct Space {
     /// The last mapping that was found to be wiped on fork, and the call that it was found in.
     pub(super) last_wiped: (u64, Range<u64>),
     pub(super) unloaded: Unloaded,
+    pub(super) late: LateImports,
+    /// The head of the host's list of C streams, in the copy of the globals.
+    pub(super) first_stream: u64,
     /// Every area that has a view, by id.
     pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
     pub(super) shown: Vec<Arc<Binding>>,
@@ -89,6 +93,8 @@ impl Space {
             borrowing,
             last_wiped: (0, 0..0),
             unloaded: Unloaded::default(),
+            late: LateImports::default(),
+            first_stream: 0,
             bindings: BTreeMap::new(),
             shown: Vec::new(),
             vacancies: Vec::new(),
@@ -139,6 +145,23 @@ impl Space {
             self.map_run(&run, &within)?;
         }
         Ok(())
+    }
+
+    /// Serves a fault that was refused, if the instruction at `from` is the loader's. It reads its own
+    /// records whenever it binds a function.
+    pub(crate) fn fault_of_loader(
+        &mut self,
+        from: u64,
+        address: u64,
+        access: Access,
+    ) -> Result<(), Miss> {
+        if !self.image.program.is_loader(from) {
+            return Err(Miss::BorrowRefused);
+        }
+        let rule = std::mem::replace(&mut self.borrowing, Borrowing::Record);
+        let served = self.fault(address, access);
+        self.borrowing = rule;
+        served
     }
 
     fn map_run(&mut self, run: &Run, within: &Range<u64>) -> Result<()> {
@@ -282,6 +305,7 @@ impl Space {
         self.mapped.clear()?;
         self.reads.0.forget_locals();
         self.overlay.bindings.clear();
+        self.late = LateImports::default();
         (self.image, self.unloaded) = (image, Unloaded::default());
         self.patched.clear();
         self.return_borrowed();

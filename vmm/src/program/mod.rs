@@ -1,6 +1,7 @@
 //! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
 
 mod copying;
+mod dynamic;
 mod glibc;
 mod image;
 mod instrumentation;
@@ -135,7 +136,37 @@ impl Program {
         }
         self.modules.push(Loaded::of(module));
         self.patches.extend(patches::import_patches(module));
+        self.patches.extend(patches::export_patches(module));
         self.lazy_slots.extend(patches::lazy_slots(module));
+    }
+
+    /// The patches for the imports of modules that were loaded since. `changes` is [`module_changes`].
+    pub(crate) fn late_imports(&self, changes: u64) -> Vec<Patch> {
+        let mut all = Vec::new();
+        if changes != self.stamp.0 + self.stamp.1 {
+            modules::find(|module| {
+                if !self.modules.contains(&Loaded::of(module)) {
+                    all.extend(patches::import_patches(module));
+                }
+                None::<()>
+            });
+        }
+        all
+    }
+
+    /// Whether `address` is in the dynamic loader's code.
+    pub(crate) fn is_loader(&self, address: u64) -> bool {
+        self.is_constant_beside(address, self.symbols.libc_addresses[1])
+    }
+
+    /// Whether `address` is anywhere in glibc.
+    pub(crate) fn is_libc(&self, address: u64) -> bool {
+        self.is_constant_beside(address, self.symbols.libc_addresses[0])
+            || self.is_libc_data(address)
+    }
+
+    fn is_constant_beside(&self, address: u64, other: u64) -> bool {
+        (self.constant_at(address)).is_some_and(|constant| constant.module.contains(&other))
     }
 
     pub(crate) fn constant_at(&self, address: u64) -> Option<&Constant> {

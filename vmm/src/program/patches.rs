@@ -3,18 +3,21 @@
 //! Each function in [`replacements`] is redirected twice. Its slots in every module's GOT are found
 //! by the names of their relocations, which works before lazy binding too. Its first instructions
 //! are overwritten, which catches direct calls to an allocator that is linked into the program,
-//! saved function pointers, and libraries that are loaded later.
+//! saved function pointers, and libraries that are loaded later. Where the guest still needs the
+//! original, its exported symbol is changed instead, for the loader to find.
 
 use std::ffi::{CStr, CString, c_void};
 use std::{ops::Range, ptr, sync::OnceLock};
 
-use libc::{Elf64_Rela, Elf64_Sym};
+use libc::Elf64_Sym;
 use orbit_guest_runtime::abi;
 
 use super::Instrumentation;
+use super::dynamic::Dynamic;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 use crate::guest::sanitizer;
+use crate::{PAGE, ranges};
 
 /// Bytes that a guest has at an address, in the place of the host's.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,6 +31,21 @@ impl Patch {
 
     pub(crate) fn range(&self) -> Range<u64> {
         self.address..self.address + self.bytes.len() as u64
+    }
+
+    /// Writes what falls in the guest's `page` to the host's copy of that at `frame`.
+    ///
+    /// # Safety
+    ///
+    /// `frame` is a writable page that nothing else uses meanwhile.
+    pub(crate) unsafe fn lay_over(&self, page: u64, frame: u64) {
+        let part = ranges::overlap(&self.range(), &(page..page + PAGE));
+        if !part.is_empty() {
+            let bytes = &self.bytes[(part.start - self.address) as usize..];
+            let place = (frame + part.start - page) as *mut u8;
+            // SAFETY: the part lies within both the frame and the patch.
+            unsafe { place.copy_from_nonoverlapping(bytes.as_ptr(), ranges::size(&part) as usize) };
+        }
     }
 
     /// `movabs $to, %rax; jmp *%rax`
@@ -92,6 +110,7 @@ impl Symbols {
                     None,
                     None,
                 ],
+                Scope::Glibc => [definition(glibc, name), None, None],
                 Scope::Sanitizer if sanitized => {
                     [definition(global, name), interceptor(name), None]
                 }
@@ -251,71 +270,27 @@ pub(super) fn import_patches(module: &Module<'_>) -> Vec<Patch> {
         .collect()
 }
 
+/// The patches that make the loader find our replacements among what `module` defines.
+pub(super) fn export_patches(module: &Module<'_>) -> Vec<Patch> {
+    let Some(dynamic) = Dynamic::of(module) else {
+        return Vec::new();
+    };
+    let replaced = replacements::all().into_iter();
+    (replaced.filter(|(_, scope, _)| *scope == Scope::ImportsOnly))
+        .filter_map(|(name, _, to)| {
+            Some(Patch {
+                address: (&raw const dynamic.function(name)?.st_value) as u64,
+                bytes: to.wrapping_sub(module.bias()).to_le_bytes().to_vec(),
+            })
+        })
+        .collect()
+}
+
 /// The slots that the loader may fill only when `module` first calls through them.
 pub(super) fn lazy_slots(module: &Module<'_>) -> Option<Range<u64>> {
-    let calls = Dynamic::of(module)?.table(Dynamic::JMPREL, Dynamic::PLTRELSZ)?;
+    let calls = Dynamic::of(module)?.calls()?;
     let slots = (calls.iter()).map(|it| module.bias().wrapping_add(it.r_offset));
     let all = slots.clone().min()?..slots.max()? + 8;
     // Nothing else may lie among them.
     (all.end - all.start <= 16 * calls.len() as u64).then_some(all)
-}
-
-/// A module's dynamic section, which the loader has used and so is well formed.
-struct Dynamic<'a> {
-    module: &'a Module<'a>,
-    entries: &'a [[u64; 2]],
-}
-
-impl<'a> Dynamic<'a> {
-    const PLTRELSZ: u64 = 2;
-    const STRTAB: u64 = 5;
-    const SYMTAB: u64 = 6;
-    const RELA: u64 = 7;
-    const RELASZ: u64 = 8;
-    const JMPREL: u64 = 23;
-    const RELACOUNT: u64 = 0x6fff_fff9;
-
-    fn of(module: &'a Module<'a>) -> Option<Self> {
-        let range = module.segment(libc::PT_DYNAMIC)?;
-        let count = (range.end - range.start) as usize / size_of::<[u64; 2]>();
-        // SAFETY: the segment is mapped for as long as the module, and the loader is done with it.
-        let entries = unsafe { std::slice::from_raw_parts(range.start as _, count) };
-        Some(Self { module, entries })
-    }
-
-    fn value(&self, tag: u64) -> Option<u64> {
-        let mut entries = self.entries.iter().take_while(|[found, _]| *found != 0);
-        entries
-            .find(|[found, _]| *found == tag)
-            .map(|[_, value]| *value)
-    }
-
-    /// glibc adds the bias in place, unless the section is read-only.
-    fn address(&self, tag: u64) -> Option<u64> {
-        let value = self.value(tag)?;
-        let candidates = [value, value.wrapping_add(self.module.bias())];
-        candidates
-            .into_iter()
-            .find(|address| self.module.span().contains(address))
-    }
-
-    fn table(&self, address: u64, size: u64) -> Option<&'a [Elf64_Rela]> {
-        let count = self.value(size)? as usize / size_of::<Elf64_Rela>();
-        // SAFETY: the loader has read this very table, which stays mapped.
-        Some(unsafe { std::slice::from_raw_parts(self.address(address)? as _, count) })
-    }
-
-    fn relocations(&self) -> impl Iterator<Item = &'a Elf64_Rela> {
-        let nameless = self.value(Self::RELACOUNT).unwrap_or(0) as usize;
-        let data = self.table(Self::RELA, Self::RELASZ).unwrap_or_default();
-        let calls = self.table(Self::JMPREL, Self::PLTRELSZ).unwrap_or_default();
-        data.iter().skip(nameless).chain(calls)
-    }
-
-    fn symbol_name(&self, index: u64) -> Option<&'a CStr> {
-        let symbols = self.address(Self::SYMTAB)? as *const Elf64_Sym;
-        let names = self.address(Self::STRTAB)? as *const libc::c_char;
-        // SAFETY: a relocation gave the index, and the symbol gives the offset of its name.
-        Some(unsafe { CStr::from_ptr(names.add((*symbols.add(index as usize)).st_name as usize)) })
-    }
 }

@@ -8,7 +8,7 @@ use orbit_syscalls::{BadAddress, End, Outcome};
 use super::{Runner, Watchdog, apply_descriptor_changes};
 use crate::calls::tools::{EventKind, Inspector, Place};
 use crate::calls::{ClockRate, Locked, Shared, Stop};
-use crate::machine::{Exit, Machine, Miss, Trap};
+use crate::machine::{Exit, Machine, Miss, Registers, Trap};
 use crate::{Access, Backtrace, Cause, Error, os};
 
 /// The same page fault this many times in a row means that serving it does not help.
@@ -159,7 +159,11 @@ impl Runner<'_> {
             return Err(Ending::crash(Cause::Corruption, Some(address)));
         }
         let start = self.exits.traced.then(os::now);
-        let served = self.machine.space.fault(address, access);
+        let mut served = self.machine.space.fault(address, access);
+        if matches!(served, Err(Miss::BorrowRefused)) {
+            let from = self.machine.context.task_registers()[Registers::RIP];
+            served = self.machine.space.fault_of_loader(from, address, access);
+        }
         if start.is_some() {
             self.shared.lock().trace(start, || EventKind::Fault {
                 address,
@@ -202,6 +206,9 @@ impl Runner<'_> {
             self.process.take_last_words();
         }
         let space = &mut self.machine.space;
+        if number.cast_signed() == libc::SYS_connect {
+            space.note_connection(arguments[1]);
+        }
         let maps_file = number.cast_signed() == libc::SYS_mmap
             && arguments[3] as i32 & libc::MAP_ANONYMOUS == 0;
         let file = match maps_file {

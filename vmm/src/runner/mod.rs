@@ -19,7 +19,7 @@ use orbit_process::alarm::Alarm;
 use orbit_syscalls::Process;
 
 use crate::calls::tools::{Inspector, Place, WatchPages};
-use crate::calls::{Descriptors, Globals, Locked, Running, Shared, Startup, Stop, Ticket};
+use crate::calls::{Descriptors, Globals, Locked, Purpose, Running, Shared, Startup, Stop, Ticket};
 use crate::program::{Image, Unmapped};
 use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform, os};
 use exits::{Ending, ExitState};
@@ -268,6 +268,7 @@ impl<'a> Runner<'a> {
             return;
         };
         running.call.snapshots = snapshots;
+        let (purpose, number) = (running.call.purpose, running.call.number);
         match (running.stop_reason().cloned(), shown) {
             // The guest has not seen the call, so it needs no restart.
             (Some(Stop::Error(error)), _) | (_, Err(error)) => state.finish(Err(error)),
@@ -275,6 +276,13 @@ impl<'a> Runner<'a> {
                 // An audit needs every call to start on this thread.
                 state.views.shown = (!self.is_audited()).then_some(shown);
                 state.publish();
+                let has_globals = state.freshness.copy_for == Some(number);
+                drop(state);
+                if purpose == Purpose::Boot {
+                    self.machine.space.note_streams();
+                } else if has_globals {
+                    self.machine.space.repair_streams_in_areas();
+                }
             }
         }
     }

@@ -14,7 +14,6 @@ impl Runner<'_> {
         let image = self.machine.space.image();
         let settings = Settings {
             usable_size: image.program.symbols.usable_size,
-            whole_image: image.whole.into(),
             keep_panic_hook: self.keep_panic_hook.into(),
             mended: self.machine.space.is_mended().into(),
         };

@@ -132,9 +132,11 @@ impl Process {
         }
     }
 
-    /// The host's descriptor behind one of the task's.
-    pub fn host_fd(&self, fd: i32) -> Result<Option<BorrowedFd<'_>>, End> {
-        let host = self.table.find(fd).map(|file| file.fd()).transpose();
+    /// The host's descriptor behind one of the task's, for `mmap`.
+    pub fn host_fd(&mut self, fd: i32) -> Result<Option<BorrowedFd<'_>>, End> {
+        let host = self.table.get(fd).ok().map(|file| file.fd()).transpose();
+        let number = syscalls::Sysno::mmap as u64;
+        self.refusal = self.table.refused.take().map(|why| Refusal { number, why });
         let host = host.map_err(|_| End::DescriptorLost)?;
         // SAFETY: the table keeps the descriptor open for as long as `self` is borrowed.
         Ok(host.map(|host| unsafe { BorrowedFd::borrow_raw(host) }))

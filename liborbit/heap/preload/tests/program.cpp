@@ -94,6 +94,30 @@ static void host_blocks() {
     CHECK(finish(call) == 2 << 20 && table.size() == 1);
 }
 
+static FILE *log_file;
+
+static long write_line(void *, void *) {
+    return fputs("task ", log_file) >= 0 && !fflush(log_file);
+}
+
+static void locked_stream() {
+    log_file = tmpfile();
+    fputs("host ", log_file);
+    std::thread([] { flockfile(log_file); }).join();
+    orbit_area *heap = orbit_heap();
+    for (unsigned flags : std::vector<unsigned>{0, ORBIT_FRESH, ORBIT_INHERIT_MEMORY}) {
+        orbit *ob = orbit_create_with("log", write_line, nullptr, flags | ORBIT_INHERIT_FDS);
+        CHECK(ob);
+        for (int call = 0; call < 2; call++)
+            CHECK(orbit_call_with(ob, ORBIT_WITH_GLOBALS, 1, &heap, nullptr, nullptr, 0) == 1);
+    }
+    char written[99] = "";
+    CHECK(pread(fileno(log_file), written, sizeof written - 1, 0) > 0);
+    puts(written);
+    fflush(stdout);
+    _exit(0);
+}
+
 static void conventions() {
     orbit_area_stats heap;
     CHECK(orbit_area_get_stats(orbit_heap(), &heap, sizeof heap) == 0);
@@ -283,6 +307,7 @@ static void absent() {
 int main(int, char **argv) {
     std::map<std::string, void (*)()> rules = {{"snapshots", snapshots},
                                                {"host_blocks", host_blocks},
+                                               {"locked_stream", locked_stream},
                                                {"conventions", conventions},
                                                {"descriptors", descriptors},
                                                {"in_child", in_child},

@@ -55,6 +55,12 @@ fn task_resizes_a_block_that_the_host_has_since_freed() {
 }
 
 #[test]
+fn task_writes_only_its_own_text_to_a_stream_that_a_host_thread_holds() {
+    let written = output(&mut linked("locked_stream"));
+    assert_eq!(written, "task ".repeat(6) + "\n");
+}
+
+#[test]
 fn malloc_family_keeps_glibcs_conventions() {
     output(linked("conventions").env("ORBIT_HEAP_GIB", "1"));
 }

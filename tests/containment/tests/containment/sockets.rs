@@ -88,6 +88,19 @@ fn a_crash_names_the_refusals_of_its_own_call() {
 }
 
 #[test]
+fn mapping_a_file_that_was_not_granted_is_explained() {
+    let (orbit, file) = (orbit(), tempfile::tempfile().unwrap());
+    let fd = std::os::fd::AsRawFd::as_raw_fd(&file);
+    let map = move |()| unsafe {
+        let mapped = libc::mmap(std::ptr::null_mut(), 1, 0, libc::MAP_SHARED, fd, 0);
+        assert_ne!(mapped, libc::MAP_FAILED);
+    };
+    let report = orbit.call((), map).unwrap_err().to_string();
+    let expected = format!("`mmap` was refused: descriptor {fd} is the host's");
+    assert!(report.contains(&expected), "{report}");
+}
+
+#[test]
 fn a_missed_deadline_names_the_refusal_that_was_retried() {
     let orbit = orbit();
     let call = running(&orbit, || while unsafe { libc::inotify_init1(0) } < 0 {});

@@ -148,11 +148,11 @@ fn only_databases_seem_to_be_on_devices_of_their_own() {
     let mut task = Task::new();
     let mut database = b"SQLite format 3\0".to_vec();
     database.resize(512, 0);
-    std::fs::write(task.path("database"), database).unwrap();
+    fs::write(task.path("database"), database).unwrap();
     for name in ["plain", "encrypted", "encrypted-wal"] {
-        std::fs::write(task.path(name), [1; 512]).unwrap();
+        fs::write(task.path(name), [1; 512]).unwrap();
     }
-    let real = std::os::unix::fs::MetadataExt::dev(&task.path("plain").metadata().unwrap());
+    let real = task.path("plain").metadata().unwrap().dev();
     let into = task.room(size_of::<libc::stat>());
     // How many devices there are among the real one, the name's and those of two openings.
     let devices = ["plain", "database", "encrypted"].map(|name| {
