@@ -3,6 +3,7 @@
 #include "fixtures.h"
 
 #include <fcntl.h>
+#include <netdb.h>
 #include <pwd.h>
 #include <sched.h>
 #include <sys/mount.h>
@@ -42,17 +43,23 @@ CASE(syslog_arrives_once_the_host_has_connected) { lines_arrive(0, true); }
 CASE(syslog_arrives_from_a_fresh_orbit) { lines_arrive(ORBIT_FRESH, false); }
 CASE(syslog_arrives_from_a_fresh_orbit_once_the_host_has) { lines_arrive(ORBIT_FRESH, true); }
 
-TASK(look_up_users) { return getpwuid(0) && !getpwnam("no-such-user"); }
+TASK(look_up) {
+    struct addrinfo *found = NULL;
+    CHECK(getaddrinfo("localhost", "80", NULL, &found) == 0);
+    freeaddrinfo(found);
+    return getpwuid(0) && !getpwnam("no-such-user");
+}
 
-CASE(users_are_looked_up_through_modules) {
+CASE(users_and_hosts_are_looked_up_through_modules) {
     isolate();
     FILE *sources = fopen("/run/nsswitch.conf", "w");
-    CHECK(sources && fputs("passwd: files systemd\n", sources) >= 0 && fclose(sources) == 0);
+    CHECK(sources && fputs("passwd: files systemd\nhosts: files\n", sources) >= 0 &&
+          fclose(sources) == 0);
     CHECK(mount("/run/nsswitch.conf", "/etc/nsswitch.conf", NULL, MS_BIND, NULL) == 0);
     for (int host_has = 0; host_has < 2; host_has++) {
         orbit *plain = new_orbit(0), *fresh = new_orbit(ORBIT_FRESH);
-        for (int i = 0; i < 3; i++) CHECK(run(plain, look_up_users) == 1);
-        for (int i = 0; i < 3; i++) CHECK(run(fresh, look_up_users) == 1);
-        CHECK(look_up_users(NULL, NULL) == 1);
+        for (int i = 0; i < 3; i++) CHECK(run(plain, look_up) == 1);
+        for (int i = 0; i < 3; i++) CHECK(run(fresh, look_up) == 1);
+        CHECK(look_up(NULL, NULL) == 1);
     }
 }

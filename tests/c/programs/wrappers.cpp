@@ -208,3 +208,9 @@ CASE(a_fresh_orbits_store_cannot_take_a_container_out_of_an_area) {
         CHECK(keeper.call({area}, copy) == 1);
     }
 }
+
+CASE(a_refusal_can_be_read_after_the_task_has_returned) {
+    const orbits::orbit ob("refusing", ORBIT_NO_NETWORK);
+    CHECK(ob.last_refusal().empty() && ob.call({}, [] { return fork(); }) == -1);
+    CHECK(ob.last_refusal().find("`fork` was refused") == 0);
+}

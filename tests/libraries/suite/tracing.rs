@@ -45,6 +45,24 @@ fn events_reach_a_file_that_was_granted() {
     });
 }
 
+#[test]
+fn events_reach_a_file_from_a_fresh_orbit_and_any_other_warns_once() {
+    alone(|| {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let file = Arc::new(File::options().append(true).open(&log).unwrap());
+        let subscriber = tracing_subscriber::fmt().without_time();
+        subscriber.with_writer(file).init();
+        for orbit in both_kinds() {
+            (0..2).for_each(|_| orbit.call((), |()| report()).unwrap());
+        }
+        report();
+        let text = fs::read_to_string(&log).unwrap();
+        assert_all_alike(&text, 3);
+        assert_eq!(text.matches("output was lost").count(), 1, "{text}");
+        assert!(text.contains("Orbit::grant"), "{text}");
+    });
+}
+
 /// The last line is the host's.
 fn assert_all_alike(log: &str, count: usize) {
     let lines: Vec<_> = log

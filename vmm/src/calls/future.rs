@@ -55,6 +55,11 @@ impl Future {
         self.ticket.changes.get().copied()
     }
 
+    /// The last few system calls that the task was refused, each with the way round it.
+    pub fn refusals(&self) -> Vec<String> {
+        (self.check_caller()).map_or_else(|_| Vec::new(), |()| self.ticket.refusals())
+    }
+
     /// Fails inside an orbit, and in a forked child.
     pub fn check_caller(&self) -> Result<()> {
         self.shared.check_caller()

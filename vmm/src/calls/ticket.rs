@@ -11,6 +11,9 @@ use orbit_process::Descriptor;
 
 use crate::{Error, Result, Update, lock};
 
+/// How many refusals of one call are kept. A library often tries a second way before it fails.
+const REFUSALS: usize = 3;
+
 /// What an entry returned.
 #[derive(Debug, Default)]
 pub struct Reply {
@@ -40,6 +43,8 @@ pub(crate) struct Ticket {
     /// One of them may wait for an update.
     listened_to: AtomicBool,
     inbox: Mutex<Inbox>,
+    /// The latest system calls that the task was refused, each once.
+    refusals: Mutex<Vec<String>>,
     changed: Condvar,
 }
 
@@ -67,6 +72,19 @@ impl Ticket {
 
     pub(crate) fn outcome(&self) -> Option<&Result<Reply>> {
         self.outcome.get()
+    }
+
+    pub(crate) fn note_refusal(&self, refusal: &str) {
+        let mut latest = lock(&self.refusals);
+        latest.retain(|earlier| earlier != refusal);
+        if latest.len() == REFUSALS {
+            latest.remove(0);
+        }
+        latest.push(refusal.to_owned());
+    }
+
+    pub(crate) fn refusals(&self) -> Vec<String> {
+        lock(&self.refusals).clone()
     }
 
     pub(super) fn has_updates(&self) -> bool {

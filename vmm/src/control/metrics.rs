@@ -9,7 +9,7 @@ use super::requests::{current, summary};
 type Family = (&'static str, &'static str, fn(&Summary) -> u64);
 
 #[rustfmt::skip]
-const FAMILIES: [Family; 13] = [
+const FAMILIES: [Family; 15] = [
     ("calls_total", "Calls that were accepted.", |orbit| orbit.calls),
     ("returned_total", "Calls that returned.", |orbit| orbit.returned),
     ("crashes_total", "Crashes of calls and of the init function.", |orbit| orbit.crashes),
@@ -19,6 +19,8 @@ const FAMILIES: [Family; 13] = [
     ("updates_total", "Updates that were pushed.", |orbit| orbit.updates),
     ("exits_total", "Times that the guest stopped for the VMM.", |orbit| orbit.exits),
     ("system_calls_total", "System calls that left the guest.", |orbit| orbit.system_calls),
+    ("refused_system_calls_total", "System calls that only an orbit refuses.", |orbit| orbit.refused_system_calls),
+    ("lost_writes_total", "Writes to descriptors of the host that were not granted.", |orbit| orbit.lost_writes),
     ("queued_calls", "Calls that wait for their turn.", |orbit| orbit.queued),
     ("memory_bytes", "Memory that counts toward the limit.", |orbit| orbit.memory),
     ("copied_bytes", "Copies of the host's globals or inherited memory.", |orbit| orbit.copied_memory),

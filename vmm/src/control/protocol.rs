@@ -147,6 +147,8 @@ plain_data! {
         pub updates: u64,
         pub exits: u64,
         pub system_calls: u64,
+        pub refused_system_calls: u64,
+        pub lost_writes: u64,
         pub memory: u64,
         pub copied_memory: u64,
         pub borrowed_pages: u64,
@@ -173,8 +175,7 @@ plain_data! {
         pub stale_page: Option<u64>,
         pub descriptor_limit: u64,
         pub last_refusal: Option<String>,
-        /// How many writes went to descriptors that were not granted, and the last of them.
-        pub lost_writes: (u64, Option<String>),
+        pub last_lost_write: Option<String>,
         pub unsupported: Vec<(String, u64)>,
         pub last_crash: Option<LastCrash>,
     }

@@ -167,7 +167,7 @@ fn details(state: &mut Locked<'_>) -> Details {
         stale_page: state.freshness.stale_page,
         descriptor_limit: state.limits.descriptors as u64,
         last_refusal: state.stats.last_refusal.clone(),
-        lost_writes: (state.stats.lost_writes, state.stats.last_lost_write.clone()),
+        last_lost_write: state.stats.last_lost_write.clone(),
         borrowed: state.borrowed.iter().take(MAX_LISTED).copied().collect(),
         unsupported: unsupported
             .map(|(name, count)| ((*name).into(), *count))
@@ -201,6 +201,8 @@ pub(super) fn summary(state: &Locked<'_>) -> Summary {
         updates: stats.updates,
         exits: stats.exits,
         system_calls: stats.system_calls,
+        refused_system_calls: stats.refused_system_calls,
+        lost_writes: stats.lost_writes,
         memory: stats.memory,
         copied_memory: stats.copied_memory,
         borrowed_pages: stats.borrowed_pages as u64,

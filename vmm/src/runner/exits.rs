@@ -86,7 +86,8 @@ pub(super) struct ExitState {
     count: u64,
     system_calls: u64,
     unsupported: Option<u64>,
-    pub(super) refusals: super::refusals::Refusals,
+    /// The host's descriptors whose lost output has had its warning.
+    pub(super) warned_of: std::collections::BTreeSet<i32>,
 }
 
 impl ExitState {

@@ -29,7 +29,7 @@ impl Runner<'_> {
 
     /// Puts an ending in the caller's terms. The guest is still as it was.
     fn explain(&mut self, ending: Ending, in_init: bool, memory_limit: u64) -> Error {
-        let refusals = self.exits.refusals.take(self.current_call());
+        let refusals = self.refusals();
         let (cause, address, message) = match ending {
             Ending::Stopped(Stop::Error(error)) => return error,
             Ending::Stopped(Stop::Deadline(limit)) => {

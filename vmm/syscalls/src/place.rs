@@ -206,6 +206,9 @@ impl Process {
                     // The ordinary links of procfs, such as `self`, are in its root.
                     let magic = guard::is_on_procfs(link.fd()?)?
                         && directory.stat.identity().1 != PROC_ROOT_INODE;
+                    if magic {
+                        self.table.refused.set(Some(crate::refusal::MAGIC_LINK));
+                    }
                     if magic || links > MAX_LINKS {
                         return Err(Errno::ELOOP);
                     }

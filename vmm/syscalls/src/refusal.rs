@@ -40,6 +40,9 @@ pub(crate) const GUARDED_FILE: Why = Why::Rule(
      host and grant it",
 );
 
+pub(crate) const MAGIC_LINK: Why =
+    Why::Rule("the path leads through a magic link of /proc; use the file's own name");
+
 /// Stands for [`SHARED`] among the kernel's errors, none of which has this number.
 pub(crate) fn shared() -> Errno {
     Errno::new(4094)
@@ -61,6 +64,12 @@ impl Refusal {
             (Sysno::kill | Sysno::tkill | Sysno::tgkill, libc::EPERM) => {
                 "a task can signal only itself; return a result or push an update, and have the \
                  host send the signal"
+            }
+            (Sysno::prlimit64 | Sysno::sched_getaffinity, libc::EPERM) => {
+                "a task can ask only about itself; ask in the host, and pass the answer"
+            }
+            (Sysno::wait4 | Sysno::waitid, libc::ECHILD) => {
+                "a task has no children; wait for the host's in the host"
             }
             (Sysno::mlock | Sysno::mlock2 | Sysno::mlockall, libc::EPERM) => {
                 "a task cannot lock memory; turn that off for code that runs in an orbit"

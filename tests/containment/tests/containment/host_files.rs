@@ -36,6 +36,8 @@ fn a_write_to_an_ungranted_descriptor_is_counted_with_its_remedy() {
     assert_eq!(stats.lost_writes, 2);
     assert!(warning.contains(file.path().to_str().unwrap()), "{warning}");
     assert!(warning.contains("Orbit::grant"), "{warning}");
+    let is_count = |line: &str| line.starts_with("orbit_lost_writes_total") && line.ends_with(" 2");
+    assert!(orbit::metrics().lines().any(is_count));
 }
 
 #[test]

@@ -47,7 +47,15 @@ fn a_stopped_task_leaves_no_connection_open() {
 fn a_crash_names_the_refusals_of_its_own_call() {
     let orbit = Orbit::builder("offline").network(false).spawn().unwrap();
     let report = |task: fn()| orbit.call((), move |()| task()).unwrap_err().to_string();
-    let cases: [(fn(), &str); 5] = [
+    let cases: [(fn(), &str); 7] = [
+        (
+            || assert!(unsafe { libc::wait(std::ptr::null_mut()) } >= 0),
+            "`wait4` was refused: a task has no children",
+        ),
+        (
+            || drop(File::open("/proc/self/ns/net").unwrap()),
+            "`openat` was refused: the path leads through a magic link",
+        ),
         (
             || drop(TcpListener::bind("127.0.0.1:0").unwrap()),
             "`socket` was refused: this orbit forbids sockets; allow",

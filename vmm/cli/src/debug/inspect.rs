@@ -125,8 +125,7 @@ impl Report {
         object["stale_page"] = json!(details.stale_page);
         object["descriptor_limit"] = json!(details.descriptor_limit);
         object["last_refusal"] = json!(details.last_refusal);
-        object["lost_writes"] = json!(details.lost_writes.0);
-        object["last_lost_write"] = json!(details.lost_writes.1);
+        object["last_lost_write"] = json!(details.last_lost_write);
         object["unsupported_system_calls"] = details.unsupported.iter().cloned().collect();
         object["regions"] = (layout.regions.iter())
             .map(|it| {
@@ -215,7 +214,7 @@ impl Report {
             ),
             ("Fresh", if details.fresh { format!("yes, renewed {} times", details.renewals) } else { String::new() }),
             ("Warning", details.stale_page.map(|page| format!("the borrowed page at {page:#x} was out of date: make the orbit fresh, or keep that data in an area")).unwrap_or_default()),
-            ("Warning", details.lost_writes.1.as_ref().map(|last| format!("{} writes were lost: {last}", details.lost_writes.0)).unwrap_or_default()),
+            ("Warning", details.last_lost_write.as_ref().map(|last| format!("writes lost: {}; {last}", details.summary.lost_writes)).unwrap_or_default()),
             ("Refused", details.last_refusal.clone().unwrap_or_default()),
             ("ENOSYS", unsupported.collect::<Vec<_>>().join(", ")),
         ];

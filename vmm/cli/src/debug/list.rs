@@ -44,6 +44,8 @@ pub(super) fn summary_json(orbit: &Summary) -> Value {
         "updates": orbit.updates,
         "exits": orbit.exits,
         "system_calls": orbit.system_calls,
+        "refused_system_calls": orbit.refused_system_calls,
+        "lost_writes": orbit.lost_writes,
         "cpu_seconds": orbit.cpu_time.as_secs_f64(),
         "memory_bytes": orbit.memory,
         "copied_bytes": orbit.copied_memory,

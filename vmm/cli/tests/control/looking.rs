@@ -247,6 +247,20 @@ fn inspect_shows_areas_calls_limits_and_the_last_crash() {
     assert_has(&host.run(&["inspect", "checker"]), &parts);
 }
 
+#[test]
+fn inspect_warns_of_lost_output() {
+    let mut host = Host::new();
+    assert_eq!(host.ask("log", ""), "-1");
+    let found = host.json(&["inspect", "checker"]);
+    assert_eq!(
+        [&found["lost_writes"], &found["descriptor_limit"]],
+        [1, 256]
+    );
+    assert_eq!(found["last_lost_write"], found["last_refusal"]);
+    let parts = ["writes lost: 1", "\"/dev/null\"", "orbit_grant_fd"];
+    assert_has(&host.run(&["inspect", "checker"]), &parts);
+}
+
 /// Traces some calls of every kind, until the host destroys its orbit.
 fn trace(arguments: &[&str]) -> (Host, String) {
     let mut host = Host::new();

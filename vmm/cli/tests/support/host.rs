@@ -113,6 +113,13 @@ fn serve(library: String) {
                     orbits[0].call((), move |()| add())
                 }))
             }
+            "log" => {
+                let file = std::fs::File::create("/dev/null").unwrap();
+                let fd = std::os::fd::AsRawFd::as_raw_fd(&file);
+                // SAFETY: the text has one byte.
+                let write = move |()| unsafe { libc::write(fd, c"x".as_ptr().cast(), 1) };
+                outcome(orbits[0].call((), write))
+            }
             "here" => find(&word)(&*accounts).to_string(),
             "address" => (&raw const *accounts as usize).to_string(),
             "deposit" => {

@@ -10,11 +10,16 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::Call;
 use crate::description::Owner;
-use crate::outcome::{Result, fail};
+use crate::outcome::Result;
 use crate::raw::syscall;
+use crate::refusal::Why;
 
 /// The most events that one wait reports. The rest stay for the next.
 const MAX_EVENTS: usize = 1024;
+
+const OTHER_CLOCK: Why = Why::Rule(
+    "a task's timer may not wake the machine; use CLOCK_MONOTONIC, CLOCK_REALTIME or CLOCK_BOOTTIME",
+);
 
 /// `struct epoll_event`.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -79,7 +84,6 @@ impl Call<'_> {
     }
 
     pub(super) fn timer(&mut self, clock: i32, flags: i32) -> Result {
-        // The alarm clocks would wake the machine.
         if ![
             libc::CLOCK_REALTIME,
             libc::CLOCK_MONOTONIC,
@@ -87,7 +91,7 @@ impl Call<'_> {
         ]
         .contains(&clock)
         {
-            return fail(Errno::EINVAL);
+            return self.refuse(OTHER_CLOCK, Errno::EINVAL);
         }
         // SAFETY: no pointers, and the descriptor is new.
         unsafe {

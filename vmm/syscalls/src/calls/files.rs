@@ -8,24 +8,29 @@ use super::Call;
 use crate::databases;
 use crate::description::Owner;
 use crate::kernel::{self, Stat};
-use crate::outcome::{Result, fail};
+use crate::outcome::Result;
 use crate::raw::syscall;
+use crate::refusal::Why;
 
 const LISTING_BUFFER: u32 = 64 << 10;
 
 /// `struct statx`, in words.
 type Statx = [u64; size_of::<libc::statx>() / 8];
 
-/// Stands in for `chown`, for which a service's filter may kill. Only what changes nothing succeeds.
-fn keep_owner(stat: &Stat, wanted: [u64; 2]) -> Result {
-    let kept = |(wanted, has)| [has, u32::MAX].contains(&(wanted as u32));
-    match wanted.into_iter().zip(stat.owner).all(kept) {
-        true => Ok(0),
-        false => fail(Errno::EPERM),
-    }
-}
+const OWNER_UNDER_FILTER: Why = Why::Rule(
+    "a seccomp filter might kill the host for a change of owner; make the change in the host",
+);
 
 impl Call<'_> {
+    /// Stands in for `chown`, for which a service's filter may kill. Only what changes nothing succeeds.
+    fn keep_owner(&mut self, stat: &Stat, wanted: [u64; 2]) -> Result {
+        let kept = |(wanted, has)| [has, u32::MAX].contains(&(wanted as u32));
+        match wanted.into_iter().zip(stat.owner).all(kept) {
+            true => Ok(0),
+            false => self.refuse(OWNER_UNDER_FILTER, Errno::EPERM),
+        }
+    }
+
     pub(super) fn stat_descriptor(&mut self, fd: i32, into: u64) -> Result {
         let file = self.process.table.get(fd)?;
         let mut stat = kernel::stat(file.fd()?)?;
@@ -111,7 +116,7 @@ impl Call<'_> {
         let place = self.settled_place(at, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
         if orbit_process::is_filtered() {
             let stat = kernel::stat_at(place.directory()?, &place.name, flags)?;
-            return keep_owner(&stat, [user, group]);
+            return self.keep_owner(&stat, [user, group]);
         }
         let name = place.name.as_ptr();
         // SAFETY: `name` is a C string.
@@ -129,7 +134,7 @@ impl Call<'_> {
 
     pub(super) fn chown_descriptor(&mut self, fd: i32, [user, group]: [u64; 2]) -> Result {
         if orbit_process::is_filtered() {
-            return keep_owner(&kernel::stat(self.host_fd(fd)?)?, [user, group]);
+            return self.keep_owner(&kernel::stat(self.host_fd(fd)?)?, [user, group]);
         }
         // SAFETY: after the descriptor, the call takes only integers.
         unsafe { self.forward(Sysno::fchown, fd, [user, group, 0]) }
