@@ -2,11 +2,13 @@
 //!
 //! A process loses its POSIX locks on a file when it closes *any* descriptor of that file. So a
 //! descriptor of a locked file is parked instead of closed. It is used again when the same file is
-//! opened or inherited, which bounds their number, and closed once the file has no lock.
+//! opened or inherited, which bounds their number, and closed once the file has no lock. The host may
+//! lock it just after that test, so a file that the task itself locked stays while the host has it open.
 //!
 //! The program may close our descriptor and reuse its number, so it is checked at each use.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use orbit_process::Descriptor;
@@ -14,7 +16,7 @@ use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
-use crate::{kept, outcome, refusal};
+use crate::{inheritance, kept, outcome, refusal};
 
 /// Who else uses an open file description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +46,8 @@ pub(crate) struct Description {
     origin: Option<RawFd>,
     pub(crate) owner: Owner,
     pub(crate) tenure: Tenure,
+    /// The task has asked for a record lock on it.
+    pub(crate) takes_locks: AtomicBool,
     /// As of the opening: good for the file's type and identity.
     pub(crate) stat: Stat,
 }
@@ -53,6 +57,29 @@ pub(crate) struct Parked {
     fd: Descriptor,
     owner: Owner,
     identity: (u64, u64),
+    /// A descriptor through which the host may lock the file at any time.
+    rival: Option<RawFd>,
+}
+
+impl Parked {
+    fn must_stay(&mut self) -> bool {
+        let Ok(fd) = number(&self.fd) else {
+            return false;
+        };
+        if self.rival.is_some_and(|old| !is_hosts(old, self.identity)) {
+            self.rival = find_in_host(self.identity);
+        }
+        self.rival.is_some() || is_locked(fd)
+    }
+}
+
+fn is_hosts(fd: RawFd, identity: (u64, u64)) -> bool {
+    kernel::stat(fd).is_ok_and(|stat| stat.identity() == identity) && !Descriptor::is_ours(fd)
+}
+
+fn find_in_host(identity: (u64, u64)) -> Option<RawFd> {
+    let mut open = inheritance::open_descriptors().ok()?.into_iter();
+    open.find(|&fd| is_hosts(fd, identity))
 }
 
 impl Description {
@@ -67,6 +94,7 @@ impl Description {
             origin: None,
             owner,
             tenure: Tenure::Inherited,
+            takes_locks: false.into(),
         })
     }
 
@@ -122,6 +150,7 @@ impl Description {
             origin: None,
             owner,
             tenure: Tenure::Inherited,
+            takes_locks: file.rival.is_some().into(),
             stat: *stat,
         })
     }
@@ -171,13 +200,15 @@ impl Drop for Description {
                 let _ = kernel::flock(fd, libc::LOCK_UN);
             }
             let identity = self.stat.identity();
+            let takes_locks = self.takes_locks.load(Relaxed);
             parked.push(Parked {
+                rival: takes_locks.then(|| find_in_host(identity)).flatten(),
                 fd: own,
                 owner: self.owner,
                 identity,
             });
         }
-        parked.retain(|file| number(&file.fd).is_ok_and(is_locked));
+        parked.retain_mut(Parked::must_stay);
         kept::park(parked);
     }
 }

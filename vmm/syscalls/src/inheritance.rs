@@ -173,7 +173,7 @@ impl std::error::Error for Explained {
     }
 }
 
-fn open_descriptors() -> io::Result<Vec<RawFd>> {
+pub(crate) fn open_descriptors() -> io::Result<Vec<RawFd>> {
     let entries = fs::read_dir("/proc/thread-self/fd").map_err(|cause| {
         let message = format!("cannot list descriptors in /proc: {cause}; grant them one by one");
         Explained::wrap(cause, message)

@@ -3,7 +3,7 @@
 //! Commands are listed one by one, because others take pointers or direct signals at the host.
 
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use syscalls::{Errno, Sysno};
 
@@ -159,6 +159,7 @@ impl Call<'_> {
                     libc::F_OFD_SETLK
                 };
                 let mut lock = Lock::for_description(self.guest.get(argument)?);
+                file.takes_locks.store(file.owner == Owner::Task, Relaxed);
                 self.guest
                     .retry(|| lock.apply(file.unshared_fd()?, command))
             }

@@ -132,6 +132,9 @@ fn run_in(directory: &Path, input: &[u8]) -> io::Result<Vec<u64>> {
         Ok(0),
         "a lock outlived its task"
     );
+    // Descriptors that the task locked are kept until the first close after the host's.
+    drop(file);
+    drop(inheritance);
     Ok(succeeded)
 }
 

@@ -62,6 +62,31 @@ fn posix_lock_of_the_host_survives_every_close_in_an_orbit() {
         set_posix_lock(&file, F_UNLCK);
         ok!(task, access, "LOCK", F_OK);
         ok!(task, chmod, "LOCK", 0o600);
+        // The one that the task locked is left.
+        assert_eq!(count_descriptors(), before + 1);
+    });
+}
+
+#[test]
+fn file_that_a_task_locked_is_not_closed_while_the_host_could_lock_it() {
+    alone(|| {
+        let mut task = Task::new();
+        let before = count_descriptors();
+        let file = File::create_new(task.path("LOCK")).unwrap();
+        for _ in 0..3 {
+            let fd = ok!(task, open, "LOCK", O_RDWR);
+            ok!(task, fcntl, fd, F_SETLK, WRITE_LOCK);
+            ok!(task, close, fd);
+            // Had it been closed, a lock that the host took just before would be gone.
+            assert!(kernel::status_flags(super::number(fd)).is_ok() && !is_locked(&file));
+            assert_eq!(count_descriptors(), before + 2);
+        }
+        let other = file.try_clone().unwrap();
+        drop(file);
+        ok!(task, chmod, "LOCK", 0o600);
+        assert_eq!(count_descriptors(), before + 2);
+        drop(other);
+        ok!(task, chmod, "LOCK", 0o600);
         assert_eq!(count_descriptors(), before);
     });
 }
