@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 use std::ptr;
 
-use crate::{heap, sanitizer};
+use crate::{abi, heap, sanitizer};
 
 /// Which definitions of a function are replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +83,16 @@ unsafe extern "C" fn glibc_usable_size(block: *mut u8) -> usize {
             return heap::usable_size(block);
         }
         let word = block.cast::<usize>().sub(1).read();
-        (word & !7).saturating_sub(if word & MAPPED == 0 { 8 } else { 16 })
+        let size = (word & !7).saturating_sub(16);
+        // A block also has the word after its chunk, unless its mapping ends there, as before 2.43.
+        let at_page_end = (block as u64)
+            .wrapping_add(size as u64)
+            .is_multiple_of(abi::PAGE);
+        size + if word & MAPPED != 0 && at_page_end {
+            0
+        } else {
+            8
+        }
     }
 }
 
