@@ -106,6 +106,8 @@ pub mod hypercall {
     pub const REVERT: u64 = IDLE + 20;
     /// The task has kept or leaked blocks of an area. It returns if they were only leaked.
     pub const KEPT_BLOCKS: u64 = IDLE + 21;
+    /// The task has returned. Returns when its other threads have come to rest.
+    pub const SETTLE: u64 = IDLE + 30;
 }
 
 /// What the runtime calls for each request. It is handed [`Request::function`].
@@ -164,6 +166,10 @@ pub struct Request {
     pub rust_output: AtomicU64,
     /// What C's output needs after a call, in the bits that `stdio` names.
     pub c_output: AtomicU64,
+    /// Not zero if the task must end with [`hypercall::SETTLE`].
+    pub settle: AtomicU64,
+    /// Not zero while a thread that a task has started has the processor.
+    pub other_thread: AtomicU64,
     /// The pages of areas that earlier calls have written, and this one can write without a fault.
     pub open: [AtomicU64; OPEN_PAGES],
 }

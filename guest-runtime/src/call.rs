@@ -124,6 +124,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
     }
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(value) => {
+            crate::threads::settle(inside);
             stdio::flush(inside.request());
             // A task that overwrote the reply must not lose its update unnoticed.
             let posted = inside.persistent().posted.load(Relaxed);

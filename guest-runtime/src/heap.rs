@@ -5,7 +5,8 @@
 //!
 //! # Safety
 //!
-//! The caller of each function runs inside an orbit, where there is one thread.
+//! The caller of each function runs inside an orbit. Whatever changes the heap does so under an
+//! [`Exclusive`].
 
 use core::cell::Cell;
 use core::ptr::null_mut;
@@ -14,7 +15,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use dlmalloc::Dlmalloc;
 use libc::{__errno_location, EINVAL, ENOMEM};
 
-use crate::{State, abi, gate};
+use crate::call::Inside;
+use crate::{Exclusive, State, abi, gate};
 
 const HEADER: usize = size_of::<Header>();
 const PAGE: usize = abi::PAGE as usize;
@@ -104,10 +106,15 @@ fn map(size: usize) -> *mut u8 {
 
 /// # Safety
 ///
-/// The caller runs inside an orbit, and drops the reference before it allocates.
-unsafe fn heap() -> &'static mut Heap {
-    // SAFETY: `boot` put it there, and there is one thread.
+/// The caller drops the reference before it allocates.
+unsafe fn heap(_: &mut Exclusive) -> &mut Heap {
+    // SAFETY: `boot` put it there, and no other thread runs.
     unsafe { &mut (*(abi::STATE as *mut State)).heap }
+}
+
+#[inline(always)]
+fn exclusive() -> Exclusive {
+    Exclusive::within(Inside(()))
 }
 
 fn fail(errno: i32) -> *mut u8 {
@@ -177,11 +184,12 @@ pub(crate) unsafe extern "C" fn memalign(align: usize, size: usize) -> *mut u8 {
         return fail(ENOMEM);
     }
     let align = align.next_power_of_two().max(HEADER);
+    let mut turn = exclusive();
     let start = if size >= MAPPED_FROM {
         map(size + align)
     } else {
         // SAFETY: as the caller promises; the alignment is a power of two.
-        unsafe { heap().blocks.c_memalign(align, size + align) }
+        unsafe { heap(&mut turn).blocks.c_memalign(align, size + align) }
     };
     if start.is_null() {
         return fail(ENOMEM);
@@ -241,6 +249,7 @@ pub unsafe extern "C" fn free(block: *mut u8) {
     if !owns(block) {
         return;
     }
+    let mut turn = exclusive();
     // SAFETY: as the caller promises.
     let header = unsafe { header(block) };
     header.seal = !header.seal;
@@ -257,7 +266,7 @@ pub unsafe extern "C" fn free(block: *mut u8) {
         };
     } else {
         // SAFETY: the header says that the allocation starts here.
-        unsafe { heap().blocks.c_free(start) };
+        unsafe { heap(&mut turn).blocks.c_free(start) };
     }
 }
 
@@ -269,7 +278,8 @@ pub unsafe extern "C" fn free(block: *mut u8) {
 pub(crate) unsafe extern "C" fn usable_size(block: *mut u8) -> usize {
     // SAFETY: each allocator is asked about its own blocks.
     unsafe {
-        match heap().host_usable_size {
+        let host_usable_size = heap(&mut exclusive()).host_usable_size;
+        match host_usable_size {
             _ if owns(block) => header(block).size,
             Some(ask) if !block.is_null() => ask(block),
             _ => 0,
@@ -279,6 +289,7 @@ pub(crate) unsafe extern "C" fn usable_size(block: *mut u8) -> usize {
 
 /// Resizes one of our blocks without the help of a second one, or returns null.
 unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
+    let mut turn = exclusive();
     // SAFETY: the caller passes one of our blocks.
     let header = unsafe { header(block) };
     let (offset, old) = (header.offset as usize, header.size);
@@ -286,7 +297,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
     header.seal = !header.seal;
     let start = if old < MAPPED_FROM && size < MAPPED_FROM && offset == HEADER {
         // SAFETY: the header says that the allocation starts here.
-        unsafe { heap().blocks.c_realloc(start, offset + size) }
+        unsafe { heap(&mut turn).blocks.c_realloc(start, offset + size) }
     } else if old >= MAPPED_FROM && (MAPPED_FROM..MOST).contains(&size) {
         let arguments = [start as usize, offset + old, offset + size, 0, 0, 0].map(|n| n as u64);
         // SAFETY: the mapping holds this block alone, and does not move.

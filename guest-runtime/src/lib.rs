@@ -12,6 +12,7 @@ pub mod heap;
 pub mod replacements;
 pub mod sanitizer;
 pub mod stdio;
+mod threads;
 mod update;
 mod views;
 pub mod wire;
@@ -19,6 +20,7 @@ pub mod wire;
 pub use call::{
     Refusal, current_call, library_word, run, set_result, set_store, store, with_argument,
 };
+pub use threads::{Exclusive, is_other_thread};
 pub use update::UpdateBuilder;
 pub use views::{
     blocks_freed, has_written_areas, note_block_freed, report_kept_blocks, revert_areas,
@@ -52,6 +54,8 @@ const _: () = assert!(size_of::<State>() as u64 <= abi::PAGE);
 pub const ROOTS: std::ops::Range<u64> = abi::STATE..GARBAGE;
 /// Where the VMM leaves the first block to free. Each starts with the address of the next.
 pub const GARBAGE: u64 = abi::STATE + std::mem::offset_of!(Persistent, garbage) as u64;
+/// The word that is not zero while the current thread must keep the processor.
+pub const EXCLUSIVE: u64 = abi::STATE + std::mem::offset_of!(Persistent, exclusive) as u64;
 
 /// Words that last from one call to the next.
 #[repr(C)]
@@ -70,4 +74,6 @@ struct Persistent {
     result_size: AtomicU64,
     /// How many blocks of areas the tasks have freed.
     blocks_freed: AtomicU64,
+    /// Not zero while there is an [`Exclusive`].
+    exclusive: AtomicU64,
 }

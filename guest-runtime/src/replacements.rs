@@ -18,6 +18,9 @@ pub enum Scope {
     Glibc,
     /// Only AddressSanitizer's.
     Sanitizer,
+    /// As `Everywhere`, if a guest cannot be rid of the host's records of its threads: under
+    /// AddressSanitizer, or with a glibc before 2.34.
+    WithoutThreads,
 }
 
 /// Each function's name, scope and replacement.
@@ -70,7 +73,8 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
         // These would run the host's handlers, which may for one remove its pid file.
         Everywhere: c"exit" c"quick_exit" => exit;
         Everywhere: c"fork" => fork;
-        Everywhere: c"pthread_create" => pthread_create;
+
+        WithoutThreads: c"pthread_create" => pthread_create;
     }
 }
 

@@ -146,7 +146,8 @@ pub(super) unsafe extern "C" fn allocate_buffer(file: *mut File) -> i32 {
 pub(super) fn flush(request: &abi::Request) {
     let is_idle = |idle| {
         let Range { start, end } = standard_output().0;
-        // SAFETY: the range is a static, and there is one thread.
+        let _turn = crate::Exclusive::begin();
+        // SAFETY: the range is a static, and no other thread runs.
         checksum(unsafe { std::slice::from_raw_parts(start as _, (end - start) as usize) }) == idle
     };
     let rust = request.rust_output.load(Relaxed);
@@ -162,7 +163,7 @@ pub(super) fn flush(request: &abi::Request) {
         return;
     }
     let file = &raw mut _IO_2_1_stdout_;
-    // SAFETY: it is glibc's own stream, and this runs in a guest, where there is one thread.
+    // SAFETY: it is glibc's own stream, and `fflush` takes its lock.
     unsafe {
         if (*file).write_next != (*file).write_base {
             libc::fflush(file.cast());

@@ -5,6 +5,7 @@ use std::sync::atomic::{Ordering, fence};
 
 use zerocopy::IntoBytes;
 
+use crate::Exclusive;
 use crate::abi::{self, PAGE, hypercall};
 use crate::call::{Inside, Refusal, within};
 use crate::wire::*;
@@ -53,6 +54,7 @@ impl UpdateBuilder {
         target: u64,
         extra: u64,
     ) -> Result<NonNull<u8>> {
+        let _turn = Exclusive::within(self.inside);
         self.check_call()?;
         if kind != RecordKind::Data && self.inside.request().privileged.load(Ordering::Relaxed) == 0
         {
@@ -127,6 +129,7 @@ impl UpdateBuilder {
 
     /// Hands the update to the host. What the task writes to its scratch afterwards is not seen.
     pub fn push(mut self) -> Result<()> {
+        let _turn = Exclusive::within(self.inside);
         self.check_call()?;
         let mut message = encode(&self.spans, &self.records);
         if !self.post(&mut message) && self.inside.send(hypercall::PUSH, message.as_bytes()) < 0 {
@@ -165,6 +168,7 @@ impl UpdateBuilder {
 
 impl Drop for UpdateBuilder {
     fn drop(&mut self) {
+        let _turn = Exclusive::within(self.inside);
         // The VMM takes back a call's scratch when the call ends.
         if self.ticket == super::current_call() {
             for span in self.spans.iter().skip(self.has_spare.into()) {

@@ -99,16 +99,18 @@ pub use handle::Orbit;
 pub use operation::Operation;
 pub use orbit_vmm_core::{
     Access, Activity, Backtrace, Borrowing, Cause, Changes, Crash, Error, Event, Frame, Hold,
-    HostReport, Latency, Limits, Restart, Result, Stats, allow_parking, check_host, is_inside,
-    metrics, prepare, set_signal,
+    HostReport, Latency, Limits, Restart, Result, Stats, ThreadName, allow_parking, check_host,
+    is_inside, metrics, prepare, set_signal,
 };
 pub use task::{Task, UpdateBuilder};
 pub use update::{Record, Update};
 
-/// The limits that are the same for every orbit. Past one, the answer is [`Error::TooLarge`].
+/// The limits that are the same for every orbit. Past one, the answer is [`Error::TooLarge`], or for
+/// threads `EAGAIN`.
 pub mod limits {
     pub use orbit_vmm_core::limits::{
-        MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS, MAX_RESULT, MAX_UPDATE,
+        MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS, MAX_RESULT, MAX_THREADS,
+        MAX_UPDATE,
     };
 
     /// The most items of sequences and maps, in one whole value, that take no bytes when encoded, as

@@ -42,7 +42,7 @@ pub use calls::{Admission, Future, Reply, Request};
 pub use changes::Changes;
 pub use config::{Borrowing, Config, CrashDumps, Event, Init, Observer, Restart};
 pub use control::metrics;
-pub use crash::{Access, Backtrace, Cause, Crash, Frame};
+pub use crash::{Access, Backtrace, Cause, Crash, Frame, ThreadName};
 pub use error::{Error, Result};
 pub use host::{HostReport, check_host, prepare, set_signal};
 pub use latency::Latency;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 pub use orbit_guest_runtime::wire::{MAX_RECORDS, MAX_RESULT, MAX_UPDATE};
+pub use orbit_syscalls::MAX_THREADS;
 
 use crate::{Error, Result};
 

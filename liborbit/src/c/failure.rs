@@ -101,8 +101,8 @@ fn key() -> Option<libc::pthread_key_t> {
 
 fn with_last<T>(work: impl FnOnce(&mut Option<Last>) -> Option<T>) -> Option<T> {
     let enter = |last: &Place| work(&mut *last.try_borrow_mut().ok()?);
-    // A guest's thread-specific data is a copy, which points into the host's heap.
-    if let Some(state) = task::state() {
+    // The thread-specific data of a guest's first thread is a copy, which points into the host's heap.
+    if let Some(state) = task::state().filter(|_| !orbit_vmm_core::guest::is_other_thread()) {
         return enter(&state.last_failure);
     }
     let key = key()?;

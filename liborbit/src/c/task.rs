@@ -29,7 +29,8 @@ pub(super) fn state() -> Option<&'static State> {
     if word.load(Relaxed) == 0 {
         word.store(Box::into_raw(Box::<State>::default()) as u64, Relaxed);
     }
-    // SAFETY: it is that box, which is never freed, and a guest has one thread.
+    // SAFETY: it is that box, which is never freed, and each thread that changes it has an
+    // `Exclusive` or is the first.
     Some(unsafe { &*(word.load(Relaxed) as *const State) })
 }
 
@@ -64,6 +65,7 @@ fn run(body: impl FnOnce(&State, &[u8]) -> i64) -> i64 {
     guest::run(|| {
         let Some(state) = state() else { return -1 };
         let value = guest::with_argument(|bytes| body(state, bytes));
+        let _turn = guest::Exclusive::begin();
         state.drafts.borrow_mut().clear();
         value
     })
@@ -128,7 +130,7 @@ extern "C" fn orbit_current_future() -> Handle {
 #[unsafe(no_mangle)]
 extern "C" fn orbit_update_create() -> Handle {
     anywhere(Handle::NULL, || {
-        let state = inside()?;
+        let (state, _turn) = (inside()?, guest::Exclusive::begin());
         let number = state.drafts_made.replace(state.drafts_made.get() + 1);
         let handle = Handle::new(Kind::Draft, number);
         let builder = UpdateBuilder::new()?;
@@ -144,6 +146,7 @@ fn find(drafts: &[(Handle, UpdateBuilder)], draft: Handle) -> Result<usize> {
 
 /// Ends a handle from `orbit_update_create`.
 pub(super) fn take_draft(draft: Handle) -> Result<UpdateBuilder> {
+    let _turn = guest::Exclusive::begin();
     let mut drafts = inside()?.drafts.borrow_mut();
     let index = find(&drafts, draft)?;
     Ok(drafts.remove(index).1)
@@ -156,6 +159,7 @@ fn add(
     (bytes, size): (&[u8], usize),
     [target, extra]: [u64; 2],
 ) -> Result<*mut u8> {
+    let _turn = guest::Exclusive::begin();
     let mut drafts = inside()?.drafts.borrow_mut();
     let index = find(&drafts, draft)?;
     let place = drafts[index].1.add(kind, size, target, extra)?.as_ptr();

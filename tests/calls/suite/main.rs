@@ -11,6 +11,7 @@ mod promptness;
 mod queue;
 mod snapshots;
 mod tasks;
+mod threads;
 mod updates;
 mod writes;
 

@@ -101,6 +101,9 @@ impl Freshness {
         if self.has_loans {
             return true;
         }
+        if lazy && shared.system.request().settle.load(Relaxed) != 0 {
+            return true;
+        }
         if !self.is_checked(shared, call) {
             return lazy && call.purpose == Purpose::Init;
         }

@@ -31,7 +31,10 @@ pub(crate) trait Inspector {
     fn before_entry(&mut self, machine: &mut Machine) -> Result<()>;
     /// Returns whether the trap was a tool's doing, and has been dealt with.
     fn claim_trap(&mut self, machine: &mut Machine, trap: Trap) -> Result<bool>;
-    fn after_system_call(&mut self);
+    /// The thread with this number has had its system call answered.
+    fn after_system_call(&mut self, thread: u32);
+    /// The thread that should run whenever it can.
+    fn favourite(&self) -> Option<u32>;
     /// The task has panicked, and not yet unwound.
     fn panic_begins(&mut self, machine: &mut Machine);
     /// The running call has failed. The guest is still as it was.

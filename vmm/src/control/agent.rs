@@ -9,10 +9,12 @@ use super::debugger::{Debugger, Step};
 use super::dump::{Core, Note};
 use super::hooks::{Hooks, QueuedJob, running_info};
 use super::link::Link;
-use super::protocol::{Halt, Job, LastCrash, MAX_LISTED, MAX_READ, Message, Position, Registers};
+use super::protocol::{
+    Halt, Job, LastCrash, MAX_LISTED, MAX_READ, Message, Position, Registers, Thread,
+};
 use crate::calls::tools::{Inspector, Place};
 use crate::calls::{Running, Shared};
-use crate::machine::{Machine, Trap};
+use crate::machine::{FIRST_THREAD, Machine, Trap};
 use crate::{Cause, CrashDumps, Error, PAGE, Result, log, page_of};
 
 /// The bytes below the stack pointer that a function may use.
@@ -78,22 +80,8 @@ impl Agent {
                 ));
             }
             Job::Backtrace => {
-                let found = call.is_some().then(|| machine.backtrace());
-                let backtrace = found
-                    .unwrap_or_default()
-                    .addresses()
-                    .iter()
-                    .map(|&at| at as u64)
-                    .collect();
-                let system_call = match place {
-                    Place::SystemCall(number) => orbit_syscalls::name(number).map(String::from),
-                    _ => None,
-                };
-                return Ok(Message::Backtrace(Position {
-                    call,
-                    system_call,
-                    backtrace,
-                }));
+                let threads = threads_of(machine, place, call.is_some());
+                return Ok(Message::Backtrace(Position { call, threads }));
             }
             Job::Read { address, size } => {
                 let stale = call.is_none() && orbit_snapshots::area_at(address as usize).is_some();
@@ -131,13 +119,17 @@ impl Agent {
             _ if !Hooks::of(&mut shared.lock()).is_debugged_by(link) => {
                 return refuse("attach first");
             }
-            Job::Registers => return Ok(Message::Registers(machine.context.all_registers()?)),
-            Job::SetRegisters(_) if call.is_none() || place != Place::BetweenInstructions => {
+            Job::Registers(thread) => return Ok(Message::Registers(machine.registers_of(thread)?)),
+            Job::SetRegisters(thread, _)
+                if call.is_none()
+                    || place == Place::Crash
+                    || system_call_of(machine, place, thread).is_some() =>
+            {
                 return refuse(
                     "registers cannot change in a system call, at a crash or between calls",
                 );
             }
-            Job::SetRegisters(registers) => machine.context.set_all_registers(&registers)?,
+            Job::SetRegisters(thread, registers) => machine.set_registers_of(thread, &registers)?,
             Job::Write { address, .. }
                 if call.is_none() && orbit_snapshots::area_at(address as usize).is_some() =>
             {
@@ -153,12 +145,16 @@ impl Agent {
                 self.debugger
                     .set_breakpoint(&mut machine.space, address, set)?;
             }
-            Job::Continue { step } => {
-                self.debugger.step = match place {
-                    _ if !step => Step::None,
-                    Place::SystemCall(_) => Step::SystemCall,
-                    _ => Step::Wanted,
+            Job::Continue { step, thread } => {
+                let thread = thread.or(step.then_some(machine.threads.number));
+                self.debugger.step = match thread {
+                    Some(it) if step && system_call_of(machine, place, it).is_some() => {
+                        Step::SystemCall
+                    }
+                    _ if step => Step::Wanted,
+                    _ => Step::None,
                 };
+                self.debugger.thread = thread;
                 let mut state = shared.lock();
                 let hooks = Hooks::of(&mut state);
                 (hooks.holds, hooks.kept) = (Vec::new(), false);
@@ -218,6 +214,7 @@ impl Inspector for Agent {
 
     fn before_reset(&mut self, machine: &mut Machine) {
         self.debugger.withdraw(machine);
+        self.debugger.thread = self.debugger.thread.and(Some(FIRST_THREAD));
         // The cause may be a `closefrom`.
         super::registry::check_socket();
     }
@@ -230,8 +227,12 @@ impl Inspector for Agent {
         Ok(claimed.is_some())
     }
 
-    fn after_system_call(&mut self) {
-        if self.debugger.step == Step::SystemCall {
+    fn favourite(&self) -> Option<u32> {
+        self.debugger.thread
+    }
+
+    fn after_system_call(&mut self, thread: u32) {
+        if self.debugger.step == Step::SystemCall && self.debugger.thread == Some(thread) {
             self.debugger.step = Step::None;
             Hooks::of(&mut self.shared.lock()).halt(Halt::Step);
         }
@@ -240,6 +241,8 @@ impl Inspector for Agent {
     /// Keeps the place of a panic, if anybody will want to see it.
     fn panic_begins(&mut self, machine: &mut Machine) {
         let wanted = self.owner.is_some() || self.dumps.is_some();
+        // Another thread's stack is gone by the time that its panic ends the call, or else is whole.
+        let wanted = wanted && machine.threads.number == FIRST_THREAD;
         let registers = wanted
             .then(|| machine.context.all_registers().ok())
             .flatten();
@@ -265,6 +268,7 @@ impl Inspector for Agent {
             _ => return,
         };
         if let Some((registers, start, stack)) = panic
+            && machine.threads.number == FIRST_THREAD
             && error
                 .crash()
                 .is_some_and(|crash| crash.cause == Cause::Panic)
@@ -313,6 +317,40 @@ impl Inspector for Agent {
             self.failure = None;
         }
     }
+}
+
+/// The number of the system call that a thread is in.
+fn system_call_of(machine: &Machine, place: Place, thread: u32) -> Option<u64> {
+    match place {
+        Place::SystemCall(number) if thread == machine.threads.number => Some(number),
+        _ => Some(
+            machine
+                .threads
+                .all()
+                .find(|it| it.0 == thread)?
+                .1
+                .waits_in?
+                .0,
+        ),
+    }
+}
+
+fn threads_of(machine: &mut Machine, place: Place, in_call: bool) -> Vec<Thread> {
+    let current = machine.backtrace();
+    let stacks = std::iter::once(&current).chain(current.other_threads());
+    let threads = machine.threads.all().zip(stacks);
+    let describe =
+        |((number, thread), stack): ((u32, &crate::machine::Thread), &crate::Backtrace)| Thread {
+            number,
+            name: thread.name.clone(),
+            system_call: system_call_of(machine, place, number)
+                .and_then(orbit_syscalls::name)
+                .map(String::from),
+            backtrace: (stack.addresses().iter().map(|&at| at as u64))
+                .filter(|_| in_call || number != FIRST_THREAD)
+                .collect(),
+        };
+    threads.map(describe).collect()
 }
 
 /// Reads up to the first page that is not there.

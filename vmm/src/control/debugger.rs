@@ -37,6 +37,8 @@ pub(super) struct Debugger {
     lifted: BTreeSet<u64>,
     has_stepped: bool,
     pub(super) step: Step,
+    /// The thread that steps, or that runs ahead of the others.
+    pub(super) thread: Option<u32>,
 }
 
 impl Debugger {
@@ -64,7 +66,7 @@ impl Debugger {
     }
 
     pub(super) fn detach(&mut self) {
-        (self.wanted, self.step) = (BTreeSet::new(), Step::None);
+        (self.wanted, self.step, self.thread) = (BTreeSet::new(), Step::None, None);
     }
 
     /// Takes all that the debugger has put in the guest out of it.
@@ -83,7 +85,7 @@ impl Debugger {
 
     /// Our own start-up code runs without breakpoints.
     pub(super) fn before_entry(&mut self, machine: &mut Machine) -> Result<()> {
-        if self.step == Step::Wanted {
+        if self.step == Step::Wanted && self.thread == Some(machine.threads.number) {
             let next = machine
                 .space
                 .peek_value(machine.context.task_registers()[Registers::RIP]);
@@ -127,7 +129,7 @@ impl Debugger {
         if trap.vector == 14
             && trap.address == rip
             && self.planted.contains_key(&rip)
-            && is_stack(rip)
+            && is_tasks_memory(rip)
         {
             return Ok(Some(Some(Halt::Breakpoint)));
         }
@@ -152,8 +154,8 @@ impl Debugger {
     }
 }
 
-fn is_stack(address: u64) -> bool {
-    (abi::TASK_START..abi::STACK_TOP).contains(&address)
+fn is_tasks_memory(address: u64) -> bool {
+    (abi::TASK_START..abi::TASK_END).contains(&address)
 }
 
 /// Moves the task `back` bytes, and sets its trap flag.

@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 pub use crate::{
     calls::tools::EventKind,
     latency::Histogram,
-    machine::{AreaInfo, Layout, Region, RegionKind, Registers},
+    machine::{AreaInfo, FIRST_THREAD, Layout, Region, RegionKind, Registers},
 };
 
 /// The protocol's name and version.
-pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x03";
+pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x04";
 /// The most bytes in a request.
 pub const MAX_REQUEST: usize = 64 << 10;
 /// The most bytes that one request reads.
@@ -89,11 +89,13 @@ plain_data! {
         Pause,
         /// Makes this connection the orbit's debugger, and stops the orbit. The jobs below need it.
         Attach,
-        Registers,
-        SetRegisters(Registers),
+        /// Of the thread with this number.
+        Registers(u32),
+        SetRegisters(u32, Registers),
         Write { address: u64, bytes: Vec<u8> },
         Breakpoint { address: u64, set: bool },
-        Continue { step: bool },
+        /// Whenever `thread` can run, no other does. A step is that thread's, or the current one's.
+        Continue { step: bool, thread: Option<u32> },
     }
 
     #[derive(Default)]
@@ -201,7 +203,15 @@ plain_data! {
 
     pub struct Position {
         pub call: Option<(CallInfo, Duration)>,
+        /// The one that has the processor comes first.
+        pub threads: Vec<Thread>,
+    }
+
+    pub struct Thread {
+        pub number: u32,
+        pub name: String,
         pub system_call: Option<String>,
+        /// Empty between calls for the thread that runs the tasks.
         pub backtrace: Vec<u64>,
     }
 

@@ -27,7 +27,7 @@ pub enum Access {
 pub enum Cause {
     /// It touched memory that is not there, or in a way that is not allowed.
     Segfault(Access),
-    /// It used more than its 8 MiB of stack.
+    /// It used more than its 8 MiB of stack, or one of its threads more than it was given.
     StackOverflow,
     /// It touched an area that its call did not name.
     AreaNotNamed,
@@ -53,7 +53,7 @@ pub enum Cause {
     Panic,
     /// It freed a block twice, or something that is no block.
     InvalidFree,
-    /// It waited for something that only another thread could do.
+    /// None of its threads could run, and no wait of theirs could end.
     Deadlock,
     /// It passed the orbit's memory limit.
     MemoryLimit,
@@ -186,13 +186,36 @@ impl Frame {
     }
 }
 
-/// A task's stack, innermost call first, up to 64 calls deep.
+/// Which of an orbit's threads a stack belongs to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ThreadName {
+    /// The thread that runs the tasks has 1, and those that they start count on from there.
+    pub number: u32,
+    /// Up to 15 bytes that the thread has named itself with, or nothing.
+    pub name: String,
+}
+
+impl fmt::Display for ThreadName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "thread {}", self.number)?;
+        match &*self.name {
+            "" => Ok(()),
+            name => write!(f, " ({})", Text(name)),
+        }
+    }
+}
+
+/// A task's stack, innermost call first, up to 64 calls deep. If the orbit has several threads, it
+/// leads to the [others' stacks](Self::other_threads), and displays them too.
 ///
 /// Names are looked up when they are first asked for, which reads the program's debug information.
 #[derive(Default)]
 pub struct Backtrace {
     addresses: Vec<usize>,
     frames: OnceLock<Vec<Frame>>,
+    thread: Option<ThreadName>,
+    others: Vec<Backtrace>,
 }
 
 /// A backtrace whose names were found elsewhere.
@@ -202,10 +225,30 @@ pub fn backtrace_of(frames: Vec<Frame>) -> Backtrace {
     Backtrace {
         addresses,
         frames: frames.into(),
+        ..Backtrace::default()
     }
 }
 
 impl Backtrace {
+    pub(crate) fn of_thread(self, thread: ThreadName, others: Vec<Self>) -> Self {
+        let thread = Some(thread);
+        Self {
+            thread,
+            others,
+            ..self
+        }
+    }
+
+    /// Whose stack this is, if the orbit had more than one thread.
+    pub fn thread(&self) -> Option<&ThreadName> {
+        self.thread.as_ref()
+    }
+
+    /// The stacks of the orbit's other threads at the same moment.
+    pub fn other_threads(&self) -> &[Self] {
+        &self.others
+    }
+
     /// The address of each call. This costs nothing.
     pub fn addresses(&self) -> &[usize] {
         &self.addresses
@@ -220,6 +263,28 @@ impl Backtrace {
 
 impl fmt::Display for Backtrace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(thread) = &self.thread {
+            writeln!(f, "{thread}:")?;
+        }
+        self.write_frames(f)?;
+        // A pool's idle threads all stand at one place, which is shown once.
+        for (index, other) in self.others.iter().enumerate() {
+            let thread = other.thread.clone().unwrap_or_default();
+            let mut earlier = std::iter::once(self).chain(&self.others[..index]);
+            match earlier.find(|it| it.addresses == other.addresses) {
+                Some(same) => {
+                    let number = same.thread.as_ref().map_or(0, |it| it.number);
+                    write!(f, "\n{thread}: as thread {number}")?;
+                }
+                None => write!(f, "\n{other}")?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Backtrace {
+    fn write_frames(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let frames = self.frames();
         let last = frames.iter().rposition(|frame| !frame.is_plumbing());
         for (index, frame) in frames[..last.map_or(frames.len(), |last| last + 1)]

@@ -15,6 +15,8 @@ use crate::{Error, HUGE_PAGE, PAGE};
 /// From this size on, a mapping asks for huge pages, which a guest faults in sooner.
 const HUGE_FROM: u64 = 2 * HUGE_PAGE;
 
+const MADV_GUARD_INSTALL: i32 = 102;
+
 enum Refusal {
     Errno(i32),
     Fatal(Miss),
@@ -135,6 +137,7 @@ impl Space {
             protection,
             file: file.is_some(),
             allocator: file.is_none() && flags & abi::MAP_ALLOCATOR as i32 != 0,
+            stack: file.is_none() && flags & libc::MAP_STACK != 0,
             charged: private && protection & libc::PROT_WRITE != 0,
         };
 
@@ -191,6 +194,16 @@ impl Space {
         self.mapped.change(Owner::Everyone, range.clone(), None);
         self.regions.remove(range);
         Ok(0)
+    }
+
+    /// Unmaps the stack around `address` with its guard, unless that is some other kind of memory.
+    pub(crate) fn unmap_stack(&mut self, address: u64) {
+        if let Some((stack, _)) = self.regions.at(address).filter(|(_, kind)| kind.stack) {
+            let below = self.regions.at(stack.start - 1);
+            let guard = below.filter(|(_, kind)| kind.stack && kind.protection == 0);
+            // If this fails the stack stays, and counts toward the limit.
+            drop(self.munmap(&(guard.map_or(stack.start, |it| it.0.start)..stack.end)));
+        }
     }
 
     /// The regions in `range`, if they fill it.
@@ -292,6 +305,8 @@ impl Space {
         match advice {
             libc::MADV_DONTNEED | libc::MADV_FREE => self.task_pages.discard(offsets(range)),
             libc::MADV_WILLNEED => self.task_pages.advise(offsets(range), advice),
+            // glibc then protects a stack's guard in the older way.
+            MADV_GUARD_INSTALL => return Err(Refusal::Errno(EINVAL)),
             _ => {}
         }
         Ok(0)

@@ -20,6 +20,7 @@ mod space;
 mod store;
 mod streams;
 mod system;
+mod threads;
 mod unloaded;
 mod writes;
 
@@ -33,12 +34,14 @@ pub(crate) use platform::{Exit, Platform, Trap};
 pub(crate) use reads::Reads;
 pub(crate) use space::Space;
 pub(crate) use system::System;
+pub use threads::FIRST_THREAD;
+pub(crate) use threads::Thread;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::program::Image;
 use crate::updates::Scratch;
-use crate::{Backtrace, Borrowing, Result, crash};
+use crate::{Borrowing, Result};
 
 /// A guest. Only the orbit's thread touches it.
 #[derive(Debug)]
@@ -46,6 +49,7 @@ pub(crate) struct Machine {
     // The context goes first: the guest must be gone before its memory is.
     pub(crate) context: Box<dyn platform::Context>,
     pub(crate) space: Space,
+    pub(crate) threads: threads::Threads,
 }
 
 impl Machine {
@@ -59,7 +63,12 @@ impl Machine {
         system.load()?;
         let (context, mapped) = platform.create(&system)?;
         let space = Space::new(mapped, system, scratch, image, borrowing)?;
-        Ok(Self { context, space })
+        let threads = threads::Threads::default();
+        Ok(Self {
+            context,
+            space,
+            threads,
+        })
     }
 
     /// Goes to the runtime's first instruction, in a new guest if the old one is lost.
@@ -68,6 +77,10 @@ impl Machine {
             (self.context, self.space.mapped) = platform::open()?.create(&self.space.system)?;
             self.space.map_afresh()?;
         }
+        self.threads = threads::Threads::default();
+        let request = self.space.system.request();
+        request.settle.store(0, Relaxed);
+        request.other_thread.store(0, Relaxed);
         let root = self.space.mapped.commit()?;
         self.context.start(root, self.space.image.thread_pointer)
     }
@@ -75,10 +88,5 @@ impl Machine {
     /// Runs the guest until it needs the VMM.
     pub(crate) fn run(&mut self) -> Result<Exit> {
         self.context.run(self.space.mapped.commit()?)
-    }
-
-    pub(crate) fn backtrace(&mut self) -> Backtrace {
-        let read = &mut |address| self.space.peek_value(address);
-        crash::unwind(self.context.task_registers(), read)
     }
 }

@@ -3,6 +3,8 @@
 
 use std::{fmt::Debug, ops::Range, sync::Arc};
 
+use zerocopy::IntoBytes;
+
 use super::{System, kvm, locate::Run};
 use crate::Result;
 
@@ -43,7 +45,7 @@ pub(crate) trait AddressSpace: Debug {
     fn is_lost(&self) -> bool;
 }
 
-/// The guest's one thread of execution.
+/// The guest's one processor.
 pub(crate) trait Context: Debug {
     /// Puts it at the runtime's first instruction, whatever state it was in.
     fn start(&mut self, root: u64, thread_pointer: u64) -> Result<()>;
@@ -58,9 +60,21 @@ pub(crate) trait Context: Debug {
     fn task_registers(&mut self) -> [u64; 18];
     /// Returns to the task with these registers, and skips the rest of any stub.
     fn set_task_registers(&mut self, registers: [u64; 18]) -> Result<()>;
-    fn all_registers(&mut self) -> Result<Registers>;
+    fn all_registers(&mut self) -> Result<Registers> {
+        Ok(self.suspend()?.registers())
+    }
     /// The thread pointer stays as it is.
-    fn set_all_registers(&mut self, registers: &Registers) -> Result<()>;
+    fn set_all_registers(&mut self, registers: &Registers) -> Result<()> {
+        let mut state = self.suspend()?;
+        state.set_registers(registers);
+        self.resume(&state)
+    }
+    /// Whether the task has raised an exception that has not reached its stub yet.
+    fn has_pending_trap(&mut self) -> bool;
+    /// All that the task has in the processor. It is not half way through a stub.
+    fn suspend(&mut self) -> Result<Suspended>;
+    /// Puts that back, and skips the rest of any stub.
+    fn resume(&mut self, state: &Suspended) -> Result<()>;
     /// The time-stamp counter's ticks in a millisecond, and whether the counter is the host's.
     fn counter(&self) -> (u64, bool);
     /// As [`AddressSpace::is_lost`].
@@ -109,6 +123,40 @@ impl Registers {
     pub const RSP: usize = 7;
     pub const RIP: usize = 16;
     pub const RFLAGS: usize = 17;
+}
+
+/// A thread that does not have the processor.
+#[derive(Debug)]
+pub(crate) struct Suspended {
+    /// As in [`Registers`].
+    pub(super) general: [u64; 18],
+    pub(super) thread_pointer: u64,
+    /// What `xsave` writes.
+    pub(super) extended: Box<[u32; 1024]>,
+}
+
+impl Suspended {
+    /// The size of the part of the extended state that `fxsave` writes. The header follows it.
+    const LEGACY: usize = 512;
+
+    pub(super) fn registers(&self) -> Registers {
+        Registers {
+            general: self.general,
+            thread_pointer: self.thread_pointer,
+            float: self.extended.as_bytes()[..Self::LEGACY].to_vec(),
+        }
+    }
+
+    /// The thread pointer stays as it is.
+    pub(super) fn set_registers(&mut self, new: &Registers) {
+        let bytes = self.extended.as_mut_bytes();
+        if new.float.len() == Self::LEGACY && bytes[..Self::LEGACY] != new.float {
+            bytes[..Self::LEGACY].copy_from_slice(&new.float);
+            // The x87 and SSE registers are no longer in their initial state.
+            bytes[Self::LEGACY] |= 3;
+        }
+        self.general = new.general;
+    }
 }
 
 /// What the guest may do with a page, beyond reading it.

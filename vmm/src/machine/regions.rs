@@ -27,6 +27,8 @@ pub(super) struct Kind {
     pub(super) file: bool,
     /// Whether the guest's heap has its blocks there.
     pub(super) allocator: bool,
+    /// Whether it was mapped as a stack.
+    pub(super) stack: bool,
     /// Whether it counts toward the memory limit: it is private, and was writable at some time.
     pub(super) charged: bool,
 }
@@ -36,6 +38,7 @@ impl Kind {
         protection: READ_WRITE,
         file: false,
         allocator: true,
+        stack: false,
         charged: true,
     };
 }
@@ -180,6 +183,7 @@ mod tests {
                 protection: random.i32(0..2),
                 file: random.bool(),
                 allocator: false,
+                stack: false,
                 charged: random.bool(),
             };
             let change = random.bool().then_some(kind);

@@ -85,7 +85,8 @@ impl Space {
             .overlay
             .bindings
             .iter()
-            .chain(&self.image.program.patches);
+            .chain(&self.image.program.patches)
+            .chain(&self.image.thread_lists);
         for patch in patches.chain(mends.clone()) {
             // SAFETY: the frame is a page of ours, and the guest is stopped.
             unsafe { patch.lay_over(address, frame) };

@@ -24,8 +24,13 @@ const ADDRESS_BITS: u64 = (1 << 48) - 1;
 impl Space {
     /// Frees the blocks that the store cannot reach, and returns the size of the rest. It fails if the
     /// store points at something of the host's that the next renewal undoes, or holds one of the
-    /// pointers `taken` out of areas. No task is running.
-    pub(crate) fn trace_store(&mut self, taken: &BTreeSet<u64>) -> Result<u64> {
+    /// pointers `taken` out of areas. Of `watched` it keeps the addresses that are in the store's blocks.
+    /// No task is running.
+    pub(crate) fn trace_store(
+        &mut self,
+        taken: &BTreeSet<u64>,
+        watched: &mut BTreeSet<u64>,
+    ) -> Result<u64> {
         let (suspects, shortened) = (self.suspects(), self.has_shortened_a_container());
         let (blocks, mut mapped) = self.task_memory();
         let (mut pending, mut is_in_store) = (vec![guest::ROOTS], true);
@@ -78,6 +83,10 @@ impl Space {
                 }
             }
         }
+        watched.retain(|address| {
+            let index = blocks.partition_point(|block| block.end <= *address);
+            blocks.get(index).is_some_and(|it| it.contains(address)) && reached[index]
+        });
         // The guest frees this chain before its next task.
         let mut next = 0_u64;
         for (block, _) in blocks.iter().zip(reached).filter(|(_, reached)| !reached) {

@@ -103,6 +103,13 @@ impl System {
         }
     }
 
+    /// Whether the thread that has the processor must keep it.
+    pub(super) fn is_exclusive(&self) -> bool {
+        // SAFETY: the word is within the mapping, is aligned, and is an atomic to the guest too.
+        let word = unsafe { AtomicU64::from_ptr(self.host(crate::guest::EXCLUSIVE).cast()) };
+        word.load(Ordering::Relaxed) != 0
+    }
+
     /// Zeroes what the last life could write.
     pub(super) fn wipe(&self) {
         self.slice(abi::STATE..abi::REQUEST)

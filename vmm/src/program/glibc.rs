@@ -1,8 +1,8 @@
-//! What glibc does not publish about itself, and fresh orbits need.
+//! What glibc does not publish about itself, and orbits need.
 
 use std::{cell::Cell, ops::Range};
 
-use super::modules;
+use super::{Patch, modules};
 use crate::os::copy_fragile;
 use crate::ranges::size;
 
@@ -70,5 +70,44 @@ pub(super) fn thread_sizes() -> Option<(u64, u64)> {
         ask(&mut all, &mut align);
         let descriptor = find(c"_thread_db_sizeof_pthread")?.cast::<u32>().read();
         Some((all, descriptor.into()))
+    }
+}
+
+/// Where glibc lists its threads and their spare stacks. All of those are the host's, and a task that
+/// starts a thread must neither link it to them nor take one over.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct ThreadLists {
+    /// The heads of three lists: threads on glibc's stacks, those on their own, and spare stacks.
+    /// The size of those stacks, a word for an operation under way and a lock follow.
+    heads: u64,
+    /// The offset of a thread's place in a list, from its pointer.
+    link: u64,
+}
+
+impl ThreadLists {
+    /// glibc 2.34 and later tell debuggers where the first two lists are.
+    pub(super) fn find(address_of: impl Fn(&std::ffi::CStr) -> Option<u64>) -> Option<Self> {
+        // Each field is described by three 32-bit numbers, of which the last is its offset.
+        let offset = |name| Some(word_at(address_of(name)? + 4)? >> 32);
+        let loader = word_at(address_of(c"__nptl_rtld_global")?)?;
+        let used = offset(c"_thread_db_rtld_global__dl_stack_used")?;
+        (offset(c"_thread_db_rtld_global__dl_stack_user")? == used + 16).then_some(Self {
+            heads: loader + used,
+            link: offset(c"_thread_db_pthread_list")?,
+        })
+    }
+
+    /// Leaves the lists with the thread at `pointer` alone, as a process's first thread is.
+    pub(super) fn with_only(self, pointer: u64) -> Vec<Patch> {
+        let ([used, user, spare], link) =
+            ([0, 16, 32].map(|at| self.heads + at), pointer + self.link);
+        let patch = |address, words: &[u64], more: &[u8]| Patch {
+            address,
+            bytes: [zerocopy::IntoBytes::as_bytes(words), more].concat(),
+        };
+        vec![
+            patch(used, &[used, used, link, link, spare, spare, 0, 0], &[0; 4]),
+            patch(link, &[user, user], &[]),
+        ]
     }
 }

@@ -51,6 +51,8 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) copied: Vec<Range<u64>>,
     pub(crate) shared: Vec<SharedPart>,
     pub(crate) thread_pointer: u64,
+    /// Makes that thread the only one that glibc knows.
+    pub(crate) thread_lists: Vec<Patch>,
     /// Whether it holds all private memory.
     pub(crate) whole: bool,
     /// Whether it holds only thread-locals, so that globals are borrowed.
@@ -101,6 +103,7 @@ impl Image<Unmapped> {
             copied: self.copied,
             shared: self.shared,
             thread_pointer: self.thread_pointer,
+            thread_lists: self.thread_lists,
             whole: self.whole,
             lazy: self.lazy,
             setup: self.setup,
@@ -245,7 +248,9 @@ impl Plan {
         self.wiped
             .iter()
             .try_for_each(|range| copying.wipe(range))?;
-        for patch in of_thread.iter().chain(&program.patches) {
+        let lists = program.symbols.thread_lists;
+        let thread_lists = lists.map_or_else(Vec::new, |it| it.with_only(thread_pointer));
+        for patch in (of_thread.iter().chain(&program.patches)).chain(&thread_lists) {
             copying.write_bytes(patch.address, &patch.bytes)?;
         }
         let copied = copying.into_contents();
@@ -257,6 +262,7 @@ impl Plan {
             copied,
             shared: self.shared,
             thread_pointer,
+            thread_lists,
             whole,
             lazy,
             setup: thread.map(|thread| thread.setup).unwrap_or_default(),

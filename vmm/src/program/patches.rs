@@ -14,6 +14,7 @@ use orbit_guest_runtime::abi;
 
 use super::Instrumentation;
 use super::dynamic::Dynamic;
+use super::glibc::ThreadLists;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 use crate::guest::sanitizer;
@@ -68,6 +69,7 @@ pub(crate) struct Symbols {
     /// The virtual table of glibc's `FILE`.
     pub(crate) file_methods: u64,
     pub(super) thread_sizes: Option<(u64, u64)>,
+    pub(super) thread_lists: Option<ThreadLists>,
     pub(crate) instrumentation: Instrumentation,
 }
 
@@ -98,9 +100,11 @@ impl Symbols {
             address: (&raw const crate::guest::INSIDE) as u64,
             bytes: vec![1],
         }];
+        let thread_lists = ThreadLists::find(|name| address(glibc, name));
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {
-                Scope::Everywhere => [
+                Scope::WithoutThreads if !sanitized && thread_lists.is_some() => [None, None, None],
+                Scope::Everywhere | Scope::WithoutThreads => [
                     definition(glibc, name),
                     definition(global, name),
                     interceptor(name),
@@ -166,6 +170,7 @@ impl Symbols {
             libc_addresses: [c"qsort", c"__tls_get_addr"]
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),
+            thread_lists,
             thread_sizes: super::glibc::thread_sizes(),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
             instrumentation,

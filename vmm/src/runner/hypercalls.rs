@@ -2,13 +2,15 @@
 
 use orbit_guest_runtime::abi::hypercall;
 
-use super::{Runner, exits::Ending};
+use super::Runner;
+use super::exits::{Ending, Panic};
 use crate::calls::Stop;
 use crate::limits::MAX_RESULT;
+use crate::machine::FIRST_THREAD;
 use crate::program::Symbols;
 use crate::updates::Extent;
 use crate::updates::wire::{self, CheckedRecord, Flaw};
-use crate::{Access, Cause, Error, Update};
+use crate::{Access, Cause, Error, Update, log};
 
 const MAX_MESSAGE: u64 = 4096;
 const NO_ROOM: i64 = -libc::ENOMEM as i64;
@@ -50,12 +52,8 @@ impl Runner<'_> {
                 0
             }),
             hypercall::PANIC_BEGINS => {
-                self.inspector.panic_begins(&mut self.machine);
-                self.exits.panic = Some((
-                    self.current_call(),
-                    self.message(first, second),
-                    self.machine.backtrace(),
-                ));
+                let message = self.message(first, second);
+                self.panic_begins(message);
                 Ok(0)
             }
             hypercall::PANICKED => Err(Ending::Crashed {
@@ -83,6 +81,30 @@ impl Runner<'_> {
             }
             _ => return None,
         })
+    }
+
+    /// A thread's panic may end the call much later, in another thread and in other words.
+    fn panic_begins(&mut self, message: String) {
+        self.inspector.panic_begins(&mut self.machine);
+        let (call, thread) = (self.current_call(), self.machine.threads.number);
+        let earlier = self.exits.panic.take().filter(|it| it.call == call);
+        let mut origin = earlier.and_then(|it| it.origin);
+        if thread != FIRST_THREAD && origin.is_none() {
+            log!(
+                WARN,
+                self.shared,
+                thread,
+                "a task's thread panicked: {message:?}"
+            );
+            origin = Some((thread, message.clone()));
+        }
+        self.exits.panic = Some(Panic {
+            call,
+            thread,
+            message,
+            origin,
+            backtrace: self.machine.backtrace(),
+        });
     }
 
     pub(super) fn show_again(&mut self) -> crate::Result<()> {

@@ -1,12 +1,15 @@
 //! The orbit's thread. It makes the guest, runs it, serves its exits, and restarts it.
 
 mod audit;
+mod deadlock;
 mod exits;
 mod footprint;
 mod hypercalls;
 mod refusals;
 mod renewal;
 mod restart;
+mod system_calls;
+mod threads;
 mod throttle;
 mod watchdog;
 
@@ -47,6 +50,7 @@ struct Runner<'a> {
     watchdog: Watchdog,
     inspector: Box<dyn Inspector>,
     exits: ExitState,
+    company: threads::Company,
     /// Gets the outcome of the first boot.
     booted: Arc<Ticket>,
     keep_panic_hook: bool,
@@ -154,6 +158,7 @@ impl<'a> Runner<'a> {
             process: descriptors(&mut state)?.new_process(),
             inspector,
             exits: ExitState::default(),
+            company: threads::Company::default(),
             booted: parts.booted,
             keep_panic_hook: false,
             notify,

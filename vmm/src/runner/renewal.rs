@@ -102,19 +102,28 @@ impl Runner<'_> {
         let written = lazy && shared.reads.are_written();
         let wrote_data = written && space.keep_bindings();
         let has_store = shared.system.has_store();
+        let had_threads = match self.end_threads(has_store) {
+            Ok(had_threads) => had_threads,
+            Err(error) => return self.recover(Ending::from(error)),
+        };
+        if !has_store {
+            self.process.threads().orphans().clear();
+        }
         let taken = match lazy && has_store {
             true => self.taken_from_areas()?,
             false => BTreeSet::new(),
         };
         let mut kept = None;
-        if lazy && (is_init || grown || wrote_data && has_store || !taken.is_empty()) {
-            match self.machine.space.trace_store(&taken) {
+        if lazy
+            && (is_init || grown || (wrote_data || had_threads) && has_store || !taken.is_empty())
+        {
+            match (self.machine.space).trace_store(&taken, self.process.threads().orphans()) {
                 Ok(bytes) => kept = Some(bytes),
                 Err(error) => return self.recover(Ending::from(error)),
             }
         }
         let mut state = shared.lock();
-        state.freshness.must_renew |= written;
+        state.freshness.must_renew |= written || had_threads;
         state.freshness.has_loans = false;
         state.freshness.heap_kept = kept.unwrap_or(state.freshness.heap_kept);
         state.finish_reviewed(changes);

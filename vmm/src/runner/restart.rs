@@ -56,8 +56,15 @@ impl Runner<'_> {
         let from_panic = matches!(cause, Cause::Panic | Cause::Abort | Cause::BorrowRefused);
         let call = self.current_call();
         let (cause, address, message, backtrace) = match self.exits.panic.take() {
-            Some((number, message, backtrace)) if from_panic && number == call => {
-                (Cause::Panic, None, message, backtrace)
+            Some(mut panic)
+                if from_panic
+                    && panic.call == call
+                    && (cause == Cause::Panic || panic.thread == self.machine.threads.number) =>
+            {
+                if let Some((thread, first)) = panic.origin.filter(|it| it.0 != panic.thread) {
+                    panic.message += &format!("; thread {thread} had panicked: {first}");
+                }
+                (Cause::Panic, None, panic.message, panic.backtrace)
             }
             _ => (cause, address, message, self.machine.backtrace()),
         };
@@ -166,7 +173,7 @@ impl Runner<'_> {
         let process = descriptors(&mut state)?.new_process();
         drop(state);
         self.process = process;
-        self.exits.panic = None;
+        (self.exits.panic, self.company) = Default::default();
         self.watchdog.footprint = Footprint::of(self.machine.space.image());
         (self.shared.system.request().ticket).store(0, Ordering::Relaxed);
         self.machine.space.reset()?;

@@ -48,11 +48,12 @@ pub unsafe trait Guest {
     ) -> Result<(), BadAddress>;
 
     /// Called after `EINTR` and between the slices of long work. On true the call goes on, with
-    /// what remains of its time-out. On false it gives up with [`Stopped`](crate::Outcome::Stopped).
+    /// what remains of its time-out. On false it gives up with [`Stopped`](crate::Outcome::Stopped),
+    /// or if there are other threads with [`Blocked`](crate::Outcome::Blocked), to go on later.
     fn may_continue(&mut self) -> bool;
 
-    /// A futex wait on this word can never be woken. True if the VMM released the lock itself.
-    fn break_lock(&mut self, address: u64) -> bool;
+    /// Nobody can end a futex wait on this word. True if it is a lock that is safe to release.
+    fn may_break_lock(&mut self, address: u64) -> bool;
 }
 
 pub(crate) fn check_range(address: u64, len: usize) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, CString};
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
 
 use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -180,4 +181,13 @@ pub(crate) fn limit(resource: u32) -> Result<[u64; 2]> {
     // SAFETY: `limits` is a `struct rlimit`.
     unsafe { syscall!(Sysno::getrlimit, resource, &raw mut limits) }?;
     Ok(limits)
+}
+
+/// Waits up to `limit`, and returns how many of `watches` are ready.
+pub(crate) fn poll(watches: &mut [libc::pollfd], limit: Option<Duration>) -> Result<usize> {
+    let mut words = limit.map(|it| [it.as_secs().min(u32::MAX.into()), it.subsec_nanos().into()]);
+    let limit = (words.as_mut()).map_or(std::ptr::null_mut(), std::ptr::from_mut::<[u64; 2]>);
+    let (first, count) = (watches.as_mut_ptr(), watches.len());
+    // SAFETY: the length is that of `watches`, and `limit` is null or a `struct timespec`.
+    unsafe { syscall!(Sysno::ppoll, first, count, limit, 0, 0) }
 }

@@ -10,6 +10,8 @@
 //! - The calling thread must block `SIGPIPE` and `SIGXFSZ`. The kernel directs both at the thread
 //!   that wrote, where they stay pending, and the task gets `EPIPE` or `EFBIG`.
 //! - A call that waits is stopped by the thread's [alarm](orbit_process::alarm).
+//!
+//! The task's own threads take turns on that one, as [`Threads`] directs.
 
 mod calls;
 mod databases;
@@ -32,15 +34,17 @@ mod refusal;
 mod table;
 #[cfg(test)]
 mod tests;
+mod threads;
 
 pub use calls::CONTROL_SOCKET_PREFIX;
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
-pub use outcome::{End, Outcome};
+pub use outcome::{End, NewThread, Outcome};
 pub use pid::NEW_THREAD_ID;
 pub use process::Process;
 pub use refusal::Refusal;
 pub use table::DEFAULT_DESCRIPTORS;
+pub use threads::{FIRST_THREAD, MAX_THREADS, Remains, Resume, Threads, Turn};
 
 /// The name of an x86-64 system call, supported or not.
 pub fn name(number: u64) -> Option<&'static str> {

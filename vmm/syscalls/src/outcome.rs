@@ -13,6 +13,22 @@ pub enum Outcome {
     Stopped,
     /// The task cannot go on.
     Ended(End),
+    /// The thread waits, until [`Threads::choose`](crate::Threads::choose) says how it goes on.
+    Blocked,
+    /// The thread has a child, whose id is the result.
+    Started(NewThread),
+    /// The thread has ended, and the first is the current one.
+    Exited,
+}
+
+/// A thread that starts with its parent's registers, but for these and a result of zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct NewThread {
+    pub id: i32,
+    pub number: u32,
+    pub stack: u64,
+    pub thread_pointer: Option<u64>,
 }
 
 /// Why a task cannot go on.
@@ -30,6 +46,8 @@ pub enum End {
     /// It used a descriptor, or its directory, and the program has closed what stood behind that.
     /// An `EBADF` would not do, since few tasks check their output.
     DescriptorLost,
+    /// It tried to wake a thread that was [ended](crate::Threads::end_others).
+    ThreadIsGone,
 }
 
 /// Every way in which a call yields no value.
@@ -39,6 +57,9 @@ pub(crate) enum Failure {
     Unsupported,
     Stopped,
     Ended(End),
+    Blocked,
+    Started(NewThread),
+    Exited,
 }
 
 pub(crate) type Result<T = usize, E = Failure> = std::result::Result<T, E>;

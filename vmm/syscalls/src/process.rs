@@ -11,6 +11,7 @@ use crate::description::Description;
 use crate::outcome::Failure;
 use crate::refusal::{self, Refusal};
 use crate::table::Table;
+use crate::threads::{Progress, Threads};
 use crate::{End, Grant, Guest, Inheritance, Outcome};
 
 /// The descriptors, directory and signal state of an orbit, from one start until its end.
@@ -28,7 +29,7 @@ pub struct Process {
     /// The task's own id. It may still name itself by the host's, which a global may hold.
     pub(crate) pid: i32,
     pub(crate) host_pid: i32,
-    pub(crate) tid: i32,
+    pub(crate) threads: Threads,
     pub(crate) muted: bool,
     pub(crate) last_words: Vec<u8>,
     unsupported: Option<u64>,
@@ -53,7 +54,7 @@ impl Process {
             signals: Signals::default(),
             pid: crate::pid::next(inheritance.pid),
             host_pid: inheritance.pid,
-            tid: inheritance.tid,
+            threads: Threads::new(inheritance.tid),
             muted: false,
             last_words: Vec::new(),
             unsupported: None,
@@ -91,6 +92,11 @@ impl Process {
         self.table.limit = limit;
     }
 
+    /// Whether it [follows the host](Self::follow_host), as a fresh orbit's does.
+    pub(crate) fn is_fresh(&self) -> bool {
+        self.call != 0
+    }
+
     pub(crate) fn has_pid(&self, pid: i32) -> bool {
         pid == self.pid || pid == self.host_pid
     }
@@ -109,6 +115,10 @@ impl Process {
 
     /// Carries out one system call. See the [crate] for what the calling thread must do.
     pub fn call(&mut self, guest: &mut dyn Guest, number: u64, args: [u64; 6]) -> Outcome {
+        let thread = self.threads.current_mut();
+        if !mem::take(&mut thread.repeats) {
+            thread.progress = Progress::default();
+        }
         let mut result = Call {
             process: self,
             guest,
@@ -127,9 +137,21 @@ impl Process {
             Ok(value) => Outcome::Return((value as u64).cast_signed()),
             Err(Failure::Errno(errno)) => error(errno),
             Err(Failure::Unsupported) => error(Errno::ENOSYS),
-            Err(Failure::Stopped) => Outcome::Stopped,
+            Err(Failure::Stopped) if self.threads.others() == 0 => Outcome::Stopped,
+            Err(Failure::Stopped) => {
+                self.threads.repeat_later();
+                Outcome::Blocked
+            }
+            Err(Failure::Blocked) => Outcome::Blocked,
+            Err(Failure::Started(thread)) => Outcome::Started(thread),
+            Err(Failure::Exited) => Outcome::Exited,
             Err(Failure::Ended(end)) => Outcome::Ended(end),
         }
+    }
+
+    /// The task's threads.
+    pub fn threads(&mut self) -> &mut Threads {
+        &mut self.threads
     }
 
     /// The host's descriptor behind one of the task's, for `mmap`.

@@ -19,9 +19,13 @@ pub(crate) enum Why {
     /// The reason and the remedy.
     Rule(&'static str),
     /// The host has this descriptor open on the named file, and the orbit lacks it.
-    Ungranted { fd: RawFd, name: String },
+    Ungranted {
+        fd: RawFd,
+        name: String,
+    },
     /// The task has as many descriptors as its limit allows.
     DescriptorLimit(usize),
+    ThreadLimit,
     /// A socket option, by its level and name.
     SocketOption(i32, i32),
 }
@@ -123,6 +127,11 @@ impl fmt::Display for Refusal {
                 f,
                 "the task has reached its limit of {limit} descriptors; close some, or raise the \
                  limit (Builder::descriptor_limit, ORBIT_LIMIT_DESCRIPTORS)"
+            ),
+            Why::ThreadLimit => write!(
+                f,
+                "an orbit may have {} threads besides its first; join some, or use a smaller pool",
+                crate::MAX_THREADS
             ),
             Why::SocketOption(level, name) => write!(
                 f,

@@ -155,21 +155,20 @@ fn other_system_calls_get_enosys_and_are_counted_by_name() {
 }
 
 #[test]
-fn threads_fork_and_exec_fail_cleanly() {
+fn fork_and_exec_fail_cleanly() {
     use std::os::unix::process::CommandExt;
     use std::process::Command;
     fresh(|| {
         let orbit = orbit();
         let failed = orbit.call((), |()| {
             [
-                std::thread::Builder::new().spawn(|| ()).is_err(),
                 unsafe { libc::fork() } == -1,
                 unsafe { libc::popen(c"true".as_ptr(), c"r".as_ptr()) }.is_null(),
                 Command::new("/bin/false").spawn().is_err(),
                 Command::new("/bin/false").exec().raw_os_error() == Some(libc::EPERM),
             ]
         });
-        assert_eq!(failed.unwrap(), [true; 5]);
+        assert_eq!(failed.unwrap(), [true; 4]);
         assert_eq!(
             (unsafe { libc::wait(std::ptr::null_mut()) }, errno()),
             (-1, libc::ECHILD)

@@ -2,17 +2,17 @@
 
 use std::io::{self, BufWriter, Write};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use orbit_vmm_core::control::parse_size;
 use serde_json::json;
 
 use super::connection::contents;
-use super::protocol::{Job, MAX_READ};
+use super::protocol::{Job, MAX_READ, Thread};
 use super::symbols::{Symbols, frames_json};
 use super::target::{ONE, Selector};
 use super::text::{escape, print_json, time};
 
-/// Show where a running or stuck task is now
+/// Show where a running or stuck task and its threads are now
 #[derive(Debug, clap::Args)]
 #[command(after_help = "The task stops only while its stack is walked.
 
@@ -29,42 +29,59 @@ impl Bt {
     pub(crate) fn run(self) -> Result<()> {
         let mut target = self.orbit.one()?;
         let position = contents!(target.job(Job::Backtrace), Backtrace)?;
-        let frames = Symbols::new(target.orbit.pid, target.program()?.modules)
-            .backtrace(&position.backtrace);
+        let symbols = Symbols::new(target.orbit.pid, target.program()?.modules);
+        let threads: Vec<_> = (position.threads.iter())
+            .map(|thread| (thread, symbols.backtrace(&thread.backtrace)))
+            .collect();
+        let (current, frames) = threads.first().context("the orbit lists no thread")?;
         let (call, running) = position
             .call
             .map(|(call, running)| (call.number, running))
             .unzip();
         if self.json {
+            let threads = threads.iter().map(|(thread, frames)| {
+                json!({
+                    "number": thread.number,
+                    "name": thread.name,
+                    "system_call": thread.system_call,
+                    "frames": frames_json(frames),
+                })
+            });
             return print_json(&json!({
                 "pid": target.orbit.pid,
                 "id": target.orbit.id,
                 "name": target.orbit.name,
                 "call": call,
                 "running_seconds": running.map(|time| time.as_secs_f64()),
-                "system_call": position.system_call,
-                "frames": frames_json(&frames),
+                "system_call": current.system_call,
+                "frames": frames_json(frames),
+                "threads": threads.collect::<Vec<_>>(),
             }));
         }
         let out = &mut io::stdout();
-        let Some((call, running)) = call.zip(running) else {
-            return Ok(writeln!(out, "{target}: no call is running")?);
+        let inside = |thread: &Thread, words| match &thread.system_call {
+            Some(name) => format!("{words} in the system call {}", escape(name)),
+            None => String::new(),
         };
-        let what = if call == 0 {
-            "start-up".into()
-        } else {
-            format!("call {call}")
+        let doing = match call.zip(running) {
+            Some((0, running)) => format!("start-up has run for {}", time(running)),
+            Some((call, running)) => format!("call {call} has run for {}", time(running)),
+            None => "no call is running".into(),
         };
-        let inside = position
-            .system_call
-            .map(|name| format!(", and is in the system call {}", escape(&name)));
-        writeln!(
-            out,
-            "{target}: {what} has run for {}{}",
-            time(running),
-            inside.unwrap_or_default()
-        )?;
-        Ok(writeln!(out, "{frames}")?)
+        if threads.len() == 1 && call.is_some() {
+            let inside = inside(current, ", and is");
+            return Ok(writeln!(out, "{target}: {doing}{inside}\n{frames}")?);
+        }
+        writeln!(out, "{target}: {doing}")?;
+        for (thread, frames) in threads.iter().filter(|it| !it.0.backtrace.is_empty()) {
+            let name = match &*thread.name {
+                "" => String::new(),
+                name => format!(" ({})", escape(name)),
+            };
+            let (number, inside) = (thread.number, inside(thread, ","));
+            writeln!(out, "thread {number}{name}{inside}:\n{frames}")?;
+        }
+        Ok(())
     }
 }
 

@@ -216,7 +216,10 @@ fn malformed_requests_end_only_their_connection() {
     let (mut stream, _) = connect(&host);
     for job in [
         Job::Dump,
-        Job::Continue { step: true },
+        Job::Continue {
+            step: true,
+            thread: None,
+        },
         Job::Write {
             address: 0,
             bytes: vec![1],

@@ -6,7 +6,7 @@ use zerocopy::IntoBytes;
 
 use super::Note;
 use crate::PAGE;
-use crate::control::protocol::Registers;
+use crate::control::protocol::{FIRST_THREAD, Registers};
 use crate::ranges::size;
 
 const HEADER: u64 = 64;
@@ -36,12 +36,8 @@ fn record(size: usize, fields: &[(usize, &[u8])]) -> Vec<u8> {
     bytes
 }
 
-pub(super) fn notes(
-    note: &Note,
-    registers: &Registers,
-    auxv: &[(u64, u64)],
-    files: &[FileMapping],
-) -> Vec<u8> {
+/// A thread's `struct elf_prstatus`. The first thread has the host's id, and the rest the task's own.
+fn status(note: &Note, (number, registers): &(u32, Registers)) -> Vec<u8> {
     let [
         rax,
         rbx,
@@ -67,14 +63,29 @@ pub(super) fn notes(
         r15, r14, r13, r12, rbp, rbx, r11, r10, r9, r8, rax, rcx, rdx, rsi, rdi, u64::MAX, rip,
         0x33, flags, rsp, 0x2b, registers.thread_pointer,
     ];
-    let (pid, signal) = (note.pid.as_bytes(), note.signal.as_bytes());
+    let id = match number - FIRST_THREAD {
+        0 => note.pid,
+        later => orbit_syscalls::NEW_THREAD_ID.cast_unsigned() + later,
+    };
+    let signal = note.signal.as_bytes();
     let status = [
         (0, signal),
         (12, &signal[..2]),
-        (32, pid),
+        (32, id.as_bytes()),
         (112, general.as_bytes()),
         (328, &[1]),
     ];
+    record(336, &status)
+}
+
+/// `threads` have their numbers, and a debugger starts at the first of them.
+pub(super) fn notes(
+    note: &Note,
+    threads: &[(u32, Registers)],
+    auxv: &[(u64, u64)],
+    files: &[FileMapping],
+) -> Vec<u8> {
+    let (pid, signal) = (note.pid.as_bytes(), note.signal.as_bytes());
     // gdb prints the command as it is.
     let command = format!("orbit {}", note.name.escape_default());
     let program = files
@@ -102,21 +113,19 @@ pub(super) fn notes(
     let auxv: Vec<u64> = auxv.iter().flat_map(|&(key, value)| [key, value]).collect();
 
     let mut notes = Vec::new();
-    for (kind, contents) in [
-        (libc::NT_PRSTATUS as u32, &record(336, &status)[..]),
-        (libc::NT_PRPSINFO as u32, &record(136, &process)),
-        (
-            NT_SIGINFO,
-            &record(
-                128,
-                &[(0, signal), (8, &[1]), (16, note.address.as_bytes())],
-            ),
-        ),
-        (libc::NT_AUXV as u32, auxv.as_bytes()),
-        (NT_FILE, &mapped),
-        (libc::NT_FPREGSET as u32, &registers.float),
-    ] {
-        put_note(&mut notes, "CORE", kind, contents);
+    let information = [(0, signal), (8, &[1]), (16, note.address.as_bytes())];
+    let mut of_process = vec![
+        (libc::NT_PRPSINFO as u32, record(136, &process)),
+        (NT_SIGINFO, record(128, &information)),
+        (libc::NT_AUXV as u32, auxv.as_bytes().to_vec()),
+        (NT_FILE, mapped),
+    ];
+    for thread in threads {
+        let first = [(libc::NT_PRSTATUS as u32, status(note, thread))];
+        let last = [(libc::NT_FPREGSET as u32, thread.1.float.clone())];
+        for (kind, contents) in first.into_iter().chain(of_process.drain(..)).chain(last) {
+            put_note(&mut notes, "CORE", kind, &contents);
+        }
     }
     put_note(&mut notes, Note::OWNER, Note::TYPE, &note.encode());
     notes

@@ -20,7 +20,7 @@ use orbit_process::Descriptor;
 
 use super::protocol::{RegionKind, Registers};
 use super::requests::auxv;
-use crate::machine::{Machine, Space};
+use crate::machine::{FIRST_THREAD, Machine, Space};
 use crate::program::modules;
 use crate::ranges::size;
 use crate::{Error, PAGE, Result, page_of, pages_of};
@@ -37,12 +37,16 @@ pub(super) struct Core<'a> {
 
 impl<'a> Core<'a> {
     pub(super) fn plan(machine: &'a mut Machine, note: Note, in_call: bool) -> Result<Self> {
-        let registers = machine.context.all_registers()?;
+        let numbers: Vec<_> = machine.threads.all().map(|(number, _)| number).collect();
+        let threads = numbers
+            .into_iter()
+            .map(|it| Ok((it, machine.registers_of(it)?)));
+        let threads: Vec<_> = threads.collect::<Result<_>>()?;
+        let stack_pointer = machine.registers_of(FIRST_THREAD)?.general[Registers::RSP];
         let space = &machine.space;
         let mut segments = Vec::new();
         for region in space.regions(in_call) {
             let Range { mut start, mut end } = region.range;
-            let stack_pointer = registers.general[Registers::RSP];
             match region.kind {
                 RegionKind::Stack if (start + PAGE..end).contains(&stack_pointer) => {
                     start = page_of(stack_pointer) - PAGE;
@@ -79,7 +83,7 @@ impl<'a> Core<'a> {
             }
             joins
         });
-        let notes = elf::notes(&note, &registers, &auxv(&[libc::AT_SYSINFO_EHDR]), &files);
+        let notes = elf::notes(&note, &threads, &auxv(&[libc::AT_SYSINFO_EHDR]), &files);
         Ok(Self {
             space,
             note,

@@ -2,15 +2,16 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use kvm_bindings::{CpuId, Msrs, kvm_device_attr, kvm_msr_entry, kvm_regs, kvm_sregs, kvm_xcrs};
+use kvm_bindings::{
+    CpuId, Msrs, kvm_device_attr, kvm_msr_entry, kvm_regs, kvm_sregs, kvm_xcrs, kvm_xsave,
+};
 use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd, VmFd};
 use orbit_guest_runtime::abi;
 use vm_memory::Bytes;
-use zerocopy::IntoBytes;
 
 use super::{Handle, segments};
 use crate::machine::System;
-use crate::machine::platform::{Context, Exit, Registers, Trap};
+use crate::machine::platform::{Context, Exit, Registers, Suspended, Trap};
 use crate::os::Mapping;
 use crate::{Error, PAGE, Result};
 
@@ -23,8 +24,6 @@ const FIXED_FLAGS: u64 = 0x202;
 const MASKED_FLAGS: u64 = 0x4_4500;
 /// The flags that a task can change.
 const TASK_FLAGS: u64 = 0x24_0dd5;
-/// The size of the part of the extended state that `fxsave` writes. The header follows it.
-const LEGACY: usize = 512;
 /// The protection fault that a process would get.
 const USED_A_PORT: Exit = Exit::Trap(Trap {
     vector: 13,
@@ -140,6 +139,12 @@ impl Vcpu {
         &mut self.fd.memory().sync_regs_mut().regs
     }
 
+    fn set_general(&mut self, mut registers: [u64; 18]) {
+        registers[Registers::RFLAGS] = registers[Registers::RFLAGS] & TASK_FLAGS | FIXED_FLAGS;
+        let places = in_order(self.registers_mut()).into_iter();
+        places.zip(registers).for_each(|(to, from)| *to = from);
+    }
+
     fn classify(&mut self) -> Result<Exit> {
         let r = self.registers();
         if in_system_call(&r) {
@@ -249,38 +254,41 @@ impl Context for Vcpu {
         in_order(&mut r).map(|register| *register)
     }
 
-    fn set_task_registers(&mut self, mut registers: [u64; 18]) -> Result<()> {
+    fn set_task_registers(&mut self, registers: [u64; 18]) -> Result<()> {
         if self.is_in_stub() {
             self.change_special(|it| (it.cs, it.ss) = (self.initial.cs, self.initial.ss))?;
         }
-        registers[Registers::RFLAGS] = registers[Registers::RFLAGS] & TASK_FLAGS | FIXED_FLAGS;
-        let places = in_order(self.registers_mut()).into_iter();
-        places.zip(registers).for_each(|(to, from)| *to = from);
+        self.set_general(registers);
         Ok(())
     }
 
-    fn all_registers(&mut self) -> Result<Registers> {
+    fn has_pending_trap(&mut self) -> bool {
+        let events = self.fd.get().ok().and_then(|fd| fd.get_vcpu_events().ok());
+        events.is_some_and(|it| it.exception.injected | it.exception.pending != 0)
+    }
+
+    fn suspend(&mut self) -> Result<Suspended> {
         let (general, fd) = (self.task_registers(), self.fd.get()?);
-        Ok(Registers {
+        Ok(Suspended {
             general,
             thread_pointer: fd.get_sregs().map_err(failed)?.fs.base,
-            float: fd.get_xsave().map_err(failed)?.region.as_bytes()[..LEGACY].to_vec(),
+            extended: Box::new(fd.get_xsave().map_err(failed)?.region),
         })
     }
 
-    fn set_all_registers(&mut self, new: &Registers) -> Result<()> {
-        let fd = self.fd.get()?;
-        let mut state = fd.get_xsave().map_err(failed)?;
-        let bytes = state.region.as_mut_bytes();
-        if new.float.len() == LEGACY && bytes[..LEGACY] != new.float {
-            bytes[..LEGACY].copy_from_slice(&new.float);
-            // The x87 and SSE registers are no longer in their initial state.
-            bytes[LEGACY] |= 3;
-            // SAFETY: KVM reads more than this record only for a guest with features that make
-            // `get_xsave` fail.
-            unsafe { fd.set_xsave(&state) }.map_err(failed)?;
-        }
-        self.set_task_registers(new.general)
+    fn resume(&mut self, state: &Suspended) -> Result<()> {
+        let extended = kvm_xsave {
+            region: *state.extended,
+            ..Default::default()
+        };
+        // SAFETY: KVM reads more than this record only for a guest with features that make
+        // `get_xsave` fail.
+        unsafe { self.fd.get()?.set_xsave(&extended) }.map_err(failed)?;
+        self.change_special(|it| {
+            (it.cs, it.ss, it.fs.base) = (self.initial.cs, self.initial.ss, state.thread_pointer);
+        })?;
+        self.set_general(state.general);
+        Ok(())
     }
 
     fn counter(&self) -> (u64, bool) {

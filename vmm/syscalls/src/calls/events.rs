@@ -3,7 +3,7 @@
 //! Both are the kernel's own objects. An event's data means something only to whoever registered it,
 //! so a task may neither add to an `epoll` of the host's nor take from one.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -69,13 +69,11 @@ impl Call<'_> {
         let epoll = self.process.table.get(fd)?;
         let room = usize::try_from(room).map_err(|_| Errno::EINVAL)?;
         let mut events = vec![Event::new_zeroed(); room.min(MAX_EVENTS)];
-        let started = Instant::now();
         loop {
             let (host, buffer) = (epoll.unshared_fd()?, events.as_mut_ptr());
             // SAFETY: the length is that of `events`.
             let count = unsafe { syscall!(Sysno::epoll_wait, host, buffer, events.len(), 0) }?;
-            let left = wait.map(|wait| wait.saturating_sub(started.elapsed()));
-            if count > 0 || left == Some(Duration::ZERO) || !self.wait_for_input(fd, left)? {
+            if count > 0 || wait == Some(Duration::ZERO) || !self.wait_for_input(fd, wait)? {
                 self.guest
                     .put(into, events.get(..count).ok_or(Errno::EIO)?)?;
                 return Ok(count);

@@ -3,6 +3,7 @@
 mod descriptors;
 mod events;
 mod files;
+mod futex;
 mod identity;
 mod limits;
 mod names;
@@ -10,20 +11,22 @@ mod open;
 mod poll;
 mod signals;
 mod sockets;
+mod threads;
 mod time;
 mod transfer;
+mod waiting;
 
 use libc::{AT_EMPTY_PATH, AT_FDCWD, AT_REMOVEDIR, AT_SYMLINK_NOFOLLOW};
 use syscalls::{Errno, Sysno};
 
 pub(crate) use self::open::Umask;
-pub(crate) use self::signals::Signals;
+pub(crate) use self::signals::{Signals, ThreadSignals};
 pub use self::sockets::CONTROL_SOCKET_PREFIX;
 pub(crate) use self::sockets::{leads_to_syslog, socket_type};
 use self::time::Unit;
 use self::transfer::Buffers;
 use crate::Access::{Read, Write};
-use crate::outcome::{Failure, Result, WAITS_FOR_NOTHING, fail};
+use crate::outcome::{Failure, Result, fail};
 use crate::raw::syscall;
 use crate::refusal::Why;
 use crate::{End, Guest, Process};
@@ -189,8 +192,8 @@ impl Call<'_> {
             }
             Sysno::nanosleep => self.sleep(libc::CLOCK_MONOTONIC, false, a),
             Sysno::clock_nanosleep => self.sleep(int(a), int(b) & libc::TIMER_ABSTIME != 0, c),
-            Sysno::futex => self.futex(a, int(b), c as u32, d),
-            Sysno::pause | Sysno::rt_sigsuspend => Err(WAITS_FOR_NOTHING),
+            Sysno::futex => self.futex(args),
+            Sysno::pause | Sysno::rt_sigsuspend => self.wait_for_ever(),
             Sysno::clock_gettime => self.clock_time(int(a), b),
             Sysno::clock_getres => self.clock_resolution(int(a), b),
             Sysno::gettimeofday => self.time_of_day(a, b),
@@ -198,14 +201,13 @@ impl Call<'_> {
             Sysno::times => self.times(a),
 
             Sysno::getpid => Ok(self.process.pid.cast_unsigned() as usize),
-            Sysno::gettid | Sysno::set_tid_address => Ok(self.process.tid.cast_unsigned() as usize),
+            Sysno::gettid => self.thread_id(),
             Sysno::getppid
             | Sysno::getpgrp
             | Sysno::getuid
             | Sysno::geteuid
             | Sysno::getgid
-            | Sysno::getegid
-            | Sysno::sched_yield => {
+            | Sysno::getegid => {
                 // SAFETY: these take no arguments and change nothing.
                 Ok(unsafe { syscall!(call) }?)
             }
@@ -219,26 +221,30 @@ impl Call<'_> {
             Sysno::setrlimit => self.limit(a as u32, b, 0),
             Sysno::prlimit64 if self.is_self(int(a)) => self.limit(b as u32, c, d),
             Sysno::prlimit64 => fail(Errno::EPERM),
-            Sysno::set_robust_list => Ok(0),
+
+            Sysno::clone => self.start_thread([a, b, c, d, e]),
+            Sysno::clone3 => self.start_thread_by_record(a, b),
+            Sysno::exit => self.end_thread(int(a)),
+            Sysno::sched_yield => self.yield_turn(),
+            Sysno::set_tid_address => self.set_id_word(a),
+            Sysno::set_robust_list => self.set_robust_list(a),
+            Sysno::rseq => self.restartable_sequences(a),
+            Sysno::prctl => self.thread_name(int(a), b),
 
             Sysno::rt_sigaction => self.signal_action(int(a), b, c, d),
             Sysno::rt_sigprocmask => self.signal_mask(int(a), b, c, d),
             Sysno::rt_sigpending => self.pending_signals(a, b),
             Sysno::sigaltstack => self.signal_stack(a, b),
-            Sysno::kill => self.raise(self.process.has_pid(int(a)), int(b)),
-            Sysno::tkill => self.raise(int(a) == self.process.tid, int(b)),
-            Sysno::tgkill => self.raise(
-                self.process.has_pid(int(a)) && int(b) == self.process.tid,
-                int(c),
-            ),
-            Sysno::exit | Sysno::exit_group => Err(Failure::Ended(End::Exit(int(a)))),
+            Sysno::kill if self.process.has_pid(int(a)) => {
+                self.raise(self.process.threads.current().id, int(b))
+            }
+            Sysno::tkill => self.raise(int(a), int(b)),
+            Sysno::tgkill if self.process.has_pid(int(a)) => self.raise(int(b), int(c)),
+            Sysno::kill => self.raise(0, int(b)),
+            Sysno::tgkill => self.raise(0, int(c)),
+            Sysno::exit_group => Err(Failure::Ended(End::Exit(int(a)))),
             // Not EAGAIN, on which callers try again.
-            Sysno::clone
-            | Sysno::clone3
-            | Sysno::fork
-            | Sysno::vfork
-            | Sysno::execve
-            | Sysno::execveat => fail(Errno::EPERM),
+            Sysno::fork | Sysno::vfork | Sysno::execve | Sysno::execveat => fail(Errno::EPERM),
             Sysno::wait4 | Sysno::waitid => fail(Errno::ECHILD),
 
             _ => Err(Failure::Unsupported),
@@ -257,7 +263,7 @@ impl Call<'_> {
     }
 
     fn is_self(&self, id: i32) -> bool {
-        [0, self.process.tid, crate::NEW_THREAD_ID].contains(&id) || self.process.has_pid(id)
+        id == 0 || self.process.threads.has(id) || self.process.has_pid(id)
     }
 
     /// Makes the same call on the host's descriptor.

@@ -1,6 +1,6 @@
 //! Waiting for descriptors. `select` is built on `poll`, so the host's numbers may be any size.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLPRI};
 use syscalls::{Errno, Sysno};
@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::{Call, time};
 use crate::outcome::{Result, WAITS_FOR_NOTHING, fail};
 use crate::raw::syscall;
+use crate::threads::Wait;
 
 /// The most descriptors in one wait.
 const MAX_WATCHED: u32 = 1 << 16;
@@ -36,7 +37,7 @@ impl Call<'_> {
         }
         let mut watches = vec![Watch::new_zeroed(); count as usize];
         self.guest.copy_in(address, watches.as_mut_bytes())?;
-        self.watch(&mut watches, wait)?;
+        self.watch(&mut watches, wait, true)?;
         self.guest.put(address, watches.as_slice())?;
         Ok(watches.iter().filter(|watch| watch.ready != 0).count())
     }
@@ -72,12 +73,8 @@ impl Call<'_> {
                 origins.push((set, fd as usize));
             }
         }
-        let started = std::time::Instant::now();
         let ready = loop {
-            self.watch(
-                &mut watches,
-                wait.map(|wait| wait.saturating_sub(started.elapsed())),
-            )?;
+            self.watch(&mut watches, wait, true)?;
             let ready: Vec<_> = (watches.iter().zip(&origins))
                 .filter_map(|(watch, &(set, fd))| {
                     (watch.ready & SETS[set].1 != 0).then_some((set, fd))
@@ -113,15 +110,17 @@ impl Call<'_> {
             wanted: POLLIN,
             ready: 0,
         }];
-        self.watch(&mut watches, wait)?;
+        self.watch(&mut watches, wait, false)?;
         match watches[0].ready {
             POLLNVAL => fail(Errno::EBADF),
             ready => Ok(ready != 0),
         }
     }
 
-    /// Fills in what is ready, for the task's descriptor numbers.
-    fn watch(&mut self, watches: &mut [Watch], mut wait: Option<Duration>) -> Result<()> {
+    /// Fills in what is ready, for the task's descriptor numbers. `wait` runs from the call's start.
+    /// `busy` is as in [`Wait`].
+    fn watch(&mut self, watches: &mut [Watch], wait: Option<Duration>, busy: bool) -> Result<()> {
+        let (mut until, has_company) = (self.deadline(wait), self.has_company());
         let table = &self.process.table;
         let mut host = watches.to_vec();
         let files: Vec<_> = watches.iter().map(|watch| table.find(watch.fd)).collect();
@@ -132,13 +131,12 @@ impl Call<'_> {
                 0
             };
             if watch.ready != 0 {
-                wait = Some(Duration::ZERO);
+                until = Some(Instant::now());
             }
         }
-        if wait.is_none() && files.iter().all(Option::is_none) {
+        if wait.is_none() && until.is_none() && !has_company && files.iter().all(Option::is_none) {
             return Err(WAITS_FOR_NOTHING);
         }
-        let started = std::time::Instant::now();
         let translate = |host: &mut [Watch]| {
             for (host, file) in host.iter_mut().zip(&files) {
                 host.fd = file.as_ref().map_or(Ok(-1), |file| file.fd())?;
@@ -147,7 +145,11 @@ impl Call<'_> {
         };
         self.guest.retry(|| {
             translate(&mut host)?;
-            let mut left = wait.map(|wait| time::to_words(wait.saturating_sub(started.elapsed())));
+            let left = match has_company {
+                true => Some(Duration::ZERO),
+                false => until.map(|at| at - Instant::now()),
+            };
+            let mut left = left.map(time::to_words);
             let left = left
                 .as_mut()
                 .map_or(std::ptr::null_mut(), std::ptr::from_mut);
@@ -158,6 +160,17 @@ impl Call<'_> {
         translate(&mut host)?;
         for (watch, host) in watches.iter_mut().zip(host) {
             watch.ready |= host.ready;
+        }
+        let has_time = until.is_none_or(|at| Instant::now() < at);
+        if has_company && has_time && watches.iter().all(|watch| watch.ready == 0) {
+            let files = files.into_iter().zip(watches);
+            let files = files.filter_map(|(file, watch)| Some((file?, watch.wanted)));
+            return self.block(Wait {
+                files: files.collect(),
+                until,
+                busy,
+                futex: None,
+            });
         }
         Ok(())
     }

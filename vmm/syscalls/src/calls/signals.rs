@@ -32,20 +32,32 @@ const fn bit(signal: i32) -> u64 {
 pub(crate) struct Signals {
     /// The kernel's `struct sigaction`, which begins with the handler.
     actions: BTreeMap<i32, [u64; 4]>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct ThreadSignals {
     blocked: u64,
     pending: u64,
     stack: Option<[u64; 3]>,
 }
 
-impl Signals {
-    fn deliver(&mut self) -> Result {
+impl ThreadSignals {
+    pub(crate) fn for_child(&self) -> Self {
+        Self {
+            blocked: self.blocked,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn alternate_stack(&self) -> Option<u64> {
+        self.stack.map(|[start, ..]| start)
+    }
+
+    fn deliver(&mut self, Signals { actions }: &Signals) -> Result {
         let due = self.pending & !self.blocked & !HARMLESS;
         self.pending &= self.blocked;
-        let ignored = |signal| {
-            self.actions
-                .get(&signal)
-                .is_some_and(|action| action[0] == libc::SIG_IGN as u64)
-        };
+        let ignored =
+            |signal| (actions.get(&signal)).is_some_and(|action| action[0] == libc::SIG_IGN as u64);
         match (1..=64).find(|&signal| due & bit(signal) != 0 && !ignored(signal)) {
             Some(signal) => Err(Failure::Ended(End::Signal(signal))),
             None => Ok(0),
@@ -73,7 +85,7 @@ impl Call<'_> {
         if size != SET_SIZE {
             return fail(Errno::EINVAL);
         }
-        let signals = &mut self.process.signals;
+        let signals = &mut self.process.threads.current_mut().signals;
         let previous = signals.blocked;
         if let Some(set) = self.guest.get_optional::<u64>(new)? {
             let blocked = match how {
@@ -84,7 +96,7 @@ impl Call<'_> {
             };
             signals.blocked = blocked & !UNSTOPPABLE;
         }
-        signals.deliver()?;
+        signals.deliver(&self.process.signals)?;
         self.guest.put_optional(old, &previous)
     }
 
@@ -92,11 +104,11 @@ impl Call<'_> {
         if size != SET_SIZE {
             return fail(Errno::EINVAL);
         }
-        self.guest.put(into, &self.process.signals.pending)
+        (self.guest).put(into, &self.process.threads.current().signals.pending)
     }
 
     pub(super) fn signal_stack(&mut self, new: u64, old: u64) -> Result {
-        let signals = &mut self.process.signals;
+        let signals = &mut self.process.threads.current_mut().signals;
         let previous = signals.stack.unwrap_or(NO_STACK);
         if let Some(stack) = self.guest.get_optional::<[u64; 3]>(new)? {
             signals.stack = (stack[1] & NO_STACK[1] == 0).then_some(stack);
@@ -104,14 +116,15 @@ impl Call<'_> {
         self.guest.put_optional(old, &previous)
     }
 
-    pub(super) fn raise(&mut self, to_self: bool, signal: i32) -> Result {
-        match signal {
-            ..0 | 65.. => fail(Errno::EINVAL),
-            _ if !to_self => fail(Errno::EPERM),
-            0 => Ok(0),
-            _ => {
-                self.process.signals.pending |= bit(signal);
-                self.process.signals.deliver()
+    /// Signals the thread with this id, which must be one of the task's.
+    pub(super) fn raise(&mut self, id: i32, signal: i32) -> Result {
+        match (signal, self.process.threads.find_mut(id)) {
+            (..0 | 65.., _) => fail(Errno::EINVAL),
+            (_, None) => fail(Errno::EPERM),
+            (0, _) => Ok(0),
+            (_, Some(thread)) => {
+                thread.signals.pending |= bit(signal);
+                thread.signals.deliver(&self.process.signals)
             }
         }
     }

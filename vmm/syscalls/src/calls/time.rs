@@ -1,7 +1,7 @@
-//! Clocks, sleeps and futexes.
+//! Clocks and sleeps.
 //!
-//! Every sleep is to an absolute time, so interruptions do not lengthen it. An orbit has one
-//! thread: nobody can wake a futex, and the thread's CPU clock serves as the process's.
+//! Every sleep is to an absolute time, so interruptions do not lengthen it. The CPU clock of the
+//! orbit's thread serves as the process's, and as that of each of the task's threads.
 
 use std::time::{Duration, Instant};
 
@@ -9,9 +9,9 @@ use libc::{CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_REALTIME, CLOCK_TAI, CLOCK_THR
 use syscalls::{Errno, Sysno};
 
 use super::Call;
-use crate::End;
-use crate::outcome::{Failure, Result, fail};
+use crate::outcome::{Result, fail};
 use crate::raw::syscall;
+use crate::threads::{Sleeper, Wait};
 
 /// The unit of a time's second word, in nanoseconds.
 #[derive(Clone, Copy)]
@@ -105,7 +105,7 @@ impl Call<'_> {
         let Some(words) = self.guest.get_optional(address)? else {
             return wait(self, None);
         };
-        let (limit, started) = (from_words(words, unit)?, Instant::now());
+        let (limit, started) = (from_words(words, unit)?, self.began());
         let ready = wait(self, Some(limit))?;
         let [seconds, nanos] = to_words(limit.saturating_sub(started.elapsed()));
         // Linux, too, tolerates a time-out in read-only memory.
@@ -118,17 +118,42 @@ impl Call<'_> {
             return fail(Errno::EINVAL);
         }
         let time = from_words(self.guest.get(address)?, Unit::Nano)?;
+        self.sleep_for(clock, absolute, time, None)
+    }
+
+    /// Returns once the time has come. If `futex` is woken first, the call returns zero instead.
+    pub(super) fn sleep_for(
+        &mut self,
+        clock: i32,
+        absolute: bool,
+        time: Duration,
+        futex: Option<Sleeper>,
+    ) -> Result {
         // Setting the date does not change the length of a relative sleep.
         let clock = if absolute || clock == CLOCK_BOOTTIME {
             clock
         } else {
             CLOCK_MONOTONIC
         };
-        let until = to_words(if absolute {
-            time
-        } else {
-            now(clock)?.saturating_add(time)
-        });
+        let end = match absolute {
+            true => time,
+            false => {
+                let left = time.saturating_sub(self.began().elapsed());
+                now(clock)?.saturating_add(left)
+            }
+        };
+        if self.has_company() {
+            let left = end.saturating_sub(now(clock)?);
+            if left.is_zero() {
+                return Ok(0);
+            }
+            return self.block(Wait {
+                futex,
+                until: Instant::now().checked_add(left),
+                ..Wait::default()
+            });
+        }
+        let until = to_words(end);
         // SAFETY: `until` is a `struct timespec`.
         self.guest.retry(|| unsafe {
             syscall!(
@@ -139,49 +164,5 @@ impl Call<'_> {
                 0
             )
         })
-    }
-
-    pub(super) fn futex(&mut self, address: u64, operation: i32, value: u32, limit: u64) -> Result {
-        if !address.is_multiple_of(4) {
-            return fail(Errno::EINVAL);
-        }
-        let by_date = operation & libc::FUTEX_CLOCK_REALTIME != 0;
-        let clock = if by_date {
-            CLOCK_REALTIME
-        } else {
-            CLOCK_MONOTONIC
-        };
-        let deadlock = Failure::Ended(End::Deadlock { address });
-        match operation & libc::FUTEX_CMD_MASK {
-            command @ (libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET) => {
-                if self.guest.get::<u32>(address)? != value {
-                    fail(Errno::EAGAIN)
-                } else if limit != 0 {
-                    self.sleep(clock, command == libc::FUTEX_WAIT_BITSET, limit)?;
-                    fail(Errno::ETIMEDOUT)
-                } else if self.guest.break_lock(address) {
-                    Ok(0)
-                } else {
-                    Err(deadlock)
-                }
-            }
-            libc::FUTEX_WAKE
-            | libc::FUTEX_WAKE_BITSET
-            | libc::FUTEX_REQUEUE
-            | libc::FUTEX_CMP_REQUEUE => Ok(0),
-            // glibc asks for these only when a priority-inheriting mutex is held, or was contended.
-            libc::FUTEX_LOCK_PI if limit == 0 => Err(deadlock),
-            libc::FUTEX_LOCK_PI => self
-                .sleep(CLOCK_REALTIME, true, limit)
-                .and(fail(Errno::ETIMEDOUT)),
-            libc::FUTEX_UNLOCK_PI => {
-                let owner = self.guest.get::<u32>(address)? & libc::FUTEX_TID_MASK;
-                if owner != self.process.tid.cast_unsigned() {
-                    return fail(Errno::EPERM);
-                }
-                self.guest.put(address, &0_u32)
-            }
-            _ => Err(Failure::Unsupported),
-        }
     }
 }

@@ -3,12 +3,12 @@
 //! Data moves in slices, between which the VMM can stop the call. Slices and the VMM's signals are
 //! invisible to the task: a transfer is short only where it would be short in a process.
 
-use std::time::Instant;
+use std::sync::Arc;
 
 use syscalls::{Errno, Sysno};
 use zerocopy::IntoBytes;
 
-use super::{Call, sockets};
+use super::{Call, sockets, waiting};
 use crate::description::Description;
 use crate::guest::check_range;
 use crate::outcome::{Failure, Result, fail};
@@ -107,7 +107,7 @@ impl Call<'_> {
         if access == Access::Read && self.process.muted && matches!(fd, 1 | 2) {
             return Ok(ranges.len());
         }
-        if access == Access::Read && fd == 2 {
+        if access == Access::Read && fd == 2 && *self.moved_so_far() == 0 {
             self.note_last_words(&ranges);
         }
         let file = self.process.table.get_for(fd, access)?;
@@ -121,19 +121,22 @@ impl Call<'_> {
         } else {
             Sysno::preadv2
         };
-        self.pump(Some(&file), &ranges, access, persist, |host, done| {
+        let shares = flags & libc::RWF_NOWAIT == 0 && self.must_not_wait_for(&file)?;
+        let end = Some((&file, shares));
+        self.pump(end, &ranges, access, persist, |host, done| {
             let position = offset.map_or(u64::MAX, |offset| offset + done as u64);
+            let (vector, count) = (host.as_ptr(), host.len());
             // SAFETY: `pump` supplies ranges that the kernel may access in this direction.
-            unsafe {
-                syscall!(
-                    call,
-                    file.fd()?,
-                    host.as_ptr(),
-                    host.len(),
-                    position,
-                    0,
-                    flags
-                )
+            let step =
+                |flags| unsafe { syscall!(call, file.fd()?, vector, count, position, 0, flags) };
+            if !shares {
+                return step(flags);
+            }
+            match step(flags | libc::RWF_NOWAIT) {
+                // A terminal, or a pipe before Linux 6.4. A long write lasts until the turn ends.
+                Err(Errno::EOPNOTSUPP) if waiting::is_ready(&file, access)? => step(flags),
+                Err(Errno::EOPNOTSUPP) => Err(Errno::EAGAIN),
+                result => result,
             }
         })
     }
@@ -156,17 +159,20 @@ impl Call<'_> {
     }
 
     /// Runs `step` on the host ranges of one slice after another, with the count moved so far.
+    /// If the flag beside the file is set, `step` does not wait where the task's call would.
     pub(super) fn pump(
         &mut self,
-        file: Option<&Description>,
+        file: Option<(&Arc<Description>, bool)>,
         ranges: &Ranges,
         access: Access,
         persist: Persist,
         mut step: impl FnMut(&[libc::iovec], usize) -> Result<usize, Errno>,
     ) -> Result {
-        let socket = file.filter(|file| file.stat.format() == libc::S_IFSOCK);
-        let started = socket.map(|socket| (socket, Instant::now()));
-        let (total, mut done) = (ranges.len(), 0);
+        let socket = file.filter(|(file, _)| file.stat.format() == libc::S_IFSOCK);
+        let started = socket.map(|(socket, _)| (socket, self.began()));
+        let total = ranges.len();
+        // Another thread may have changed the vector since the call was last made.
+        let mut done = std::mem::take(self.moved_so_far()).min(total);
         loop {
             let len = SLICE.min(total - done);
             let step = |host: &[_]| interruptibly(|| step(host, done));
@@ -179,16 +185,30 @@ impl Call<'_> {
                     }
                 }
                 Err(Failure::Errno(Errno::EINTR)) => {}
-                Err(failure) => return cut_short(done, failure),
+                Err(failure) => {
+                    let failure = match file {
+                        Some((file, true)) if failure == Errno::EAGAIN.into() => {
+                            self.block_on::<()>(file, access).err().unwrap_or(failure)
+                        }
+                        _ => failure,
+                    };
+                    *self.moved_so_far() = done;
+                    return cut_short(done, failure);
+                }
             }
-            self.guest.check_in()?;
             // Each new attempt would restart the socket's own time-out.
             if let Some((socket, at)) = started
                 && sockets::timed_out(socket.fd()?, access, at)
             {
                 return cut_short(done, Errno::EAGAIN.into());
             }
+            (self.guest.check_in()).inspect_err(|_| *self.moved_so_far() = done)?;
         }
+    }
+
+    /// Where a call that gives up notes the bytes that it has moved, for when it is repeated.
+    fn moved_so_far(&mut self) -> &mut usize {
+        &mut self.process.threads.current_mut().progress.bytes
     }
 
     fn slice(
@@ -257,7 +277,8 @@ impl Call<'_> {
             self.guest.get_optional::<u64>(from.1)?,
             self.guest.get_optional(to.1)?,
         ];
-        let (total, mut done) = (MAX_TRANSFER.min(len as usize), 0);
+        let total = MAX_TRANSFER.min(len as usize);
+        let mut done = std::mem::take(self.moved_so_far());
         let result = loop {
             let len = SLICE.min(total - done);
             let [read_at, write_at] = offsets.each_mut().map(|offset| {
@@ -286,8 +307,11 @@ impl Call<'_> {
                 Ok(moved) => done += moved,
                 Err(failure) => break cut_short(done, failure),
             }
-            self.guest.check_in()?;
+            if let Err(failure) = self.guest.check_in() {
+                break Err(failure);
+            }
         };
+        *self.moved_so_far() = done;
         for (address, offset) in [from.1, to.1].into_iter().zip(offsets) {
             self.guest.put_optional(address, &offset.unwrap_or(0))?;
         }

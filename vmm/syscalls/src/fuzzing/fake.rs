@@ -114,7 +114,7 @@ unsafe impl Guest for FakeGuest {
             .is_some()
     }
 
-    fn break_lock(&mut self, _: u64) -> bool {
+    fn may_break_lock(&mut self, _: u64) -> bool {
         self.breaks_locks
     }
 }

@@ -16,6 +16,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use syscalls::Sysno;
 
@@ -23,7 +24,7 @@ use self::fake::{FakeGuest, Ticker};
 use self::script::Script;
 use crate::description::{Description, Owner};
 use crate::kernel::{self, Lock};
-use crate::{Inheritance, Outcome, Process};
+use crate::{End, Inheritance, Outcome, Process, Resume, Turn};
 
 const MAX_CALLS: usize = 200;
 
@@ -108,10 +109,18 @@ fn run_in(directory: &Path, input: &[u8]) -> io::Result<Vec<u64>> {
             continue;
         }
         guest.patience = 0;
-        match process.call(&mut guest, number, args) {
-            Outcome::Return(0..) => succeeded.push(number),
+        let mut outcome = process.call(&mut guest, number, args);
+        if matches!(outcome, Outcome::Blocked | Outcome::Exited) {
+            // The next call is that of a thread which has no other under way, if there is one.
+            match process.threads().choose(Instant::now(), None) {
+                Turn::Run(_, Resume::Continue | Resume::Answer(_)) => {}
+                _ => outcome = Outcome::Ended(End::Exit(0)),
+            }
+        }
+        match outcome {
+            Outcome::Return(0..) | Outcome::Started(_) => succeeded.push(number),
             Outcome::Return(error) => assert!(error >= -4095 && error != -i64::from(libc::EINTR)),
-            Outcome::Stopped => {}
+            Outcome::Stopped | Outcome::Blocked | Outcome::Exited => {}
             Outcome::Ended(_) => process = start(),
         }
         assert!(

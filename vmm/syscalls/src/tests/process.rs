@@ -57,10 +57,10 @@ fn signal_state_is_recorded_and_honoured() {
 }
 
 #[test]
-fn threads_and_programs_are_refused_and_unknown_calls_named() {
+fn processes_and_programs_are_refused_and_unknown_calls_named() {
     let mut task = Task::new();
     let refused = [
-        call!(task, clone3),
+        call!(task, clone3, [0; 8], 64),
         call!(task, clone),
         call!(task, vfork),
         call!(task, execve),

@@ -8,7 +8,7 @@ use anyhow::{Error, Result, anyhow};
 use gdbstub::common::Signal;
 use gdbstub::conn::{Connection, ConnectionExt};
 use gdbstub::stub::run_blocking::{BlockingEventLoop, Event, WaitForStopReasonError};
-use gdbstub::stub::{DisconnectReason, GdbStub, SingleThreadStopReason};
+use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason};
 
 use super::stub::{Stub, tell};
 use crate::debug::connection::PATIENCE;
@@ -16,7 +16,7 @@ use crate::debug::protocol::{Halt, Job, Message, Order};
 use crate::debug::target::Target;
 use crate::debug::text::escape;
 
-type Stop = SingleThreadStopReason<u64>;
+type Stop = MultiThreadStopReason<u64>;
 
 struct Pipe {
     input: BufReader<File>,
@@ -47,14 +47,14 @@ impl ConnectionExt for Pipe {
     }
 }
 
-fn stop_for(halt: Halt) -> Stop {
-    match halt {
-        Halt::Requested => Stop::Signal(Signal::SIGINT),
-        Halt::Breakpoint => Stop::SwBreak(()),
-        Halt::Step => Stop::DoneStep,
+fn stop_for(stub: &mut Stub, halt: Halt) -> Stop {
+    let signal = match halt {
+        Halt::Requested => Signal::SIGINT,
+        Halt::Breakpoint => return Stop::SwBreak(stub.stopped()),
+        Halt::Step => Signal::SIGTRAP,
         Halt::Crash { signal, report } => {
             tell(escape(&report));
-            Stop::Signal(match signal {
+            match signal {
                 libc::SIGSEGV => Signal::SIGSEGV,
                 libc::SIGBUS => Signal::SIGBUS,
                 libc::SIGFPE => Signal::SIGFPE,
@@ -63,10 +63,12 @@ fn stop_for(halt: Halt) -> Stop {
                 // gdb passes SIGALRM on without stopping.
                 libc::SIGALRM => Signal::SIGXCPU,
                 _ => Signal::SIGABRT,
-            })
+            }
         }
-        Halt::Ended => Stop::Terminated(Signal::SIGKILL),
-    }
+        Halt::Ended => return Stop::Terminated(Signal::SIGKILL),
+    };
+    let tid = stub.stopped();
+    Stop::SignalWithThread { tid, signal }
 }
 
 /// Waits until one of `fds` is readable or closed, and says which are.
@@ -104,10 +106,10 @@ impl BlockingEventLoop for Session {
             if news {
                 match connection.listen(PATIENCE) {
                     Ok(Some(Message::Stopped(halt))) => {
-                        return Ok(Event::TargetStopped(stop_for(halt)));
+                        return Ok(Event::TargetStopped(stop_for(stub, halt)));
                     }
                     Err(_) if connection.is_closed() => {
-                        return Ok(Event::TargetStopped(stop_for(Halt::Ended)));
+                        return Ok(Event::TargetStopped(stop_for(stub, Halt::Ended)));
                     }
                     Err(error) => return Err(WaitForStopReasonError::Target(error)),
                     Ok(_) => {}
@@ -139,6 +141,7 @@ pub(super) fn serve(target: Target) -> Result<()> {
     stub.target.job(Job::Attach)?;
     // gdb asks for the first stop, and must not hear of it again.
     stub.target.connection.listen(PATIENCE)?;
+    stub.stopped();
     // If that took long, gdb has repeated its first packet, and expects one answer.
     let waiting = pipe.input.fill_buf()?;
     let mut packets = waiting.split(|&byte| byte == b'$');

@@ -3,28 +3,50 @@
 use std::io::{self, Write};
 
 use anyhow::{Error, Result};
-use gdbstub::common::Signal;
+use gdbstub::common::{Signal, Tid};
 use gdbstub::target::ext::base::BaseOps;
-use gdbstub::target::ext::base::singlethread::{
-    SingleThreadBase, SingleThreadResume, SingleThreadResumeOps, SingleThreadSingleStep,
-    SingleThreadSingleStepOps,
+use gdbstub::target::ext::base::multithread::{
+    MultiThreadBase, MultiThreadResume, MultiThreadResumeOps, MultiThreadSchedulerLocking,
+    MultiThreadSchedulerLockingOps, MultiThreadSingleStep, MultiThreadSingleStepOps,
 };
 use gdbstub::target::ext::breakpoints::{
     Breakpoints, BreakpointsOps, SwBreakpoint, SwBreakpointOps,
 };
+use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOps};
 use gdbstub::target::ext::{auxv, libraries};
 use gdbstub::target::{TargetError, TargetResult};
 
 use super::registers::{Amd64, Packet};
 use crate::debug::connection::contents;
-use crate::debug::protocol::{Job, Program, Registers};
+use crate::debug::protocol::{Job, Program, Registers, Thread};
 use crate::debug::symbols::locate;
 use crate::debug::target::Target;
+use crate::debug::text::escape;
 
 pub(super) struct Stub {
     pub(super) target: Target,
     auxv: Vec<u8>,
     libraries: String,
+    /// As of the last stop. The one that stopped comes first.
+    threads: Vec<Thread>,
+    plan: Plan,
+}
+
+/// How gdb wants the orbit to go on.
+#[derive(Clone, Copy, Default)]
+struct Plan {
+    step: Option<Tid>,
+    go: Option<Tid>,
+    /// Whether the threads that it has not named should stay where they are.
+    locked: bool,
+}
+
+fn tid_of(thread: &Thread) -> Tid {
+    Tid::new(thread.number as usize).unwrap_or(Tid::MIN)
+}
+
+fn number_of(tid: Tid) -> u32 {
+    tid.get() as u32
 }
 
 /// The libraries as gdb wants them listed. The vDSO has no file, and no task runs it.
@@ -73,11 +95,21 @@ impl Stub {
             auxv: auxv.collect(),
             libraries: library_list(target.orbit.pid, &program),
             target,
+            threads: Vec::new(),
+            plan: Plan::default(),
         })
     }
 
-    fn registers(&mut self) -> TargetResult<Registers, Self> {
-        contents!(self.target.job(Job::Registers), Registers).map_err(refused)
+    /// Takes note of the threads at a stop, and returns the one that has the processor.
+    pub(super) fn stopped(&mut self) -> Tid {
+        if let Ok(position) = contents!(self.target.job(Job::Backtrace), Backtrace) {
+            self.threads = position.threads;
+        }
+        self.threads.first().map_or(Tid::MIN, tid_of)
+    }
+
+    fn registers(&mut self, tid: Tid) -> TargetResult<Registers, Self> {
+        contents!(self.target.job(Job::Registers(number_of(tid))), Registers).map_err(refused)
     }
 }
 
@@ -86,7 +118,7 @@ impl gdbstub::target::Target for Stub {
     type Error = Error;
 
     fn base_ops(&mut self) -> BaseOps<'_, Amd64, Error> {
-        BaseOps::SingleThread(self)
+        BaseOps::MultiThread(self)
     }
 
     fn support_breakpoints(&mut self) -> Option<BreakpointsOps<'_, Self>> {
@@ -102,23 +134,25 @@ impl gdbstub::target::Target for Stub {
     }
 }
 
-impl SingleThreadBase for Stub {
-    fn read_registers(&mut self, packet: &mut Packet) -> TargetResult<(), Self> {
-        self.registers()
+impl MultiThreadBase for Stub {
+    fn read_registers(&mut self, packet: &mut Packet, tid: Tid) -> TargetResult<(), Self> {
+        self.registers(tid)
             .map(|registers| *packet = Packet::of(&registers))
     }
 
-    fn write_registers(&mut self, packet: &Packet) -> TargetResult<(), Self> {
-        let old = self.registers()?;
+    fn write_registers(&mut self, packet: &Packet, tid: Tid) -> TargetResult<(), Self> {
+        let old = self.registers(tid)?;
         let mut new = old.clone();
         packet.update(&mut new);
         if new != old {
-            self.target.job(Job::SetRegisters(new)).map_err(refused)?;
+            self.target
+                .job(Job::SetRegisters(number_of(tid), new))
+                .map_err(refused)?;
         }
         Ok(())
     }
 
-    fn read_addrs(&mut self, address: u64, into: &mut [u8]) -> TargetResult<usize, Self> {
+    fn read_addrs(&mut self, address: u64, into: &mut [u8], _: Tid) -> TargetResult<usize, Self> {
         match self
             .target
             .read(address, into.len() as u64)
@@ -129,7 +163,7 @@ impl SingleThreadBase for Stub {
         }
     }
 
-    fn write_addrs(&mut self, address: u64, bytes: &[u8]) -> TargetResult<(), Self> {
+    fn write_addrs(&mut self, address: u64, bytes: &[u8], _: Tid) -> TargetResult<(), Self> {
         if !bytes.is_empty() {
             self.target
                 .job(Job::Write {
@@ -141,32 +175,72 @@ impl SingleThreadBase for Stub {
         Ok(())
     }
 
-    fn support_resume(&mut self) -> Option<SingleThreadResumeOps<'_, Self>> {
+    fn list_active_threads(&mut self, add: &mut dyn FnMut(Tid)) -> Result<()> {
+        self.threads.iter().map(tid_of).for_each(add);
+        Ok(())
+    }
+
+    fn support_resume(&mut self) -> Option<MultiThreadResumeOps<'_, Self>> {
+        Some(self)
+    }
+
+    fn support_thread_extra_info(&mut self) -> Option<ThreadExtraInfoOps<'_, Self>> {
         Some(self)
     }
 }
 
-impl Stub {
-    /// A task has no signals to deliver. If the orbit is gone, waiting for its next stop says so.
-    fn go_on(&mut self, step: bool) -> Result<()> {
-        let _ = self.target.job(Job::Continue { step }).map_err(tell);
+impl ThreadExtraInfo for Stub {
+    fn thread_extra_info(&self, tid: Tid, into: &mut [u8]) -> Result<usize> {
+        let thread = self.threads.iter().find(|thread| tid_of(thread) == tid);
+        let name = thread.map(|it| escape(&it.name)).unwrap_or_default();
+        Ok(copy_part(name.as_bytes(), 0, name.len(), into))
+    }
+}
+
+/// A task has no signals to deliver.
+impl MultiThreadResume for Stub {
+    /// If the orbit is gone, waiting for its next stop says so.
+    fn resume(&mut self) -> Result<()> {
+        let Plan { step, go, locked } = self.plan;
+        let thread = step.or(go.filter(|_| locked)).map(number_of);
+        let step = step.is_some();
+        let _ = self
+            .target
+            .job(Job::Continue { step, thread })
+            .map_err(tell);
+        Ok(())
+    }
+
+    fn clear_resume_actions(&mut self) -> Result<()> {
+        self.plan = Plan::default();
+        Ok(())
+    }
+
+    fn set_resume_action_continue(&mut self, tid: Tid, _: Option<Signal>) -> Result<()> {
+        self.plan.go = Some(tid);
+        Ok(())
+    }
+
+    fn support_single_step(&mut self) -> Option<MultiThreadSingleStepOps<'_, Self>> {
+        Some(self)
+    }
+
+    fn support_scheduler_locking(&mut self) -> Option<MultiThreadSchedulerLockingOps<'_, Self>> {
+        Some(self)
+    }
+}
+
+impl MultiThreadSingleStep for Stub {
+    fn set_resume_action_step(&mut self, tid: Tid, _: Option<Signal>) -> Result<()> {
+        self.plan.step = Some(tid);
         Ok(())
     }
 }
 
-impl SingleThreadResume for Stub {
-    fn resume(&mut self, _: Option<Signal>) -> Result<()> {
-        self.go_on(false)
-    }
-
-    fn support_single_step(&mut self) -> Option<SingleThreadSingleStepOps<'_, Self>> {
-        Some(self)
-    }
-}
-
-impl SingleThreadSingleStep for Stub {
-    fn step(&mut self, _: Option<Signal>) -> Result<()> {
-        self.go_on(true)
+impl MultiThreadSchedulerLocking for Stub {
+    fn set_resume_action_scheduler_lock(&mut self) -> Result<()> {
+        self.plan.locked = true;
+        Ok(())
     }
 }
 

@@ -174,23 +174,36 @@ impl Call<'_> {
             Sysno::recvmsg
         };
         let (name_len, mut message_flags) = (peer.len, 0);
-        let len = self.pump(Some(&socket), &ranges, access, persist, |host, _| {
-            let mut header = Header {
-                name: if name_len == 0 {
-                    0
-                } else {
-                    peer.bytes.as_mut_ptr() as u64
-                },
-                name_len,
-                vector: host.as_ptr() as u64,
-                count: host.len() as u64,
-                ..Header::default()
-            };
-            // SAFETY: the header points to `peer` and to the ranges that `pump` supplies.
-            let len = unsafe { syscall!(call, socket.fd()?, &raw mut header, flags) }?;
-            (peer.len, message_flags) = (header.name_len, header.flags);
-            Ok(len)
-        })?;
+        let has = |wanted| flags & wanted == wanted;
+        // Urgent data is never waited for. A peek for all would be cut short, so it waits out its turn.
+        let as_it_is = has(libc::MSG_DONTWAIT)
+            || access == Access::Write && has(libc::MSG_OOB)
+            || has(libc::MSG_WAITALL | libc::MSG_PEEK);
+        let shares = !as_it_is && self.must_not_wait_for(&socket)?;
+        let flags = flags | if shares { libc::MSG_DONTWAIT } else { 0 };
+        let len = self.pump(
+            Some((&socket, shares)),
+            &ranges,
+            access,
+            persist,
+            |host, _| {
+                let mut header = Header {
+                    name: if name_len == 0 {
+                        0
+                    } else {
+                        peer.bytes.as_mut_ptr() as u64
+                    },
+                    name_len,
+                    vector: host.as_ptr() as u64,
+                    count: host.len() as u64,
+                    ..Header::default()
+                };
+                // SAFETY: the header points to `peer` and to the ranges that `pump` supplies.
+                let len = unsafe { syscall!(call, socket.fd()?, &raw mut header, flags) }?;
+                (peer.len, message_flags) = (header.name_len, header.flags);
+                Ok(len)
+            },
+        )?;
         Ok((len, message_flags))
     }
 }

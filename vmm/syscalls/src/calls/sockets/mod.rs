@@ -8,7 +8,6 @@ mod messages;
 mod options;
 
 use std::os::fd::RawFd;
-use std::time::Instant;
 
 use libc::{AF_INET, AF_INET6, AF_UNIX, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM};
 use syscalls::{Errno, Sysno};
@@ -16,8 +15,8 @@ use syscalls::{Errno, Sysno};
 pub use self::address::CONTROL_SOCKET_PREFIX;
 pub(crate) use self::address::leads_to_syslog;
 pub(crate) use self::options::socket_type;
-pub(super) use self::options::timed_out;
-use super::Call;
+pub(super) use self::options::{time_limit, timed_out};
+use super::{Call, waiting};
 use crate::description::Description;
 use crate::outcome::{Result, fail};
 use crate::raw::syscall;
@@ -163,6 +162,12 @@ impl Call<'_> {
             self.guest.put(peer_into.1, &room)?;
         }
         self.process.table.check_room(1)?;
+        if self.must_not_wait_for(&listener)?
+            && options::is_listening(listener.fd()?)
+            && !waiting::is_ready(&listener, Access::Write)?
+        {
+            return self.block_on(&listener, Access::Write);
+        }
         let (mut peer, host_flags) = (Value::ROOM, flags | SOCK_CLOEXEC);
         let accepted = self.wait_on(&listener, Access::Write, Errno::EAGAIN, |host| {
             let (name, len) = (&raw mut peer.bytes, &raw mut peer.len);
@@ -203,7 +208,7 @@ impl Call<'_> {
         late: Errno,
         mut call: impl FnMut(RawFd) -> Result<T, Errno>,
     ) -> Result<T> {
-        let started = Instant::now();
+        let started = self.began();
         self.guest.retry(|| match call(socket.fd()?) {
             Err(Errno::EINTR) if timed_out(socket.fd()?, access, started) => Err(late),
             result => result,

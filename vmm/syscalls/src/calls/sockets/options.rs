@@ -111,19 +111,24 @@ pub(crate) fn socket_type(fd: RawFd) -> Result<i32, Errno> {
     read_as(fd, libc::SO_TYPE)
 }
 
-/// Whether the socket has a time-out for this direction, and it has passed.
-pub(in crate::calls) fn timed_out(fd: RawFd, access: Access, started: Instant) -> bool {
+pub(super) fn is_listening(fd: RawFd) -> bool {
+    read_as::<i32>(fd, libc::SO_ACCEPTCONN) == Ok(1)
+}
+
+/// The socket's time-out for this direction.
+pub(in crate::calls) fn time_limit(fd: RawFd, access: Access) -> Option<Duration> {
     let name = if access == Access::Read {
         libc::SO_SNDTIMEO
     } else {
         libc::SO_RCVTIMEO
     };
-    match read_as::<[u64; 2]>(fd, name) {
-        Err(_) | Ok([0, 0]) => false,
-        Ok([seconds, micros]) => {
-            started.elapsed() >= Duration::from_secs(seconds) + Duration::from_micros(micros)
-        }
-    }
+    let [seconds, micros] = read_as::<[u64; 2]>(fd, name).ok()?;
+    Some(Duration::from_secs(seconds) + Duration::from_micros(micros)).filter(|it| !it.is_zero())
+}
+
+/// Whether the socket has a time-out for this direction, and it has passed.
+pub(in crate::calls) fn timed_out(fd: RawFd, access: Access, started: Instant) -> bool {
+    time_limit(fd, access).is_some_and(|limit| started.elapsed() >= limit)
 }
 
 impl Call<'_> {
