@@ -13,7 +13,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -82,7 +82,11 @@ fn run_in(directory: &Path, input: &[u8]) -> io::Result<Vec<u64>> {
     let shared =
         [&pipe.1 as &dyn AsRawFd, &file, &pipe.0, &pair.0, &pair.1].map(AsRawFd::as_raw_fd);
     let flags = shared.map(kernel::status_flags);
-    let inheritance = inheritance_of(directory, &shared)?;
+    let mut inheritance = inheritance_of(directory, &shared)?;
+    let listener = UnixListener::bind(directory.join("stream"))?;
+    let _receiver = UnixDatagram::bind(directory.join("packet"))?;
+    let _waiting = UnixStream::connect(directory.join("stream"))?;
+    inheritance.grant(listener.as_raw_fd())?;
     let start = || {
         let mut process = Process::new(&inheritance);
         process.confined = true;

@@ -141,7 +141,10 @@ impl Script<'_> {
                 return self.value(kind, guest);
             }
             b'p' => [self.pick(&PATHS).as_bytes(), b"\0"].concat(),
-            b'a' => [&[1, 0], self.pick(&PATHS).as_bytes(), b"\0"].concat(),
+            b'a' => {
+                let names = [self.pick(&PATHS), "stream", "packet"];
+                [&[1, 0], self.pick(&names).as_bytes(), b"\0"].concat()
+            }
             b'e' => words(self, "n?").as_bytes().to_vec(),
             b'q' => {
                 let watches = words(self, "dsds");
