@@ -3,7 +3,7 @@
 use orbit_guest_runtime::abi;
 use orbit_snapshots::Options;
 
-use super::{Alloc, Area, AreaError, AreaMode, AreaSafe, Delegates};
+use super::{Alloc, Area, AreaError, AreaMode, AreaSafe, Delegates, LoadError};
 
 /// Makes areas with settings other than the defaults. One builder can make many.
 ///
@@ -66,10 +66,28 @@ impl AreaBuilder {
     /// Fails if a size is past its limit, if the address is misaligned or taken, if the kernel refuses
     /// the memory or a descriptor, or inside an orbit.
     pub fn build<T: AreaSafe>(&self, init: impl FnOnce(Alloc) -> T) -> Result<Area<T>, AreaError> {
+        let alloc = self.exclusive()?;
+        alloc.try_box(init(alloc.clone())).map(Area::from_root)
+    }
+
+    /// Makes an area whose root is what `read` deserializes. See [`Area::load`].
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`build`](Self::build) does, or with the error of `read`.
+    pub fn load<T: AreaSafe, E>(
+        &self,
+        read: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Area<T>, LoadError<E>> {
+        let alloc = self.exclusive()?;
+        let root = alloc.load(read).map_err(LoadError::Read)?;
+        Ok(Area::from_root(alloc.try_box(root)?))
+    }
+
+    fn exclusive(&self) -> Result<Alloc, AreaError> {
         let mut options = self.options.clone();
         (options.exclusive, options.never_remapped) = (true, true);
-        let alloc = Alloc::create(&options)?;
-        alloc.try_box(init(alloc.clone())).map(Area::from_root)
+        Alloc::create(&options)
     }
 
     /// Makes an area for delegate objects.

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::collections::Box;
 use super::memory::{Memory, is_inside};
-use super::{Alloc, AreaBuilder, AreaError, AreaSafe, AreaStats, Settled, walk};
+use super::{Alloc, AreaBuilder, AreaError, AreaSafe, AreaStats, LoadError, Settled, walk};
 
 /// The steps that a mutable borrow may spend on a walk: about a millisecond's worth.
 pub(super) const WALK_BUDGET: usize = 100_000;
@@ -78,6 +78,31 @@ impl<T: AreaSafe> Area<T> {
     /// Fails if the kernel refuses the memory or a descriptor, or inside an orbit.
     pub fn new(init: impl FnOnce(Alloc) -> T) -> Result<Self, AreaError> {
         Area::builder().build(init)
+    }
+
+    /// Makes an area whose root is what `read` deserializes, in any format. The
+    /// [containers](crate::collections) in it are made in the new area.
+    ///
+    /// ```
+    /// use orbit::collections::{BTreeMap, String};
+    /// use orbit::{Area, AreaSafe};
+    ///
+    /// #[derive(AreaSafe, serde::Deserialize)]
+    /// struct Bank {
+    ///     balances: BTreeMap<String, i64>,
+    /// }
+    ///
+    /// let checkpoint = r#"{"balances": {"savings": 100}}"#;
+    /// let bank: Area<Bank> = Area::load(|| serde_json::from_str(checkpoint))?;
+    /// assert_eq!(bank.balances["savings"], 100);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`new`](Self::new) does, or with the error of `read`.
+    pub fn load<E>(read: impl FnOnce() -> Result<T, E>) -> Result<Self, LoadError<E>> {
+        Area::builder().load(read)
     }
 
     pub(super) fn from_root(root: Box<T>) -> Self {

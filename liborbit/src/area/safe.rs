@@ -73,10 +73,20 @@ use super::walk::Walk;
 /// have no interior mutability, and must own or refer to no memory outside areas, apart from
 /// constants. Updates cannot modify such a value, and any containers in it keep their area from
 /// thawing. The trait's hidden items are not stable; do not implement them.
+///
+/// Another crate's plain type, such as a timestamp, goes in a wrapper of your own:
+///
+/// ```
+/// #[derive(Clone, Copy)]
+/// struct Stamp(libc::timespec);
+///
+/// // SAFETY: a `timespec` is two integers.
+/// unsafe impl orbit::AreaSafe for Stamp {}
+/// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot live in an area",
     label = "may point outside the area, or change behind a shared reference",
-    note = "use `Vec`, `Box`, `String`, `HashMap` and `HashSet` from `orbit::collections`",
+    note = "use `Vec`, `Box`, `String`, `HashMap`, `BTreeMap` and the others from `orbit::collections`",
     note = "add `#[derive(orbit::AreaSafe)]` to your own structs and enums",
     note = "replace references and `Rc` with indices or keys, and put locks around the area"
 )]

@@ -26,44 +26,52 @@ pub struct VacantEntry<'a, K, V> {
     pub(super) place: hash_table::VacantEntry<'a, (K, V), Alloc>,
 }
 
-impl<'a, K, V> Entry<'a, K, V> {
-    /// The key.
-    pub fn key(&self) -> &K {
-        match self {
-            Self::Occupied(entry) => entry.key(),
-            Self::Vacant(entry) => entry.key(),
+/// Defines the methods of the `Entry` that is in scope.
+macro_rules! entry_methods {
+    () => {
+        impl<'a, K, V> Entry<'a, K, V> {
+            /// The key.
+            pub fn key(&self) -> &K {
+                match self {
+                    Self::Occupied(entry) => entry.key(),
+                    Self::Vacant(entry) => entry.key(),
+                }
+            }
+
+            /// The value, which is set to `value` if there was none.
+            pub fn or_insert(self, value: V) -> &'a mut V {
+                self.or_insert_with(|| value)
+            }
+
+            /// The value, which `make` supplies if there was none.
+            pub fn or_insert_with(self, make: impl FnOnce() -> V) -> &'a mut V {
+                match self {
+                    Self::Occupied(entry) => entry.into_mut(),
+                    Self::Vacant(entry) => entry.insert(make()),
+                }
+            }
+
+            /// The value, which is set to the default if there was none.
+            pub fn or_default(self) -> &'a mut V
+            where
+                V: Default,
+            {
+                self.or_insert_with(V::default)
+            }
+
+            /// Calls `change` on the value, if there is one.
+            pub fn and_modify(mut self, change: impl FnOnce(&mut V)) -> Self {
+                if let Self::Occupied(entry) = &mut self {
+                    change(entry.get_mut());
+                }
+                self
+            }
         }
-    }
-
-    /// The value, which is set to `value` if there was none.
-    pub fn or_insert(self, value: V) -> &'a mut V {
-        self.or_insert_with(|| value)
-    }
-
-    /// The value, which `make` supplies if there was none.
-    pub fn or_insert_with(self, make: impl FnOnce() -> V) -> &'a mut V {
-        match self {
-            Self::Occupied(entry) => entry.into_mut(),
-            Self::Vacant(entry) => entry.insert(make()),
-        }
-    }
-
-    /// The value, which is set to the default if there was none.
-    pub fn or_default(self) -> &'a mut V
-    where
-        V: Default,
-    {
-        self.or_insert_with(V::default)
-    }
-
-    /// Calls `change` on the value, if there is one.
-    pub fn and_modify(mut self, change: impl FnOnce(&mut V)) -> Self {
-        if let Self::Occupied(entry) = &mut self {
-            change(entry.get_mut());
-        }
-        self
-    }
+    };
 }
+pub(super) use entry_methods;
+
+entry_methods!();
 
 impl<'a, K, V> OccupiedEntry<'a, K, V> {
     /// The stored key.

@@ -68,5 +68,6 @@ macro_rules! cloneable {
         }
     )+};
 }
+pub(super) use cloneable;
 
 cloneable!(Iter<K, V>, Keys<K, V>, Values<K, V>, SetIter<T>);

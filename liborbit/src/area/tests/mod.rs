@@ -1,7 +1,9 @@
 //! Tests of areas that need no orbit.
 
 mod containers;
+mod loading;
 mod modifications;
+mod ordered;
 mod thawing;
 mod views;
 

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::{address_of, rounds};
-use crate::collections::{Box, HashMap, HashSet, String, Vec};
+use crate::collections::{
+    BTreeMap, BTreeSet as Sorted, Box, HashMap, HashSet, String, Vec, VecDeque,
+};
 use crate::{Alloc, Area, AreaSafe, AreasMut, Delegates, Plain};
 
 #[derive(AreaSafe, Clone)]
@@ -23,6 +25,9 @@ struct Root {
     lists: HashMap<Vec<u8>, (u32, Vec<u16>)>,
     members: HashSet<u32>,
     boxed: Option<Box<i64>>,
+    ordered: BTreeMap<u16, u8>,
+    sorted: Sorted<u8>,
+    queue: VecDeque<u16>,
 }
 
 fn random_root(random: &mut fastrand::Rng, alloc: Alloc) -> Root {
@@ -39,7 +44,11 @@ fn random_root(random: &mut fastrand::Rng, alloc: Alloc) -> Root {
         lists: HashMap::new_in(alloc.clone()),
         members: HashSet::new_in(alloc.clone()),
         boxed: random.bool().then(|| Box::new_in(0, alloc.clone())),
+        ordered: BTreeMap::new_in(alloc.clone()),
+        sorted: Sorted::new_in(alloc.clone()),
+        queue: VecDeque::new_in(alloc.clone()),
     };
+    (root.ordered).extend((0..random.u16(..50)).map(|key| (key, 0)));
     for _ in 0..random.u8(..12) {
         root.shapes.push(kinds[random.usize(..3)].clone());
         root.lists.insert(
@@ -47,7 +56,11 @@ fn random_root(random: &mut fastrand::Rng, alloc: Alloc) -> Root {
             (0, alloc.vec(&[0; 3][..random.usize(..4)])),
         );
         root.members.insert(random.u32(..));
+        root.sorted.insert(random.u8(..));
+        root.queue.push_front(0);
+        root.queue.push_back(0);
     }
+    root.queue.pop_front();
     root.shapes.pop();
     root.lists.remove(&[0][..]);
     root
@@ -56,6 +69,8 @@ fn random_root(random: &mut fastrand::Rng, alloc: Alloc) -> Root {
 /// The address of every byte that a modification may write.
 fn open_bytes(root: &Root) -> BTreeSet<usize> {
     let mut places = vec![root.small.plain_bytes(), root.wide.plain_bytes()];
+    places.extend(root.ordered.values().map(Plain::plain_bytes));
+    places.extend(root.queue.iter().map(Plain::plain_bytes));
     places.extend(root.boxed.as_deref().map(Plain::plain_bytes));
     places.extend(root.shapes.iter().filter_map(|shape| match shape {
         Shape::Empty => None,
