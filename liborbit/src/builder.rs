@@ -9,7 +9,7 @@ use std::{fmt, time::Duration};
 use orbit_vmm_core::{Config, CrashDumps, Init, Observer, guest};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::encoding::{decode, encode, or_crash, put_closure, take_closure};
+use crate::encoding::{decode, encode_state, or_crash, put_closure, take_closure};
 use crate::{Borrowing, Error, Event, Orbit, Restart, Result};
 
 /// The options of a new [`Orbit`], whose store is an `S`. `'fd` is that of the granted descriptors.
@@ -239,7 +239,7 @@ impl<'fd, S> Builder<'fd, S> {
 
     /// The state that [`resume`](Builder::resume) gets at the first start.
     pub fn saved_state<T: Serialize + ?Sized>(mut self, state: &T) -> Self {
-        match encode(&Some(state), Vec::new()) {
+        match encode_state(state) {
             Ok(bytes) => self.config.saved_state = bytes,
             Err(error) => self.error = Some(error),
         }

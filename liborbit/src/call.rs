@@ -9,8 +9,9 @@ use orbit_snapshots::Take;
 use orbit_vmm_core::{Admission, Request, guest};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::encoding::{decode, encode, or_crash, put_closure, take_closure};
-use crate::{Areas, Future, Orbit, Result, Task};
+use crate::encoding::{decode, encode_argument, or_crash, put_closure, take_closure, with_encoded};
+use crate::fallible::{pack, unpack};
+use crate::{Areas, Future, IntoTaskError, Orbit, Result, Task};
 
 /// A call that is being put together, from [`Orbit::prepare`]. It names the areas `A`, and has the
 /// argument `T`.
@@ -62,8 +63,9 @@ impl<'o, S, A> Call<'o, S, A> {
         }
     }
 
-    /// Sends `arg` along, for the task to find in [`Task::arg`]. Encoded, and together with what the
-    /// closure captures, it may take up to [`MAX_ARGUMENT`](crate::limits::MAX_ARGUMENT) bytes.
+    /// Sends `arg` along, for the task to find in [`Task::arg`]. Its data, together with what the
+    /// closure captures, may take up to [`MAX_ARGUMENT`](crate::limits::MAX_ARGUMENT) bytes, and its
+    /// tags and names [as much again](crate::limits::MAX_DESCRIBED_ARGUMENT).
     pub fn arg<T: Serialize + DeserializeOwned>(self, arg: T) -> Call<'o, S, A, T> {
         Call {
             orbit: self.orbit,
@@ -132,7 +134,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
     ) -> Result<R> {
         below_caller(|caller_stack| {
             let call = self.submit(task, caller_stack)?;
-            crate::future::result(call.wait(None).transpose())
+            decode(crate::future::reply(call.wait(None).transpose())?)
         })
     }
 
@@ -144,7 +146,25 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         Ok(Future::new(
             self.submit(task, 0)?,
             self.orbit.operations.clone(),
+            |bytes| decode(bytes),
         ))
+    }
+
+    /// As [`run`](Self::run), for a task that may fail. See [`Orbit::try_call`].
+    pub fn try_run<R: Serialize + DeserializeOwned, E: IntoTaskError<Route>, Route>(
+        self,
+        task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> Result<R, E> + Copy + Send + 'static,
+    ) -> Result<R> {
+        unpack(self.run(move |view, context| pack(task(view, context)))?)
+    }
+
+    /// As [`start`](Self::start), for a task that may fail. See [`Orbit::try_call`].
+    pub fn try_start<R: Serialize + DeserializeOwned, E: IntoTaskError<Route>, Route>(
+        self,
+        task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> Result<R, E> + Copy + Send + 'static,
+    ) -> Result<Future<R>> {
+        let call = self.start(move |view, context| pack(task(view, context)))?;
+        Ok(call.unpacked())
     }
 
     /// A `caller_stack` says that the areas stay borrowed until the call has ended, and that nobody pulls.
@@ -165,7 +185,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         put_closure(&task, &mut argument);
         self.areas
             .encode(&mut |word| argument.extend_from_slice(&word.to_ne_bytes()));
-        let argument = encode(&self.arg, argument)?;
+        let argument = encode_argument("the argument's size in bytes", &self.arg, argument)?;
         let request = Request {
             entry: entry::<S, A, T, R, F>,
             function: 0,
@@ -220,13 +240,7 @@ where
         let freed_before = guest::blocks_freed();
         // SAFETY: init put an `S` there, and only one task runs at a time.
         let result = task(view, Task::new(unsafe { store.as_mut() }, arg));
-        let mut short = [0; 64];
-        match postcard::to_slice(&result, &mut short) {
-            Ok(bytes) => or_crash(guest::set_result(bytes)),
-            Err(_) => or_crash(
-                encode(&result, Vec::new()).and_then(|bytes| Ok(guest::set_result(&bytes)?)),
-            ),
-        }
+        or_crash(with_encoded(&result, |bytes| Ok(guest::set_result(bytes)?)));
         drop(result);
         if guest::has_written_areas() {
             let freed = guest::blocks_freed().wrapping_sub(freed_before);

@@ -1,6 +1,5 @@
 //! The handle on a call that was started.
 
-use std::marker::PhantomData;
 use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,6 +10,7 @@ use orbit_vmm_core::Reply;
 use serde::de::DeserializeOwned;
 
 use crate::encoding::decode;
+use crate::fallible::{Outcome, unpack};
 use crate::operation::Operations;
 use crate::{Error, Result, Update};
 
@@ -32,7 +32,7 @@ use crate::{Error, Result, Update};
 pub struct Future<R> {
     core: orbit_vmm_core::Future,
     operations: Arc<Operations>,
-    result: PhantomData<fn() -> R>,
+    decode: fn(&[u8]) -> Result<R>,
 }
 
 impl<R> fmt::Debug for Future<R> {
@@ -41,16 +41,16 @@ impl<R> fmt::Debug for Future<R> {
     }
 }
 
-/// Decodes the outcome of a wait that had no limit, and so has one.
-pub(crate) fn result<R: DeserializeOwned>(outcome: Option<Result<&Reply>>) -> Result<R> {
-    decode(&outcome.unwrap_or(Err(Error::Destroyed))?.bytes)
+/// The bytes from a wait that had no limit, and so has an outcome.
+pub(crate) fn reply(outcome: Option<Result<&Reply>>) -> Result<&[u8]> {
+    Ok(&outcome.unwrap_or(Err(Error::Destroyed))?.bytes)
 }
 
 impl<R: DeserializeOwned> Future<R> {
     /// Waits for the call to end. Updates that were not pulled are dropped, and so are later ones.
     pub fn wait(self) -> Result<R> {
         self.core.refuse_updates()?;
-        result(self.core.wait(None).transpose())
+        (self.decode)(reply(self.core.wait(None).transpose())?)
     }
 
     /// Waits for at most `limit`. `None` means that the call goes on.
@@ -58,7 +58,7 @@ impl<R: DeserializeOwned> Future<R> {
         self.core
             .wait(Some(limit))
             .transpose()
-            .map(|outcome| decode(&outcome?.bytes))
+            .map(|outcome| (self.decode)(&outcome?.bytes))
     }
 
     /// The result, if the call has ended.
@@ -67,12 +67,23 @@ impl<R: DeserializeOwned> Future<R> {
     }
 }
 
+impl<R: DeserializeOwned> Future<Outcome<R>> {
+    /// Makes the task's error the call's.
+    pub(crate) fn unpacked(self) -> Future<R> {
+        Future::new(self.core, self.operations, |bytes| unpack(decode(bytes)?))
+    }
+}
+
 impl<R> Future<R> {
-    pub(crate) fn new(core: orbit_vmm_core::Future, operations: Arc<Operations>) -> Self {
+    pub(crate) fn new(
+        core: orbit_vmm_core::Future,
+        operations: Arc<Operations>,
+        decode: fn(&[u8]) -> Result<R>,
+    ) -> Self {
         Self {
             core,
             operations,
-            result: PhantomData,
+            decode,
         }
     }
 
@@ -90,7 +101,8 @@ impl<R> Future<R> {
     }
 
     /// Waits for the next update. `None` means that the task has returned and none is left. If the
-    /// call failed, its error follows the updates that it had pushed.
+    /// call failed, its error follows the updates that it had pushed. An error that the task
+    /// [returned](crate::Orbit::try_call) is its result, which [`wait`](Self::wait) gives.
     pub fn pull(&self) -> Result<Option<Update>> {
         self.pull_within(None)
     }

@@ -7,9 +7,11 @@ use std::sync::Arc;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::encoding::encode;
+use crate::encoding::encode_state;
 use crate::operation::Operations;
-use crate::{Areas, Builder, Call, Future, Limits, Operation, Restart, Result, Stats};
+use crate::{
+    Areas, Builder, Call, Future, IntoTaskError, Limits, Operation, Restart, Result, Stats,
+};
 
 /// A guest that runs this program's functions, one call at a time and in order. `S` is the type of
 /// its [store](Builder::init).
@@ -98,6 +100,42 @@ impl<S> Orbit<S> {
         self.prepare(areas).start(move |view, _| task(view))
     }
 
+    /// As [`call`](Self::call), for a task that may fail and so can use `?`. Its error comes back as
+    /// [`Error::Failed`](crate::Error::Failed), with its message and those of its sources. That is no
+    /// crash: the orbit and its store go on.
+    ///
+    /// ```
+    /// # use orbit::{Error, Orbit};
+    /// let orbit = Orbit::new("reader")?;
+    /// let outcome = orbit.try_call((), |()| -> std::io::Result<usize> {
+    ///     Ok(std::fs::read("/no/such/file")?.len())
+    /// });
+    /// let Err(Error::Failed(error)) = outcome else { panic!() };
+    /// assert_eq!(error.io_kind(), Some(std::io::ErrorKind::NotFound));
+    /// # Ok::<(), orbit::Error>(())
+    /// ```
+    pub fn try_call<A: Areas, R: Serialize + DeserializeOwned, E: IntoTaskError<Route>, Route>(
+        &self,
+        areas: A,
+        task: impl for<'a> FnOnce(A::View<'a>) -> Result<R, E> + Copy + Send + 'static,
+    ) -> Result<R> {
+        self.prepare(areas).try_run(move |view, _| task(view))
+    }
+
+    /// As [`call_async`](Self::call_async), for a task that may fail. See [`try_call`](Self::try_call).
+    pub fn try_call_async<
+        A: Areas,
+        R: Serialize + DeserializeOwned,
+        E: IntoTaskError<Route>,
+        Route,
+    >(
+        &self,
+        areas: A,
+        task: impl for<'a> FnOnce(A::View<'a>) -> Result<R, E> + Copy + Send + 'static,
+    ) -> Result<Future<R>> {
+        self.prepare(areas).try_start(move |view, _| task(view))
+    }
+
     /// Begins a call that has an argument or options, or that uses the store or pushes updates.
     pub fn prepare<A: Areas>(&self, areas: A) -> Call<'_, S, A> {
         Call::new(self, areas)
@@ -157,7 +195,7 @@ impl<S> Orbit<S> {
     /// Keeps `state` for the [init function](Builder::resume) of every later restart. A restart runs
     /// init only when a call needs it, so this is still in time after a crash.
     pub fn save_state<T: Serialize + ?Sized>(&self, state: &T) -> Result<()> {
-        self.core.set_saved_state(encode(&Some(state), Vec::new())?)
+        self.core.set_saved_state(encode_state(state)?)
     }
 
     /// Duplicates `fd` into the orbit, where it has the number that is returned: its own. The

@@ -34,7 +34,9 @@
 //! # What comes back
 //!
 //! A task's result is serialized, and so is the data in its [`Update`]s. The host decodes and checks
-//! both, so safe code stays sound whatever the task does.
+//! both, so safe code stays sound whatever the task does. The format describes itself, so tagged enums,
+//! flattened and skipped fields and `serde_json::Value` all come back. A task that uses `?` is called
+//! with [`Orbit::try_call`].
 //!
 //! # What does not compile
 //!
@@ -79,6 +81,7 @@ mod builder;
 mod c;
 mod call;
 mod encoding;
+mod fallible;
 mod future;
 mod handle;
 mod operation;
@@ -94,13 +97,14 @@ pub use builder::Builder;
 #[doc(hidden)]
 pub use c::{adopt_area, at_boundary};
 pub use call::Call;
+pub use fallible::IntoTaskError;
 pub use future::Future;
 pub use handle::Orbit;
 pub use operation::Operation;
 pub use orbit_vmm_core::{
     Access, Activity, Backtrace, Borrowing, Cause, Changes, Crash, Error, Event, Frame, Hold,
-    HostReport, Latency, Limits, Restart, Result, Stats, ThreadName, allow_parking, check_host,
-    is_inside, metrics, prepare, set_signal,
+    HostReport, Latency, Limits, Restart, Result, Stats, TaskError, ThreadName, allow_parking,
+    check_host, is_inside, metrics, prepare, set_signal,
 };
 pub use task::{Task, UpdateBuilder};
 pub use update::{Record, Update};
@@ -109,13 +113,11 @@ pub use update::{Record, Update};
 /// threads `EAGAIN`.
 pub mod limits {
     pub use orbit_vmm_core::limits::{
-        MAX_AREAS, MAX_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS, MAX_RESULT, MAX_THREADS,
-        MAX_UPDATE,
+        MAX_AREAS, MAX_ARGUMENT, MAX_DESCRIBED_ARGUMENT, MAX_NAME, MAX_QUEUED_BYTES, MAX_RECORDS,
+        MAX_RESULT, MAX_THREADS, MAX_UPDATE,
     };
 
-    /// The most items of sequences and maps, in one whole value, that take no bytes when encoded, as
-    /// those of a `Vec<()>` do. Such an item counts once more for each of its fields, and for each
-    /// byte that it takes in memory. Past this, the answer is
-    /// [`Error::Encoding`](crate::Error::Encoding).
+    /// A number of items like `()` that any value may hold. Each takes a byte, and only the value's size
+    /// limits them.
     pub const MAX_EMPTY_ITEMS: usize = 1 << 22;
 }

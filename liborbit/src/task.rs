@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use orbit_vmm_core::{RecordKind, guest};
 use serde::Serialize;
 
-use crate::encoding::{encode, or_crash};
+use crate::encoding::{or_crash, with_encoded};
 use crate::{Operation, Plain, Result};
 
 /// The running call, as its task sees it.
@@ -65,7 +65,7 @@ impl UpdateBuilder<'_> {
 
     /// Adds a value, for [`Update::decode`](crate::Update::decode) or [`Record::decode`](crate::Record::decode).
     pub fn data<M: Serialize + ?Sized>(&mut self, message: &M) -> Result<()> {
-        self.bytes(&encode(message, Vec::new())?)
+        with_encoded(message, |bytes| self.bytes(bytes))
     }
 
     /// Adds bytes as they are.
@@ -90,11 +90,9 @@ impl UpdateBuilder<'_> {
 
     /// Asks the host to run `operation` on `argument`.
     pub fn operation<A: Serialize>(&mut self, operation: Operation<A>, argument: &A) -> Result<()> {
-        self.add_copy(
-            RecordKind::Operation,
-            &encode(argument, Vec::new())?,
-            operation.id,
-        )
+        with_encoded(argument, |bytes| {
+            self.add_copy(RecordKind::Operation, bytes, operation.id)
+        })
     }
 
     /// Hands the update to the host, which can pull it at once.

@@ -2,6 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use crate::TaskError;
 use crate::{Backtrace, Crash, crash::Refusals, guest::Refusal};
 
 /// The result of an operation on an orbit.
@@ -14,6 +15,10 @@ pub enum Error {
     /// The task, or the init function before it, crashed or passed its memory limit.
     #[error("{0}")]
     Crashed(Arc<Crash>),
+
+    /// The task returned this error. The orbit and its store go on.
+    #[error(transparent)]
+    Failed(TaskError),
 
     /// The call ran past its deadline and was stopped.
     #[error(
@@ -153,6 +158,7 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Crashed(_) => libc::EOWNERDEAD,
+            Self::Failed(error) => error.raw_os_error().unwrap_or(libc::EIO),
             Self::TimedOut { .. } => libc::ETIMEDOUT,
             Self::Cancelled | Self::Skipped | Self::Destroyed => libc::ECANCELED,
             Self::Dead(_) | Self::Killed => libc::ESRCH,

@@ -36,6 +36,7 @@ mod program;
 mod ranges;
 mod runner;
 mod stats;
+mod task_error;
 mod updates;
 
 pub use calls::{Admission, Future, Reply, Request};
@@ -54,6 +55,7 @@ pub use orbit_guest_runtime::{self as guest, abi::Entry, is_inside, wire::Record
 pub use orbit_process::hold::{Hold, allow_parking};
 pub use program::host_function;
 pub use stats::{Activity, Stats};
+pub use task_error::TaskError;
 pub use updates::{Record, Update};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -9,6 +9,8 @@ use crate::{Error, Result};
 
 /// The most bytes in a call's argument, and in a saved state.
 pub const MAX_ARGUMENT: usize = 1 << 20;
+/// The most bytes in a Rust argument or saved state together with the tags and names that describe it.
+pub const MAX_DESCRIBED_ARGUMENT: usize = 2 * MAX_ARGUMENT;
 /// The most bytes of arguments that may wait in one orbit's queue. A call with globals is refused
 /// once the copies that wait there take this much, or the orbit's memory limit if that is more.
 pub const MAX_QUEUED_BYTES: usize = 256 << 20;

@@ -10,7 +10,7 @@ use orbit_process::heap_bypass::HeapBypass;
 
 use crate::calls::{Call, Descriptors, Globals, Locked, Purpose, Shared, Ticket, check_side};
 use crate::control::{self, Agent, Hooks, registry};
-use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_NAME, within};
+use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_DESCRIBED_ARGUMENT, MAX_NAME, within};
 use crate::moment::{Snapshots, Wish};
 use crate::{Config, Error, Future, Hold, Limits, Observer, Request, Restart, Result, Stats};
 use crate::{audit, host, log, os, program::Image, runner};
@@ -25,7 +25,11 @@ pub struct Orbit {
 }
 
 fn check_saved_state(bytes: &[u8]) -> Result<()> {
-    within("the saved state's size in bytes", bytes.len(), MAX_ARGUMENT)
+    within(
+        "the saved state's size in bytes",
+        bytes.len(),
+        MAX_DESCRIBED_ARGUMENT,
+    )
 }
 
 impl Orbit {
@@ -121,7 +125,7 @@ impl Orbit {
         let _bypass = HeapBypass::enter();
         request.globals |= self.shared.fresh && self.shared.inherit_memory;
         let size = request.argument.len();
-        within("the argument's size in bytes", size, MAX_ARGUMENT)?;
+        within("the argument's size in bytes", size, MAX_DESCRIBED_ARGUMENT)?;
         within("the number of areas in the call", areas, MAX_AREAS)?;
         let mut traced_from = None;
         if areas > 0 || request.globals {

@@ -1,114 +1,315 @@
-//! Reads `postcard`'s format, within limits.
+//! Reads a value in our [format](super::format), within limits.
 //!
-//! The input's length bounds neither the stack that decoding takes, nor its time: five bytes can
-//! announce four billion items of `()`. `postcard` has no hook for such items, so it reads only the
-//! scalars and strings, and the values that hold others are walked here.
+//! Each value takes a byte, so the input's length bounds the time. The depth is bounded here. A method
+//! first tries what its type asks for, and leaves anything else to [`Decoder::describe`].
 
-use std::fmt;
+use std::cell::Cell;
+use std::ops::Range;
 
-use postcard::Error;
-use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
+use serde::de::{self, Deserialize, IgnoredAny, Visitor};
 
-use crate::limits::MAX_EMPTY_ITEMS;
+use super::access::{Bytes, Entries, Fields, Items, Pairs, Tagged, Variant};
+use super::format::*;
+use super::shapes::{Fit, Table};
 
-type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// The most stack that decoding may take. It is well below a thread's usual size, because the program
+/// The most stack that decoding may take. It is below a thread's usual size, because the program
 /// has to drop the value on its own stack.
-const MAX_STACK: usize = 768 << 10;
+const MAX_STACK: usize = 1280 << 10;
+/// The most levels of a value whose type asks what comes next. Serde may buffer such a value and then
+/// decode the buffer, with larger frames and out of our sight.
+const MAX_UNTYPED_DEPTH: usize = 256;
 
-/// Why some bytes were not decoded.
-pub(super) enum Problem {
-    Malformed(Error),
-    LeftOver(usize),
-    TooDeep,
-    TooManyEmptyItems,
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Malformed(error) => error.fmt(f),
-            Self::LeftOver(count) => write!(f, "{count} bytes are left over"),
-            Self::TooDeep => write!(
-                f,
-                "it nests so deeply that decoding takes over {} KiB of stack: flatten it",
-                MAX_STACK >> 10
-            ),
-            Self::TooManyEmptyItems => write!(
-                f,
-                "it is past the limit of {MAX_EMPTY_ITEMS} items that take no bytes, as `()` does: \
-                 unless its length is damaged, send their number in their place"
-            ),
-        }
-    }
+/// How structs are offered to their types. Nothing tells what a type can take but trying.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Manner {
+    /// As sequences where possible, which is quickest.
+    Sequences,
+    Maps,
+    /// As maps, and with no field taken for a renamed one.
+    MapsAsSent,
 }
 
 /// Decodes all of `bytes`. The caller sees to it that there is far more than [`MAX_STACK`].
 #[inline]
-pub(super) fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
-    let mut decoder = Decoder {
-        rest: bytes,
-        floor: stack_pointer().saturating_sub(MAX_STACK),
-        allowance: MAX_EMPTY_ITEMS,
-        fields: 0,
-        refusal: None,
-    };
-    match (T::deserialize(&mut decoder), decoder.refusal) {
-        (_, Some(refusal)) => Err(refusal),
-        (Err(error), _) => Err(Problem::Malformed(error)),
-        (Ok(value), _) if decoder.rest.is_empty() => Ok(value),
-        (Ok(_), _) => Err(Problem::LeftOver(decoder.rest.len())),
-    }
+pub(super) fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+    let mut decoder = Decoder::new(bytes, Manner::Sequences);
+    decoder
+        .whole()
+        .or_else(|problem| read_again(bytes, &mut decoder, problem))
 }
 
-struct Decoder<'a> {
-    rest: &'a [u8],
+/// Tries the manners that are left. If all fail, the first problem says most.
+#[cold]
+#[inline(never)]
+fn read_again<'a, T: Deserialize<'a>>(
+    bytes: &'a [u8],
+    decoder: &mut Decoder<'a>,
+    first: Problem,
+) -> Result<T> {
+    while let (None, Some(manner)) = (&decoder.refusal, decoder.next_manner) {
+        *decoder = Decoder::new(bytes, manner);
+        if let Ok(value) = decoder.whole() {
+            return Ok(value);
+        }
+    }
+    Err(decoder.refusal.take().unwrap_or(first))
+}
+
+pub(super) struct Decoder<'a> {
+    pub(super) input: Input<'a>,
+    /// Many values have no names.
+    table: Option<Box<Table<'a>>>,
+    /// The last one whose head was read. It is here to keep the frames of a recursive enum small.
+    pub(super) variant: Variant<'a>,
     /// No value is entered with the stack below this address.
     floor: usize,
-    /// What is left of [`MAX_EMPTY_ITEMS`].
-    allowance: usize,
-    /// The fields of all tuples, arrays and structs so far.
-    fields: usize,
-    /// The limit that was passed. It is kept here because a type may ignore an error.
+    untyped_depth: usize,
+    manner: Manner,
+    /// A later manner that would make a difference.
+    next_manner: Option<Manner>,
+    /// Whether a value was left half read. It is kept here because a type may ignore an error.
+    is_lost: bool,
+    /// What no other manner would cure.
     refusal: Option<Problem>,
 }
 
 impl<'a> Decoder<'a> {
-    /// Has `postcard` read something that holds no other value.
-    #[inline]
-    fn leaf<T>(&mut self, read: impl FnOnce(&mut Leaves<'a>) -> Result<T>) -> Result<T> {
-        let mut leaves = Leaves::from_bytes(self.rest);
-        let value = read(&mut leaves);
-        self.rest = leaves.finalize()?;
-        value
+    #[inline(always)]
+    fn new(bytes: &'a [u8], manner: Manner) -> Self {
+        Self {
+            input: Input(Cell::new(if bytes.is_empty() { &[UNIT] } else { bytes })),
+            table: None,
+            variant: Variant::default(),
+            floor: stack_pointer().saturating_sub(MAX_STACK),
+            untyped_depth: 0,
+            manner,
+            next_manner: None,
+            is_lost: false,
+            refusal: None,
+        }
     }
 
-    /// Reads the tag or length that a nested value begins with.
     #[inline]
-    fn enter<T: Deserialize<'a>>(&mut self) -> Result<T> {
-        self.check_depth()?;
-        self.leaf(|leaves| T::deserialize(leaves))
+    pub(super) fn table(&mut self) -> &mut Table<'a> {
+        Table::in_place(&mut self.table)
     }
 
     #[inline]
-    fn check_depth(&mut self) -> Result<()> {
+    fn whole<T: Deserialize<'a>>(&mut self) -> Result<T> {
+        let value = T::deserialize(&mut *self)?;
+        if self.is_lost || self.input.len() > 0 {
+            self.check_end()?;
+        }
+        Ok(value)
+    }
+
+    #[cold]
+    fn check_end(&mut self) -> Result<()> {
+        if self.is_lost {
+            return Err(Problem::new("its type passed over an error"));
+        }
+        let left = self.input.len();
+        // The table may serve only a form that was passed over, and a type may not ask for its `()`.
+        let is_whole =
+            Table::in_place(&mut self.table).load(&self.input).is_some() || self.input.mark(UNIT);
+        match is_whole && self.input.len() == 0 {
+            true => Ok(()),
+            false => Err(Problem::new(format_args!("{left} bytes are left over"))),
+        }
+    }
+
+    /// Ends the decoding: from here on there is no input.
+    #[cold]
+    pub(super) fn lose(&mut self, problem: Problem) -> Problem {
+        self.is_lost = true;
+        self.input.0.set(&[]);
+        problem
+    }
+
+    #[cold]
+    fn refuse(&mut self, message: std::fmt::Arguments<'_>) -> Problem {
+        if !self.is_lost {
+            self.refusal = Some(Problem::new(message));
+        }
+        self.lose(Problem::new(message))
+    }
+
+    #[cold]
+    pub(super) fn damaged(&mut self) -> Problem {
+        self.refuse(format_args!("it is damaged or cut short"))
+    }
+
+    #[cold]
+    fn too_deep(&mut self) -> Problem {
+        self.refuse(format_args!(
+            "it nests so deeply that decoding takes over {} KiB of stack, or over \
+             {MAX_UNTYPED_DEPTH} levels that have no fixed type: flatten it",
+            MAX_STACK >> 10
+        ))
+    }
+
+    #[inline]
+    pub(super) fn check_depth(&mut self) -> Result<()> {
         match stack_pointer() < self.floor {
-            true => Err(self.refuse(Problem::TooDeep)),
+            true => Err(self.too_deep()),
             false => Ok(()),
         }
     }
 
-    /// Ends the decoding: from here on there is no input, and no value can be entered.
+    /// Passes on what a visitor made of a value, unless it has `left` some of its parts unread.
+    #[inline]
+    pub(super) fn leave<T>(&mut self, outcome: Result<T>, left: usize) -> Result<T> {
+        match outcome {
+            Ok(value) if left == 0 => Ok(value),
+            Ok(_) => Err(self.lose(unread(left))),
+            Err(problem) => Err(self.lose(problem)),
+        }
+    }
+
+    #[inline]
+    fn shape(&mut self, number: usize) -> Result<Range<usize>> {
+        (Table::in_place(&mut self.table).shape(number, &self.input)).ok_or_else(|| self.damaged())
+    }
+
+    /// Takes the head of a variant, if one is next.
+    #[inline]
+    fn open_variant(&mut self, expected: &'static [&'static str]) -> Option<()> {
+        let Some(number) = self.input.unsigned::<usize>(VARIANT) else {
+            return self.open_variant_of_json();
+        };
+        let found = Table::in_place(&mut self.table).variant(number >> 1, &self.input, expected);
+        let (name, index, is_known) = found.ok_or_else(|| self.damaged()).ok()?;
+        self.variant = Variant {
+            name,
+            index: Some(index),
+            is_known,
+            has_value: number & 1 == 1,
+        };
+        Some(())
+    }
+
+    /// A type that was written for JSON may send a name, or a map from one.
     #[cold]
-    fn refuse(&mut self, problem: Problem) -> Error {
-        self.refusal.get_or_insert(problem);
-        (self.rest, self.floor, self.allowance) = (&[], usize::MAX, 0);
-        Error::DeserializeUnexpectedEnd
+    fn open_variant_of_json(&mut self) -> Option<()> {
+        let ahead = Input(self.input.0.clone());
+        let entries = ahead.count(MAP);
+        let name = ahead.str().filter(|_| matches!(entries, None | Some(1)))?;
+        self.input.0.set(ahead.0.get());
+        self.variant = Variant {
+            name,
+            has_value: entries.is_some(),
+            ..Variant::default()
+        };
+        Some(())
+    }
+
+    /// Takes the head of a struct that can be offered as a sequence, and gives the number of its fields.
+    #[inline]
+    fn struct_as_sequence(&mut self, expected: &'static [&'static str]) -> Option<(usize, Fit)> {
+        if self.manner != Manner::Sequences {
+            return None;
+        }
+        let number = Input(self.input.0.clone()).shape(STRUCT)?;
+        let count = Table::in_place(&mut self.table)
+            .shape(number, &self.input)?
+            .len();
+        let fit = Some(self.table().fit(number, expected)).filter(|fit| *fit != Fit::ByName)?;
+        self.input.shape(STRUCT)?;
+        self.next_manner = Some(Manner::Maps);
+        Some((count, fit))
+    }
+
+    #[inline(never)]
+    fn struct_as_map<V: Visitor<'a>>(
+        &mut self,
+        expected: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value> {
+        let Some(number) = (self.input.shape(STRUCT)).or_else(|| self.input.shape(SPARSE)) else {
+            return self.describe(visitor);
+        };
+        let names = self.shape(number)?;
+        let mut renamed = None;
+        if self.manner < Manner::MapsAsSent && self.table().fit(number, expected) == Fit::ByPlace {
+            self.next_manner.get_or_insert(Manner::MapsAsSent);
+            // With aliases among them, the expected names say nothing of places.
+            renamed = Some(expected).filter(|_| expected.len() == names.len());
+        }
+        Fields::visit(self, names, renamed, visitor)
+    }
+
+    /// Offers a map as its pairs, and a struct as its fields' values.
+    #[inline(never)]
+    fn other_sequence<V: Visitor<'a>>(&mut self, visitor: V) -> Result<V::Value> {
+        if let Some(bytes) = (self.input.bytes(PACKED)).or_else(|| self.input.bytes(BYTES)) {
+            Bytes::visit(bytes, visitor)
+        } else if let Some(count) = self.input.count(MAP) {
+            Pairs::visit(self, count, visitor)
+        } else if let Some(number) = self.input.shape(STRUCT) {
+            let count = self.shape(number)?.len();
+            Items::visit(self, count, false, visitor)
+        } else {
+            self.describe(visitor)
+        }
+    }
+
+    /// Tells `visitor` what comes next.
+    #[inline(never)]
+    fn describe<V: Visitor<'a>>(&mut self, visitor: V) -> Result<V::Value> {
+        self.check_depth()?;
+        let Some(token) = self.input.token() else {
+            return Err(self.damaged());
+        };
+        match token {
+            Token::Unit => visitor.visit_unit(),
+            Token::Bool(value) => visitor.visit_bool(value),
+            Token::U8(value) => visitor.visit_u8(value),
+            Token::U16(value) => visitor.visit_u16(value),
+            Token::U32(value) => visitor.visit_u32(value),
+            Token::U64(value) => visitor.visit_u64(value),
+            Token::U128(value) => visitor.visit_u128(value),
+            Token::I8(value) => visitor.visit_i8(value),
+            Token::I16(value) => visitor.visit_i16(value),
+            Token::I32(value) => visitor.visit_i32(value),
+            Token::I64(value) => visitor.visit_i64(value),
+            Token::I128(value) => visitor.visit_i128(value),
+            Token::F32(value) => visitor.visit_f32(value),
+            Token::F64(value) => visitor.visit_f64(value),
+            Token::Char(value) => visitor.visit_char(value),
+            Token::Str(text) => visitor.visit_borrowed_str(text),
+            Token::Bytes(bytes) => visitor.visit_borrowed_bytes(bytes),
+            Token::Packed(bytes) => Bytes::visit(bytes, visitor),
+            Token::None => visitor.visit_none(),
+            Token::Some => {
+                let outcome = visitor.visit_some(&mut *self);
+                self.leave(outcome, 0)
+            }
+            Token::Seq(count) => Items::visit(self, count, false, visitor),
+            Token::Map(count) => Entries::visit(self, count, false, visitor),
+            Token::Struct(number) => {
+                let names = self.shape(number)?;
+                Fields::visit(self, names, None, visitor)
+            }
+            Token::Variant(number) => {
+                let names = self.shape((number >> 1) as usize)?;
+                match self.table().names[names] {
+                    [name] if number & 1 == 0 => visitor.visit_borrowed_str(name),
+                    [name] => Tagged::visit(self, name, visitor),
+                    _ => Err(self.damaged()),
+                }
+            }
+            Token::Both => {
+                let readable = self.describe(visitor)?;
+                IgnoredAny::deserialize(self).map(|_| readable)
+            }
+        }
     }
 }
 
-type Leaves<'a> = postcard::Deserializer<'a, postcard::de_flavors::Slice<'a>>;
+#[cold]
+pub(super) fn unread(count: usize) -> Problem {
+    Problem::new(format_args!("it has {count} items too many"))
+}
 
 #[inline(always)]
 fn stack_pointer() -> usize {
@@ -121,250 +322,175 @@ fn stack_pointer() -> usize {
 }
 
 macro_rules! leaves {
+    ($($($method:ident)+ => $visit:ident($read:expr);)*) => {$($(
+        #[inline]
+        fn $method<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
+            let read: fn(&Input<'a>) -> Option<_> = $read;
+            match read(&self.input) {
+                Some(value) => visitor.$visit(value),
+                None => self.describe(visitor),
+            }
+        }
+    )+)*};
+}
+
+macro_rules! described {
     ($($method:ident)*) => {$(
         #[inline]
         fn $method<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-            self.leaf(|leaves| leaves.$method(visitor))
+            self.describe(visitor)
         }
     )*};
 }
 
 impl<'a> de::Deserializer<'a> for &mut Decoder<'a> {
-    type Error = Error;
+    type Error = Problem;
 
     leaves! {
-        deserialize_bool deserialize_char deserialize_f32 deserialize_f64 deserialize_unit
-        deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_i128
-        deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64 deserialize_u128
-        deserialize_str deserialize_string deserialize_bytes deserialize_byte_buf
-        deserialize_any deserialize_identifier deserialize_ignored_any
+        deserialize_u8 => visit_u8(|input| input.unsigned(U8));
+        deserialize_u16 => visit_u16(|input| input.unsigned(U16));
+        deserialize_u32 => visit_u32(|input| input.unsigned(U32));
+        deserialize_u64 => visit_u64(|input| input.unsigned(U64));
+        deserialize_i8 => visit_i8(|input| input.signed(I8));
+        deserialize_i16 => visit_i16(|input| input.signed(I16));
+        deserialize_i32 => visit_i32(|input| input.signed(I32));
+        deserialize_i64 => visit_i64(|input| input.signed(I64));
+        deserialize_f32 => visit_f32(|input| input.marked(F32).map(f32::from_le_bytes));
+        deserialize_f64 => visit_f64(|input| input.marked(F64).map(f64::from_le_bytes));
+        deserialize_bool => visit_bool(|input| {
+            let tag = input.peek().filter(|tag| matches!(*tag, FALSE | TRUE))?;
+            input.mark(tag).then_some(tag == TRUE)
+        });
+        deserialize_str deserialize_string => visit_borrowed_str(Input::str);
+        deserialize_bytes deserialize_byte_buf => visit_borrowed_bytes(|input| {
+            input.bytes(BYTES).or_else(|| input.bytes(PACKED))
+        });
     }
 
+    described!(deserialize_u128 deserialize_i128 deserialize_char);
+    described!(deserialize_identifier deserialize_ignored_any);
+
+    /// Whoever asks is given the compact form.
     #[inline]
     fn is_human_readable(&self) -> bool {
+        let ahead = Input(self.input.0.clone());
+        if ahead.mark(BOTH) && ahead.bytes(BYTES).is_some() {
+            self.input.0.set(ahead.0.get());
+        }
         false
     }
 
+    fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
+        if self.untyped_depth > MAX_UNTYPED_DEPTH {
+            return Err(self.too_deep());
+        }
+        self.untyped_depth += 1;
+        let outcome = self.describe(visitor);
+        self.untyped_depth -= 1;
+        outcome
+    }
+
     #[inline]
-    fn deserialize_option<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-        match self.enter::<u8>()? {
-            0 => visitor.visit_none(),
-            1 => visitor.visit_some(self),
-            _ => Err(Error::DeserializeBadOption),
+    fn deserialize_unit<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
+        match self.input.mark(UNIT) {
+            true => visitor.visit_unit(),
+            false => self.describe(visitor),
         }
     }
 
     #[inline]
     fn deserialize_unit_struct<V: Visitor<'a>>(self, _: &str, visitor: V) -> Result<V::Value> {
-        visitor.visit_unit()
+        self.deserialize_unit(visitor)
     }
 
     #[inline]
-    fn deserialize_newtype_struct<V: Visitor<'a>>(self, _: &str, visitor: V) -> Result<V::Value> {
+    fn deserialize_option<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
+        if self.input.mark(NONE) || self.input.mark(UNIT) {
+            return visitor.visit_none();
+        }
+        // A type that was written for JSON may send the value bare.
+        self.input.mark(SOME);
         self.check_depth()?;
-        visitor.visit_newtype_struct(self)
+        visitor.visit_some(self)
+    }
+
+    #[inline]
+    fn deserialize_newtype_struct<V: Visitor<'a>>(
+        self,
+        name: &str,
+        visitor: V,
+    ) -> Result<V::Value> {
+        self.check_depth()?;
+        // `RawValue` asks for a newtype, but has written a struct and reads a map.
+        match name == "$serde_json::private::RawValue" {
+            true => self.describe(visitor),
+            false => visitor.visit_newtype_struct(self),
+        }
     }
 
     #[inline]
     fn deserialize_seq<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-        visitor.visit_seq(Items::enter(self)?)
+        match self.input.count(SEQ) {
+            Some(count) => Items::visit(self, count, false, visitor),
+            None => self.other_sequence(visitor),
+        }
     }
 
     #[inline]
-    fn deserialize_map<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-        visitor.visit_map(Items::enter(self)?)
-    }
-
-    #[inline]
-    fn deserialize_tuple<V: Visitor<'a>>(self, left: usize, visitor: V) -> Result<V::Value> {
-        self.check_depth()?;
-        self.fields = self.fields.wrapping_add(left);
-        visitor.visit_seq(Fields {
-            decoder: self,
-            left,
-        })
+    fn deserialize_tuple<V: Visitor<'a>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        self.deserialize_seq(visitor)
     }
 
     #[inline]
     fn deserialize_tuple_struct<V: Visitor<'a>>(
         self,
         _: &str,
-        count: usize,
+        _: usize,
         visitor: V,
     ) -> Result<V::Value> {
-        self.deserialize_tuple(count, visitor)
+        match self.input.count(SEQ) {
+            Some(count) => Items::visit(self, count, true, visitor),
+            None => self.other_sequence(visitor),
+        }
+    }
+
+    #[inline]
+    fn deserialize_map<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
+        let (count, in_pairs) = if let Some(count) = self.input.count(MAP) {
+            (count, false)
+        } else if let Some(count) = self.input.count(SEQ) {
+            (count, true)
+        } else if self.input.mark(PACKED) {
+            (0, true)
+        } else {
+            return self.describe(visitor);
+        };
+        Entries::visit(self, count, in_pairs, visitor)
     }
 
     #[inline]
     fn deserialize_struct<V: Visitor<'a>>(
         self,
         _: &str,
-        fields: &[&str],
+        fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        self.deserialize_tuple(fields.len(), visitor)
+        match self.struct_as_sequence(fields) {
+            Some((count, fit)) => Items::visit(self, count, fit == Fit::ByPlace, visitor),
+            None => self.struct_as_map(fields, visitor),
+        }
     }
 
     #[inline]
-    fn deserialize_enum<V: Visitor<'a>>(self, _: &str, _: &[&str], visitor: V) -> Result<V::Value> {
+    fn deserialize_enum<V: Visitor<'a>>(
+        self,
+        _: &str,
+        names: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value> {
+        if self.open_variant(names).is_none() {
+            return self.describe(visitor);
+        }
         visitor.visit_enum(self)
-    }
-}
-
-/// The fields of a tuple, array or struct. Its type says how many there are.
-struct Fields<'d, 'a> {
-    decoder: &'d mut Decoder<'a>,
-    left: usize,
-}
-
-impl<'a> de::SeqAccess<'a> for Fields<'_, 'a> {
-    type Error = Error;
-
-    #[inline]
-    fn next_element_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        if self.left == 0 {
-            return Ok(None);
-        }
-        self.left -= 1;
-        seed.deserialize(&mut *self.decoder).map(Some)
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        (self.left <= self.decoder.rest.len()).then_some(self.left)
-    }
-}
-
-/// The items of a sequence or map. The input says how many there are.
-struct Items<'d, 'a> {
-    decoder: &'d mut Decoder<'a>,
-    left: usize,
-    /// The length of the decoder's input when the last item began. Before the first, none is so long.
-    rest: usize,
-    /// The decoder's count of fields then, less the memory that the item takes.
-    fields: usize,
-}
-
-impl<'d, 'a> Items<'d, 'a> {
-    #[inline]
-    fn enter(decoder: &'d mut Decoder<'a>) -> Result<Self> {
-        Ok(Self {
-            left: decoder.enter()?,
-            decoder,
-            rest: usize::MAX,
-            fields: 0,
-        })
-    }
-
-    /// Accounts for the last item, and says whether there is another. That one takes `size` bytes of
-    /// memory.
-    #[inline]
-    fn advance(&mut self, size: usize) -> Result<bool> {
-        if self.rest == self.decoder.rest.len() {
-            self.charge_for_empty_item()?;
-        }
-        if self.left == 0 {
-            self.rest = usize::MAX;
-            return Ok(false);
-        }
-        self.left -= 1;
-        self.rest = self.decoder.rest.len();
-        self.fields = self.decoder.fields.wrapping_sub(size);
-        Ok(true)
-    }
-
-    /// Refuses at once if the items that are left cannot all be paid for, by a byte or as this one is.
-    #[cold]
-    fn charge_for_empty_item(&mut self) -> Result<()> {
-        let cost = self
-            .decoder
-            .fields
-            .wrapping_sub(self.fields)
-            .saturating_add(1);
-        let others = self.left.saturating_sub(self.rest);
-        if cost.saturating_mul(others.saturating_add(1)) > self.decoder.allowance {
-            (self.left, self.rest) = (0, usize::MAX);
-            return Err(self.decoder.refuse(Problem::TooManyEmptyItems));
-        }
-        self.decoder.allowance -= cost;
-        Ok(())
-    }
-
-    /// A damaged length must not make the type reserve memory for it.
-    #[inline]
-    fn plausible_count(&self) -> Option<usize> {
-        (self.left <= self.decoder.rest.len()).then_some(self.left)
-    }
-}
-
-impl<'a> de::SeqAccess<'a> for Items<'_, 'a> {
-    type Error = Error;
-
-    #[inline]
-    fn next_element_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        match self.advance(size_of::<S::Value>())? {
-            true => seed.deserialize(&mut *self.decoder).map(Some),
-            false => Ok(None),
-        }
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        self.plausible_count()
-    }
-}
-
-impl<'a> de::MapAccess<'a> for Items<'_, 'a> {
-    type Error = Error;
-
-    #[inline]
-    fn next_key_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        de::SeqAccess::next_element_seed(self, seed)
-    }
-
-    #[inline]
-    fn next_value_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<S::Value> {
-        self.fields = self.fields.wrapping_sub(size_of::<S::Value>());
-        seed.deserialize(&mut *self.decoder)
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        self.plausible_count()
-    }
-}
-
-impl<'a> de::EnumAccess<'a> for &mut Decoder<'a> {
-    type Error = Error;
-    type Variant = Self;
-
-    #[inline]
-    fn variant_seed<S: DeserializeSeed<'a>>(self, seed: S) -> Result<(S::Value, Self)> {
-        let index = self.enter::<u32>()?;
-        Ok((seed.deserialize(index.into_deserializer())?, self))
-    }
-}
-
-impl<'a> de::VariantAccess<'a> for &mut Decoder<'a> {
-    type Error = Error;
-
-    #[inline]
-    fn unit_variant(self) -> Result<()> {
-        Ok(())
-    }
-
-    #[inline]
-    fn newtype_variant_seed<S: DeserializeSeed<'a>>(self, seed: S) -> Result<S::Value> {
-        seed.deserialize(self)
-    }
-
-    #[inline]
-    fn tuple_variant<V: Visitor<'a>>(self, count: usize, visitor: V) -> Result<V::Value> {
-        de::Deserializer::deserialize_tuple(self, count, visitor)
-    }
-
-    #[inline]
-    fn struct_variant<V: Visitor<'a>>(self, fields: &[&str], visitor: V) -> Result<V::Value> {
-        de::Deserializer::deserialize_tuple(self, fields.len(), visitor)
     }
 }

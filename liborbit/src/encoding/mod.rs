@@ -1,18 +1,69 @@
 //! How values and closures cross between host and guest.
 
+mod access;
+mod buffer;
 mod decoder;
+mod encoder;
+mod format;
+mod shapes;
 mod stack;
+#[cfg(test)]
+mod tests;
 
 use std::any::type_name;
-use std::mem::ManuallyDrop;
+use std::mem::{ManuallyDrop, MaybeUninit};
 
+use orbit_vmm_core::guest::Refusal;
 use serde::{Deserialize, Serialize};
 
+use self::buffer::Buffer;
+use crate::limits::MAX_ARGUMENT;
 use crate::{Error, Result};
 
-/// Appends `value` to `bytes`.
-pub(crate) fn encode<T: Serialize + ?Sized>(value: &T, bytes: Vec<u8>) -> Result<Vec<u8>> {
-    postcard::to_extend(value, bytes)
+/// Appends an argument or a saved state to `bytes`. Its tags and names do not count towards
+/// [`MAX_ARGUMENT`], so what does is measured in a format that has none.
+#[inline]
+pub(crate) fn encode_argument<T: Serialize + ?Sized>(
+    what: &'static str,
+    value: &T,
+    bytes: Vec<u8>,
+) -> Result<Vec<u8>> {
+    let before = bytes.len();
+    let bytes = write(value, Buffer::after(bytes), |out| out.take_vec())?;
+    if bytes.len() > MAX_ARGUMENT {
+        let data = postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default());
+        let size = data.map_or(bytes.len(), |data| before + data);
+        if size > MAX_ARGUMENT {
+            return Err(Refusal::TooLarge(what, size, MAX_ARGUMENT).into());
+        }
+    }
+    Ok(bytes)
+}
+
+/// The bytes that [`resume`](crate::Builder::resume) reads.
+pub(crate) fn encode_state<T: Serialize + ?Sized>(state: &T) -> Result<Vec<u8>> {
+    encode_argument("the saved state's size in bytes", &Some(state), Vec::new())
+}
+
+/// Lends the bytes of `value` to `send`. A short value takes no allocation.
+#[inline]
+pub(crate) fn with_encoded<T: Serialize + ?Sized>(
+    value: &T,
+    send: impl FnOnce(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut short = [MaybeUninit::uninit(); 256];
+    write(value, Buffer::starting_in(&mut short), |out| {
+        send(out.written())
+    })?
+}
+
+#[inline]
+fn write<T: Serialize + ?Sized, R>(
+    value: &T,
+    out: Buffer<'_>,
+    then: impl FnOnce(&mut Buffer<'_>) -> R,
+) -> Result<R> {
+    encoder::write(value, out, then)
         .map_err(|error| Error::Encoding(format!("cannot encode a {}: {error}", type_name::<T>())))
 }
 

@@ -13,7 +13,7 @@ use corosensei::stack::{Stack, StackPointer};
 use crate::{AreaError, Error, Result, is_inside};
 
 const PAGE: usize = 4096;
-/// As much as a task has, and ten times what decoding may take. The rest is for a type's own code,
+/// As much as a task has, and six times what decoding may take. The rest is for a type's own code,
 /// for dropping what was built, and for signal handlers. The lowest page is the guard.
 const SIZE: usize = 8 << 20;
 

@@ -1,24 +1,35 @@
 //! Decoding harms no host, whatever a task sends and however little stack the host has.
 
+use std::any::type_name;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 use std::{panic, thread};
 
 use corosensei::stack::DefaultStack;
 use orbit::{Error, Record, limits::MAX_EMPTY_ITEMS};
 use orbit_test_support::alone;
-use serde::de::DeserializeOwned;
-use serde::ser::SerializeTuple;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::orbit;
 
 const SMALL_STACK: usize = 64 << 10;
 const TOO_DEEP: &str = "nests so deeply";
-const TOO_MANY: &str = "items that take no bytes";
+const DAMAGED: &str = "damaged";
+
+// Tags of the format, with which to write what a broken task might.
+const U32: u8 = 0x20;
+const STR: u8 = 0x90;
+const BYTES: u8 = 0xa0;
+const SEQ: u8 = 0xc0;
+const MAP: u8 = 0xd0;
+const VARIANT: u8 = 0xe0;
+const UNIT: u8 = 0xf0;
+const NONE: u8 = 0xf3;
+const SOME: u8 = 0xf4;
+const STRUCT: u8 = 0xf9;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Chain(Option<Box<Chain>>);
@@ -34,35 +45,32 @@ impl Chain {
     }
 }
 
-/// Sent as `ones` bytes of 1 and then `last`, which is what a broken task may make of any value.
-/// Received as a `T`.
+/// Sent as a chain of so many links, which is never built. Received as a `T`.
 enum Forged<T> {
-    Sent { ones: usize, last: &'static [u8] },
+    Sent(usize),
     Received(T),
 }
 
-fn forged<T>(ones: usize, last: &'static [u8]) -> Forged<T> {
-    Forged::Sent { ones, last }
+fn forged<T>(links: usize) -> Forged<T> {
+    Forged::Sent(links)
 }
 
 impl<T> Forged<T> {
     fn received(self) -> T {
         match self {
             Self::Received(value) => value,
-            Self::Sent { .. } => panic!("it was not decoded"),
+            Self::Sent(_) => panic!("it was not decoded"),
         }
     }
 }
 
 impl<T> Serialize for Forged<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self::Sent { ones, last } = *self else {
-            panic!("it is sent only once");
-        };
-        let mut bytes = serializer.serialize_tuple(ones + last.len())?;
-        (std::iter::repeat_n(&1, ones).chain(last))
-            .try_for_each(|byte| bytes.serialize_element(byte))?;
-        bytes.end()
+        match *self {
+            Self::Sent(0) => serializer.serialize_none(),
+            Self::Sent(links) => serializer.serialize_some(&Self::Sent(links - 1)),
+            Self::Received(_) => panic!("it is sent only once"),
+        }
     }
 }
 
@@ -76,8 +84,9 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> orbit::Result<T> {
     Record::Data(bytes).decode()
 }
 
-fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).unwrap()
+/// The bytes of a chain with so many links.
+fn chain(links: usize) -> Vec<u8> {
+    [vec![SOME; links], vec![NONE]].concat()
 }
 
 #[track_caller]
@@ -98,31 +107,31 @@ fn on_small_stacks(body: impl Fn() + Sync) {
     corosensei::on_stack(DefaultStack::new(SMALL_STACK).unwrap(), body);
 }
 
-/// The most bytes of 1 before `last` that `decodes` accepts.
-fn deepest(last: &[u8], decodes: impl Fn(&[u8]) -> bool) -> usize {
+/// The most levels that `decodes` accepts.
+fn deepest(decodes: impl Fn(usize) -> bool) -> usize {
     let depths: Vec<usize> = (0..100_000).collect();
-    depths.partition_point(|&ones| decodes(&[&vec![1; ones], last].concat())) - 1
+    depths.partition_point(|&levels| decodes(levels)) - 1
 }
 
 fn longest_chain() -> usize {
-    deepest(&[0], |bytes| decode(bytes).map(Chain::length).is_ok())
+    deepest(|links| decode(&chain(links)).map(Chain::length).is_ok())
 }
 
 #[test]
 fn deep_results_and_updates_decode_or_are_refused_on_a_small_stack() {
     alone(|| {
         let (orbit, longest) = (orbit(), longest_chain() * 9 / 10);
-        let result = |ones| orbit.call((), move |()| forged::<Chain>(ones, &[0]));
-        let update = |ones| {
+        let result = |links| orbit.call((), move |()| forged::<Chain>(links));
+        let update = |links| {
             let call = orbit.prepare(());
-            let call = call.start(move |(), task| task.push(&forged::<()>(ones, &[0])).unwrap());
+            let call = call.start(move |(), task| task.push(&forged::<()>(links)).unwrap());
             call.unwrap().pull().unwrap().unwrap().decode::<Chain>()
         };
         on_small_stacks(|| {
             assert_eq!(result(longest).unwrap().received().length(), longest);
             assert_eq!(update(longest).unwrap().length(), longest);
-            assert_refused(result(100_000), TOO_DEEP);
-            assert_refused(update(100_000), TOO_DEEP);
+            assert_refused(result(longest * 3 / 2), TOO_DEEP);
+            assert_refused(update(longest * 3 / 2), TOO_DEEP);
         });
     });
 }
@@ -130,12 +139,13 @@ fn deep_results_and_updates_decode_or_are_refused_on_a_small_stack() {
 #[test]
 fn deep_value_that_is_refused_is_not_dropped_on_the_callers_stack() {
     alone(|| {
-        let chain = [vec![1; longest_chain() * 9 / 10], vec![0]].concat();
+        let chain = chain(longest_chain() * 9 / 10);
         let and_more = [&chain[..], &[7]].concat();
+        let pair = |bytes: &[u8]| [&[SEQ | 2], bytes].concat();
         on_small_stacks(|| {
             assert_refused(decode::<Chain>(&and_more), "left over");
-            assert_refused(decode::<(Chain, bool)>(&and_more), "bool");
-            assert_refused(decode::<(Chain, Chain)>(&chain), "end of buffer");
+            assert_refused(decode::<(Chain, bool)>(&pair(&and_more)), "bool");
+            assert_refused(decode::<(Chain, Chain)>(&pair(&chain)), "cut short");
         });
     });
 }
@@ -151,15 +161,15 @@ fn deep_argument_of_an_operation_is_safe_on_a_small_stack_whether_it_runs_or_not
         let apply = |lengths: [usize; 2]| {
             let call = orbit.prepare(()).start(move |(), task| {
                 let mut update = task.update();
-                for ones in lengths {
-                    update.operation(measure, &forged(ones, &[0])).unwrap();
+                for links in lengths {
+                    update.operation(measure, &forged(links)).unwrap();
                 }
                 update.push().unwrap();
             });
             call.unwrap().pull().unwrap().unwrap().apply(())
         };
         on_small_stacks(|| {
-            assert_refused(apply([longest, 100_000]), TOO_DEEP);
+            assert_refused(apply([longest, longest * 3 / 2]), TOO_DEEP);
             apply([longest, 1]).unwrap();
             assert_eq!(LINKS.swap(0, Relaxed), longest + 1);
         });
@@ -220,61 +230,78 @@ fn every_way_to_nest_is_limited_and_goes_as_deep_as_postcard_does_in_half_a_mebi
         End,
         Next { key: u8, next: Box<Fields> },
     }
-    /// Each level of a `T` is `step` bytes of 1.
-    fn check<T: DeserializeOwned>(step: usize) {
-        let levels = |bytes: &[u8]| [bytes[1..].repeat(step), vec![0]].concat();
-        let plain = deepest(&[1], |bytes| {
-            let bytes = levels(bytes);
+    /// Each level of a `T` is `step` bytes of 1 to postcard, and `level` to us.
+    fn check<T: DeserializeOwned>(step: usize, level: &[u8], last: &[u8], names: &[&[&str]]) {
+        let plain = deepest(|levels| {
+            let bytes = [vec![1; levels * step], vec![0]].concat();
             let input = HalfMebibyte(postcard::de_flavors::Slice::new(&bytes), stack_position());
             T::deserialize(&mut postcard::Deserializer::from_flavor(input)).is_ok()
         });
+        let nested = |levels| [&level.repeat(levels), last, &table(names)].concat();
         assert!(plain > 100);
-        decode::<T>(&levels(&vec![1; plain + 1])).unwrap();
-        assert_refused(decode::<T>(&levels(&vec![1; 100_000])), TOO_DEEP);
+        let ours = deepest(|levels| decode::<T>(&nested(levels)).is_ok());
+        assert!(ours >= plain, "{ours} < {plain}: {}", type_name::<T>());
+        assert_refused(decode::<T>(&nested(100_000)), TOO_DEEP);
     }
-    check::<Chain>(1);
-    check::<List>(1);
-    check::<Map>(2);
-    check::<Named>(1);
-    check::<Wrapped>(1);
-    check::<Pair>(2);
-    check::<Fields>(2);
+    let (variants, next): (&[&[&str]], _) = (&[&["End"], &["Next"], &["next", "key"]], VARIANT | 3);
+    check::<Chain>(1, &[SOME], &[NONE], &[]);
+    check::<List>(1, &[SEQ | 1], &[SEQ], &[]);
+    check::<Map>(2, &[MAP | 1, 1], &[MAP], &[]);
+    check::<Named>(
+        1,
+        &[STRUCT, 0, 0, SOME],
+        &[STRUCT, 0, 0, NONE],
+        &[&["next"]],
+    );
+    check::<Wrapped>(1, &[next], &[VARIANT], variants);
+    check::<Pair>(2, &[next, SEQ | 2, 1], &[VARIANT], variants);
+    check::<Fields>(2, &[next, STRUCT, 2, 0, 1], &[VARIANT], variants);
+}
+
+/// The table of a few shapes, each with a few short names.
+fn table(shapes: &[&[&str]]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (number, names) in (0..).zip(shapes) {
+        bytes.extend([U32 | number, U32 | number, SEQ | names.len() as u8]);
+        for name in *names {
+            bytes.extend([&[STR | name.len() as u8], name.as_bytes()].concat());
+        }
+    }
+    if !shapes.is_empty() {
+        bytes.extend((bytes.len() as u32).to_le_bytes());
+    }
+    bytes
 }
 
 #[test]
-fn damaged_length_of_items_that_take_no_bytes_is_refused_at_once() {
-    #[derive(Default, Serialize, Deserialize)]
-    struct Skipped {
-        #[serde(skip)]
-        _memory: [u128; 32],
+fn value_that_serde_buffers_is_limited_before_it_is_decoded_again() {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    #[expect(dead_code, clippy::large_enum_variant)]
+    enum Heavy {
+        List(Vec<Heavy>),
+        Leaf([u64; 32]),
     }
-    const ENDLESS: &[u8] = &[0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
-    let (orbit, start) = (orbit(), Instant::now());
-    assert_refused(orbit.call((), |()| forged::<Vec<()>>(0, ENDLESS)), TOO_MANY);
-    assert_refused(decode::<Vec<PhantomData<u8>>>(ENDLESS), TOO_MANY);
-    assert_refused(decode::<Vec<[u8; 0]>>(ENDLESS), TOO_MANY);
-    assert_refused(decode::<Vec<Box<()>>>(ENDLESS), TOO_MANY);
-    assert_refused(decode::<BTreeSet<()>>(ENDLESS), TOO_MANY);
-    assert_refused(decode::<HashMap<(), ()>>(ENDLESS), TOO_MANY);
-    assert_refused(decode::<Vec<Vec<()>>>(&[&[1], ENDLESS].concat()), TOO_MANY);
-    // These are few, but each takes long or takes memory.
-    let length = encode(&(MAX_EMPTY_ITEMS / 100));
-    assert_refused(decode::<Vec<[[(); 32]; 32]>>(&length), TOO_MANY);
-    assert_refused(decode::<Vec<Skipped>>(&length), TOO_MANY);
-    assert_refused(decode::<BTreeMap<(), Skipped>>(&length), TOO_MANY);
-    assert!(start.elapsed() < Duration::from_secs(20));
+    let nested = |levels| [vec![SEQ | 1; levels], vec![SEQ]].concat();
+    assert_eq!(
+        deepest(|levels| decode::<Heavy>(&nested(levels)).is_ok()),
+        256
+    );
+    assert_refused(decode::<serde_json::Value>(&nested(257)), TOO_DEEP);
+    assert_refused(decode::<IgnoredAny>(&nested(100_000)), TOO_DEEP);
 }
 
 #[test]
-fn limit_on_items_that_take_no_bytes_is_exact_and_holds_for_the_whole_value() {
-    let halves = |more| encode(&(2_u8, MAX_EMPTY_ITEMS / 2, MAX_EMPTY_ITEMS / 2 + more));
-    let lists: Vec<Vec<()>> = decode(&halves(0)).unwrap();
-    assert_eq!(lists.concat().len(), MAX_EMPTY_ITEMS);
-    assert_refused(decode::<Vec<Vec<()>>>(&halves(1)), TOO_MANY);
+fn damaged_length_is_refused_at_once_even_if_its_items_hold_nothing() {
+    let endless = |class: u8| [&[class | 15][..], &[0xff; 7], &[0x7f, UNIT, UNIT]].concat();
+    assert_refused(decode::<Vec<()>>(&endless(SEQ)), DAMAGED);
+    assert_refused(decode::<Vec<PhantomData<u8>>>(&endless(SEQ)), DAMAGED);
+    assert_refused(decode::<BTreeSet<()>>(&endless(SEQ)), DAMAGED);
+    assert_refused(decode::<HashMap<(), ()>>(&endless(MAP)), DAMAGED);
+    assert_refused(decode::<String>(&endless(STR)), DAMAGED);
 
-    // Items that take a byte do not count, whatever else they hold.
-    let items = vec![(7_u8, [(); 32]); MAX_EMPTY_ITEMS / 31];
-    assert!(decode::<Vec<(u8, [(); 32])>>(&encode(&items)).unwrap() == items);
+    let units = orbit().call((), |()| vec![(); MAX_EMPTY_ITEMS]);
+    assert_eq!(units.unwrap().len(), MAX_EMPTY_ITEMS);
 }
 
 #[test]
@@ -285,59 +312,13 @@ fn type_that_ignores_errors_does_not_hide_a_refusal() {
             Ok(Self(T::deserialize(deserializer).ok()))
         }
     }
-    let endless = encode(&u64::MAX);
-    assert_refused(decode::<Lenient<Vec<()>>>(&endless), TOO_MANY);
-    assert_refused(decode::<Vec<Lenient<u8>>>(&endless), TOO_MANY);
-    assert_refused(decode::<Lenient<Chain>>(&[1; 100_000]), TOO_DEEP);
-}
-
-#[test]
-fn decoder_agrees_with_postcard_on_every_kind_of_value_whole_or_damaged() {
-    #[derive(Debug, Serialize, Deserialize)]
-    struct Unit;
-    #[derive(Debug, Serialize, Deserialize)]
-    struct Pair(i8, char);
-    #[derive(Debug, Serialize, Deserialize)]
-    enum Value<'a> {
-        Nothing,
-        Unsigned(u8, u16, u32, u64, u128),
-        Signed(i16, i32, i64, i128),
-        Floats { short: f32, long: f64 },
-        Borrowed(&'a str, &'a [u8]),
-        Owned(String, std::ffi::CString),
-        Compact(std::net::IpAddr),
-        Others(Unit, Pair, bool, Option<()>, [u16; 2], Duration),
-        List(Vec<Value<'a>>),
-        Map(BTreeMap<u8, Value<'a>>),
-    }
-    let whole = encode(&Value::List(vec![
-        Value::Unsigned(1, 300, 70_000, u64::MAX, u128::MAX),
-        Value::Signed(-300, 70_000, i64::MIN, i128::MIN),
-        Value::Floats {
-            short: 0.5,
-            long: -1e100,
-        },
-        Value::Borrowed("é", &[1, 2]),
-        Value::Owned("text".into(), c"more".into()),
-        Value::Compact([127, 0, 0, 1].into()),
-        Value::Others(Unit, Pair(-1, '→'), true, Some(()), [5, 600], Duration::MAX),
-        Value::Map([(3, Value::Nothing), (4, Value::List(vec![]))].into()),
-    ]));
-    Record::Data(&whole).decode::<Value<'_>>().unwrap();
-    let mut random = fastrand::Rng::with_seed(1);
-    for round in 0..5000 {
-        let mut bytes = whole.clone();
-        for _ in 0..round % 3 {
-            bytes[random.usize(..whole.len())] = random.u8(..) >> random.u8(..8);
-        }
-        if round % 7 == 1 {
-            bytes.truncate(random.usize(..whole.len()));
-        }
-        let expected = postcard::take_from_bytes::<Value<'_>>(&bytes).ok();
-        let expected = expected.and_then(|(value, rest)| rest.is_empty().then_some(value));
-        let decoded = Record::Data(&bytes).decode::<Value<'_>>().ok();
-        assert_eq!(format!("{decoded:?}"), format!("{expected:?}"));
-    }
+    assert_refused(decode::<Lenient<Vec<()>>>(&[SEQ | 7]), DAMAGED);
+    assert_refused(decode::<Lenient<Chain>>(&chain(100_000)), TOO_DEEP);
+    // The inner sequence's item must not be taken for the outer one's second.
+    assert_refused(
+        decode::<Vec<Lenient<u8>>>(&[SEQ | 2, SEQ | 1, 5]),
+        "cut short",
+    );
 }
 
 #[test]
@@ -360,7 +341,8 @@ fn decoding_may_nest_and_panic_and_leaves_few_stacks_behind() {
             .count()
     };
     alone(|| {
-        let (bytes, before) = ((0..50).fold(vec![0], |inner, _| encode(&inner)), mappings());
+        let wrap = |inner: Vec<u8>, _| [vec![BYTES | 8, inner.len() as u8], inner].concat();
+        let (bytes, before) = ((0..50).fold(vec![0], wrap), mappings());
         for _ in 0..10 {
             let panic = panic::catch_unwind(|| decode::<Again>(&bytes)).unwrap_err();
             assert_eq!(panic.downcast_ref(), Some(&"at the core"));

@@ -9,6 +9,7 @@ mod model;
 mod placement;
 mod promptness;
 mod queue;
+mod results;
 mod snapshots;
 mod tasks;
 mod threads;

@@ -170,4 +170,8 @@ fn reserve_private_addresses() -> Result<()> {
 }
 
 const _: () = assert!(System::SIZE.is_multiple_of(HUGE_PAGE));
-const _: () = assert!(abi::ARGUMENT + 2 * crate::limits::MAX_ARGUMENT as u64 <= abi::ORIGINALS);
+// The init function and the saved state travel together.
+const _: () = assert!(
+    abi::ARGUMENT + (crate::limits::MAX_ARGUMENT + crate::limits::MAX_DESCRIBED_ARGUMENT) as u64
+        <= abi::ORIGINALS
+);

@@ -268,22 +268,17 @@ fn wild_requests_to_the_vmm_end_only_their_own_call() {
 fn a_deeply_nested_result_does_not_overflow_the_hosts_stack() {
     #[derive(Debug, Serialize, Deserialize)]
     struct Chain(Option<Box<Chain>>);
-    /// Encodes as a chain of this length, and needs no stack for it.
-    #[derive(Debug)]
-    struct Long(usize);
-    impl Serialize for Long {
-        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-            use serde::ser::SerializeTuple;
-            let mut tags = serializer.serialize_tuple(self.0 + 1)?;
-            (0..=self.0).try_for_each(|link| tags.serialize_element(&(link < self.0)))?;
-            tags.end()
-        }
+    /// The bytes of a chain of this length: a `Some` for each link, and a `None`.
+    fn long(links: usize) -> Vec<u8> {
+        [vec![0xf4; links], vec![0xf3]].concat()
     }
     let orbit = orbit();
     let decode = |length| {
-        let call = orbit
-            .prepare(())
-            .start(move |(), task| task.push(&Long(length)).unwrap());
+        let call = orbit.prepare(()).start(move |(), task| {
+            let mut update = task.update();
+            update.bytes(&long(length)).unwrap();
+            update.push().unwrap();
+        });
         call.unwrap().pull().unwrap().unwrap().decode::<Chain>()
     };
     decode(200).unwrap();

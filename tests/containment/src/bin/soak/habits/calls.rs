@@ -6,7 +6,6 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use orbit::Error;
-use serde::ser::SerializeTuple;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Outcome, Scene, eventually, require};
@@ -70,16 +69,17 @@ pub(super) fn queue_with_globals(mut scene: Scene<'_>) -> Outcome {
 #[derive(Deserialize)]
 struct Chain(Option<Box<Chain>>);
 
-/// Travels as a chain of this length. Only its decoding is recursive.
+/// Travels as a chain of this length. The chain is built only when it is decoded.
 #[derive(Deserialize)]
 #[serde(from = "Chain")]
 struct Length(usize);
 
 impl Serialize for Length {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut tags = serializer.serialize_tuple(self.0 + 1)?;
-        (0..=self.0).try_for_each(|link| tags.serialize_element(&(link < self.0)))?;
-        tags.end()
+        match self.0 {
+            0 => serializer.serialize_none(),
+            links => serializer.serialize_some(&Self(links - 1)),
+        }
     }
 }
 
@@ -93,16 +93,22 @@ impl From<Chain> for Length {
     }
 }
 
-/// A thread with 64 KiB waits for a result that takes more than that, and for one past the limit.
+/// A thread with 64 KiB waits for a result that takes more than that, and for an update past the limit.
 pub(super) fn decode_on_a_small_stack(mut scene: Scene<'_>) -> Outcome {
     let links = scene.random.usize(1000..2000);
     let wait = || {
         let Length(found) = scene.orbit.call((), move |()| Length(links))?;
         require(found == links, "a deep result was decoded wrongly")?;
-        match scene.orbit.call((), |()| Length(100_000)) {
+        let call = scene.orbit.prepare(()).start(|(), task| {
+            let mut update = task.update();
+            // This is the tag of a `Some`.
+            update.reserve(100_000).unwrap().fill(0xf4);
+            update.push().unwrap();
+        })?;
+        match call.pull()?.ok_or("an update was lost")?.decode::<Length>() {
             Err(Error::Encoding(_)) => Ok(()),
             Err(other) => Err(other.into()),
-            Ok(_) => Err("a result past the limit was decoded".into()),
+            Ok(_) => Err("an update past the limit was decoded".into()),
         }
     };
     std::thread::scope(|scope| {

@@ -1,0 +1,283 @@
+//! The names in a value. A shape is the names of a struct's fields, or the name and index of a variant.
+//!
+//! ```text
+//! for each shape    U32 number, U32 index, SEQ of STR with the last name first
+//! four bytes        the size of all that
+//! ```
+//!
+//! A value with no struct or enum in it has no table.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::ptr;
+
+use smallvec::SmallVec;
+
+use super::buffer::Buffer;
+use super::format::{Input, Problem, Result, SEQ, STR, U32, put_head};
+
+/// One byte of input can stand for a name, so this bounds how much larger its value can be.
+const MAX_NAME: usize = 256;
+const MAX_FIELDS: usize = 4096;
+/// A shape's number takes two bytes.
+const MAX_SHAPES: usize = 1 << 16;
+const MAX_TABLE: usize = 16 << 20;
+
+/// A place in the tree of names that the encoder has met. The path to it is a shape.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Path(u64);
+
+impl Path {
+    /// Where the names of structs start. Other roots, for variants, have the index in their low half.
+    pub(super) const STRUCTS: Self = Self(2 << 32);
+
+    #[inline]
+    pub(super) fn variant(index: u32) -> Self {
+        Self(1 << 32 | u64::from(index))
+    }
+}
+
+struct Node {
+    name: &'static str,
+    parent: Path,
+    /// The next in its bucket.
+    next: u32,
+    shape: Option<u16>,
+}
+
+/// The shapes that the encoder has met. Names are told apart by their addresses.
+pub(super) struct Seen {
+    /// Each is the first node whose name hashes to it.
+    buckets: [u32; Self::BUCKETS],
+    nodes: SmallVec<[Node; 16]>,
+    shapes: u32,
+}
+
+impl Seen {
+    const BUCKETS: usize = 64;
+
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self {
+            buckets: [u32::MAX; Self::BUCKETS],
+            nodes: SmallVec::new(),
+            shapes: 0,
+        }
+    }
+
+    #[inline]
+    fn bucket(name: &str) -> usize {
+        name.as_ptr().addr().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - Self::BUCKETS.ilog2())
+    }
+
+    #[inline]
+    pub(super) fn step(&mut self, parent: Path, name: &'static str) -> Path {
+        let mut at = self.buckets[Self::bucket(name)];
+        let nodes = self.nodes.as_slice();
+        while let Some(node) = nodes.get(at as usize) {
+            if ptr::eq(node.name, name) && node.parent == parent {
+                return Path(at.into());
+            }
+            at = node.next;
+        }
+        self.add(parent, name)
+    }
+
+    #[inline(never)]
+    fn add(&mut self, parent: Path, name: &'static str) -> Path {
+        let at = self.nodes.len() as u32;
+        let next = std::mem::replace(&mut self.buckets[Self::bucket(name)], at);
+        self.nodes.push(Node {
+            name,
+            parent,
+            next,
+            shape: None,
+        });
+        Path(at.into())
+    }
+
+    /// The number of the shape that ends at `path`, which `step` gave.
+    #[inline]
+    pub(super) fn number(&mut self, path: Path) -> Result<u16> {
+        let node = &mut self.nodes[path.0 as usize];
+        if let Some(shape) = node.shape {
+            return Ok(shape);
+        }
+        let shape = u16::try_from(self.shapes).map_err(|_| too_many())?;
+        self.shapes += 1;
+        Ok(*node.shape.insert(shape))
+    }
+
+    pub(super) fn write(&self, out: &mut Buffer<'_>) -> Result<()> {
+        if self.shapes == 0 {
+            return Ok(());
+        }
+        let (start, nodes) = (out.len(), self.nodes.as_slice());
+        for last in nodes {
+            let Some(shape) = last.shape else {
+                continue;
+            };
+            // The first name on a struct's path is its own.
+            let path = || {
+                std::iter::successors(Some(last), |node| nodes.get(node.parent.0 as usize))
+                    .filter(|node| node.parent != Path::STRUCTS)
+            };
+            let count = path().count();
+            if count > MAX_FIELDS {
+                return Err(too_many());
+            }
+            put_head(out, U32, shape.into());
+            put_head(out, U32, (last.parent.0 as u32).into());
+            put_head(out, SEQ, count as u64);
+            for node in path() {
+                if node.name.len() > MAX_NAME {
+                    return Err(too_many());
+                }
+                put_head(out, STR, node.name.len() as u64);
+                out.put(node.name.as_bytes());
+            }
+        }
+        let size = out.len() - start;
+        out.put(&(size as u32).to_le_bytes());
+        (size <= MAX_TABLE).then_some(()).ok_or_else(too_many)
+    }
+}
+
+#[cold]
+fn too_many() -> Problem {
+    Problem::new(format_args!(
+        "it is past the limit of {MAX_SHAPES} kinds of struct and variant, {MAX_FIELDS} fields in \
+         one, {MAX_NAME} bytes in a name, or {MAX_TABLE} in all names"
+    ))
+}
+
+/// How the names that were sent relate to those that a type expects.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Fit {
+    Same,
+    /// One side has all the other's names, as when a field is skipped one way or has an alias.
+    #[default]
+    ByName,
+    /// Each side has names of its own, in places that correspond: the fields seem to be renamed.
+    ByPlace,
+}
+
+#[derive(Default)]
+struct Shape {
+    names: Range<usize>,
+    /// Of a variant.
+    index: u32,
+    /// The names that it was last compared with.
+    expected: Option<&'static [&'static str]>,
+    fit: Fit,
+}
+
+/// The shapes that the decoder was sent.
+pub(super) struct Table<'a> {
+    pub(super) names: SmallVec<[&'a str; 16]>,
+    shapes: SmallVec<[Shape; 4]>,
+}
+
+impl<'a> Table<'a> {
+    /// The table in `place`, which starts out empty.
+    #[inline]
+    pub(super) fn in_place(place: &mut Option<Box<Self>>) -> &mut Self {
+        place.get_or_insert_with(Self::empty)
+    }
+
+    #[inline(never)]
+    fn empty() -> Box<Self> {
+        Box::new(Self {
+            names: SmallVec::new(),
+            shapes: SmallVec::new(),
+        })
+    }
+
+    /// Takes the table off the end of `input`, unless that is done.
+    #[inline(never)]
+    pub(super) fn load(&mut self, input: &Input<'a>) -> Option<()> {
+        if !self.shapes.is_empty() {
+            return None;
+        }
+        let (rest, size) = input.0.get().split_last_chunk()?;
+        let size =
+            Some(u32::from_le_bytes(*size) as usize).filter(|it| (1..=MAX_TABLE).contains(it));
+        let (value, table) = rest.split_at(rest.len().checked_sub(size?)?);
+        let table = Input(Cell::new(table));
+        while table.len() > 0 {
+            let (number, index) = (table.unsigned::<u16>(U32)?, table.unsigned(U32)?);
+            let start = self.names.len();
+            for _ in 0..table.count(SEQ).filter(|count| *count <= MAX_FIELDS)? {
+                (self.names).push(table.str().filter(|name| name.len() <= MAX_NAME)?);
+            }
+            self.names[start..].reverse();
+            let number = usize::from(number);
+            while self.shapes.len() <= number {
+                self.shapes.push(Shape::default());
+            }
+            (self.shapes[number].names, self.shapes[number].index) =
+                (start..self.names.len(), index);
+        }
+        input.0.set(value);
+        Some(())
+    }
+
+    /// Where a shape's names are.
+    #[inline]
+    pub(super) fn shape(&mut self, number: usize, input: &Input<'a>) -> Option<Range<usize>> {
+        if number >= self.shapes.len() {
+            self.load(input)?;
+        }
+        Some(self.shapes.get(number)?.names.clone())
+    }
+
+    /// Compares a shape that [`shape`](Self::shape) has found with the names of a struct's fields, among
+    /// which serde lists their aliases.
+    #[inline]
+    pub(super) fn fit(&mut self, number: usize, expected: &'static [&'static str]) -> Fit {
+        let shape = &mut self.shapes[number];
+        if !shape.expected.is_some_and(|last| ptr::eq(last, expected)) {
+            shape.expected = Some(expected);
+            shape.fit = compare(&self.names[shape.names.clone()], expected);
+        }
+        shape.fit
+    }
+
+    /// A variant's name and index, and whether the name is among those `expected`.
+    #[inline]
+    pub(super) fn variant(
+        &mut self,
+        number: usize,
+        input: &Input<'a>,
+        expected: &'static [&'static str],
+    ) -> Option<(&'a str, u32, bool)> {
+        let at = Some(self.shape(number, input)?)
+            .filter(|names| names.len() == 1)?
+            .start;
+        let (name, shape) = (self.names[at], &mut self.shapes[number]);
+        if !shape.expected.is_some_and(|last| ptr::eq(last, expected)) {
+            shape.expected = Some(expected);
+            shape.fit = if expected.contains(&name) {
+                Fit::ByName
+            } else {
+                Fit::ByPlace
+            };
+        }
+        Some((name, shape.index, shape.fit != Fit::ByPlace))
+    }
+}
+
+fn compare(sent: &[&str], expected: &[&str]) -> Fit {
+    if sent == expected {
+        return Fit::Same;
+    }
+    let covers = |all: &[&str], some: &[&str]| some.iter().all(|name| all.contains(name));
+    if sent.len() > expected.len() || covers(expected, sent) {
+        return Fit::ByName;
+    }
+    let has_moved = |(name, there): (&&str, &&str)| name != there && expected.contains(name);
+    match sent.len() == expected.len() && sent.iter().zip(expected).any(has_moved) {
+        true => Fit::ByName,
+        false => Fit::ByPlace,
+    }
+}
