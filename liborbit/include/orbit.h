@@ -284,13 +284,31 @@ typedef struct orbit_area_options {
     void *address;   /* its start: a multiple of 1 GiB, with all of reserve free, or else EEXIST */
 } orbit_area_options;
 
+/* Why an area is frozen, so that a page which the host writes is stored twice. */
+enum {
+    ORBIT_NOT_FROZEN,
+    ORBIT_FROZEN_IN_USE,    /* a call holds a snapshot */
+    ORBIT_FROZEN_THAWING,   /* it is thawing, or will once calls come less often */
+    ORBIT_FROZEN_SMALL,     /* it is small, and quicker so */
+    ORBIT_FROZEN_FORKED,    /* the process has forked */
+    ORBIT_FROZEN_NO_HOLD,   /* there is no hold on writers */
+    ORBIT_FROZEN_FAILED,    /* holding its writers or remapping it keeps failing */
+    ORBIT_FROZEN_DIRECT_IO, /* the hold does not stop the process's direct I/O or io_uring */
+    ORBIT_FROZEN_ALTERED,   /* the program has changed part of its mapping */
+    ORBIT_FROZEN_NO_PROC,   /* the process has no /proc */
+    ORBIT_FROZEN_OWN_HEAP,  /* Orbit's own allocations come from it */
+};
+
 typedef struct orbit_area_stats {
     void *base;
     size_t size;
     size_t reserved;
-    size_t written_pages;  /* what the last snapshot found changed */
-    size_t versions;       /* snapshots that are held */
-    size_t snapshot_bytes; /* what counts toward snapshot_limit */
+    size_t written_pages;     /* what the last snapshot found changed */
+    size_t versions;          /* snapshots that are held */
+    size_t snapshot_bytes;    /* what counts toward snapshot_limit */
+    size_t frozen;            /* ORBIT_NOT_FROZEN, or the reason */
+    uint64_t longest_hold_ns; /* the longest that its last thaw kept writers waiting */
+    size_t huge_bytes;        /* what is known to be in huge pages */
 } orbit_area_stats;
 
 /* The area grows beyond init_size without moving. ob may be NULL: any orbit can be called with any
@@ -299,7 +317,8 @@ orbit_area *orbit_area_create(size_t init_size, orbit *ob);
 orbit_area *orbit_area_create_with(size_t init_size, orbit *ob, unsigned flags);
 orbit_area *orbit_area_create_from(const orbit_area_options *options, size_t size);
 int orbit_area_get_stats(orbit_area *area, orbit_area_stats *stats, size_t size);
-/* The caller promises that nobody writes the area now. Gives back what finished snapshots cost. */
+/* Gives back what finished snapshots cost. Where there is a hold on writers, that also happens by
+ * itself. Where there is none, the caller promises that nobody writes the area now. */
 int orbit_area_settle(orbit_area *area);
 /* Calls that were already made keep their snapshots. */
 int orbit_area_destroy(orbit_area *area);

@@ -28,8 +28,9 @@ orbit_area *orbit_heap(void);
  * complete, and 0 if not, as while a call holds a snapshot or a forked child lives.
  * orbit_area_settle does it all at once.
  *
- * The caller promises that meanwhile no other thread of the program and no signal handler writes
- * the heap, allocates or frees. Such a write could be lost. Orbit holds off its own threads.
+ * Where there is a hold on writers, the heap also thaws by itself, and this function is safe whoever
+ * writes. Where there is none, the caller promises that meanwhile no other thread of the program and
+ * no signal handler writes the heap, allocates or frees. Such a write could be lost.
  * Called on a stack that came from malloc, it makes no progress. */
 int orbit_heap_thaw(void);
 

@@ -46,6 +46,12 @@ pub fn with_flags() -> io::Result<Vec<Mapped>> {
     Ok(parse(&fs::read("/proc/thread-self/smaps")?))
 }
 
+/// Whether the process has an io_uring, through which the kernel writes memory with no thread's help.
+pub fn has_io_uring() -> io::Result<bool> {
+    let text = fs::read("/proc/thread-self/maps")?;
+    Ok(String::from_utf8_lossy(&text).contains("anon_inode:[io_uring]"))
+}
+
 fn parse(text: &[u8]) -> Vec<Mapped> {
     let mut mappings: Vec<Mapped> = Vec::new();
     for line in String::from_utf8_lossy(text).lines() {

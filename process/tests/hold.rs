@@ -4,17 +4,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, mpsc};
 use std::{thread, time::Duration};
 
-use orbit_process::hold::{Hold, Means, Ranges, Writers};
+use orbit_process::hold::{Hold, Means, Ranges, Userfault, Writers};
 use orbit_test_support::alone;
 
 fn parking(patience: Duration) -> Writers {
     let writers = Writers::new(
-        &Means::for_ranges(std::iter::empty()),
+        &Means::with(Userfault::open()),
         Default::default(),
         patience,
     );
     let writers = writers.unwrap();
-    writers.park_all().unwrap();
+    writers.park_all(Duration::from_secs(2)).unwrap();
     writers
 }
 
@@ -70,7 +70,7 @@ fn a_holder_that_needs_a_parked_threads_lock_breaks_its_hold() {
 fn a_holder_that_writes_what_it_holds_breaks_its_hold_even_with_its_signal_stack_there() {
     alone(|| {
         const SIZE: usize = 1 << 20;
-        let means = Means::for_ranges(std::iter::empty());
+        let means = Means::with(Userfault::open());
         // SAFETY: the mapping is new and the test's own. The alarm ends a deadlock.
         unsafe {
             libc::alarm(60);

@@ -6,12 +6,10 @@ use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use orbit_process::fork::Guard;
-
 use crate::engine::THAW_STEP;
 use crate::heap::Heap;
 use crate::shared::Shared;
-use crate::{Error, Mode, Options, PAGE, Result, Snapshot, Stats, Take};
+use crate::{BLOCK, Error, HUGE_PAGE, Mode, Options, PAGE, Result, Snapshot, Stats, Take, huge};
 
 /// Memory that grows in place, and of which snapshots can be taken.
 ///
@@ -33,18 +31,23 @@ impl Drop for Owner {
 impl Area {
     /// Makes an area, filled with zeros.
     pub fn new(options: &Options) -> Result<Self> {
-        Ok(Self(Arc::new(Owner(Shared::new(options)?))))
+        let shared = Shared::new(options)?;
+        shared.stir();
+        Ok(Self(Arc::new(Owner(shared))))
     }
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {
         &self.0.0
     }
 
-    fn heap(&self) -> Result<Guard<'_, Heap>> {
-        match self.is_heap() {
-            true => Err(Error::WholeHeap),
-            false => Ok(self.shared().heap.lock()),
+    /// Runs `work` on the built-in allocator.
+    fn with_heap<T>(&self, work: impl FnOnce(&mut Heap) -> Result<T>) -> Result<T> {
+        if self.is_heap() {
+            return Err(Error::WholeHeap);
         }
+        let result = work(&mut self.shared().heap.lock());
+        self.shared().stir();
+        result
     }
 
     /// A number that no other area of this process ever has.
@@ -89,15 +92,13 @@ impl Area {
 
     /// Allocates in the area, growing it if need be.
     pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>> {
-        self.heap()?.allocate(layout)
+        self.with_heap(|heap| heap.allocate(layout))
     }
 
     /// Allocates zeroed memory. Pages that the area grew by are not touched.
     pub fn allocate_zeroed(&self, layout: Layout) -> Result<NonNull<u8>> {
-        let mut heap = self.heap()?;
-        let untouched = heap.untouched();
-        let pointer = heap.allocate(layout)?;
-        drop(heap);
+        let (untouched, pointer) =
+            self.with_heap(|heap| Ok((heap.untouched(), heap.allocate(layout)?)))?;
         let used = untouched
             .saturating_sub(pointer.as_ptr() as usize)
             .min(layout.size());
@@ -117,7 +118,7 @@ impl Area {
         new_size: usize,
     ) -> Result<NonNull<u8>> {
         // SAFETY: the caller's promise is the heap's requirement.
-        unsafe { self.shared().heap.lock().reallocate(pointer, old, new_size) }
+        self.with_heap(|heap| unsafe { heap.reallocate(pointer, old, new_size) })
     }
 
     /// Frees an allocation.
@@ -139,18 +140,36 @@ impl Area {
     pub fn realloc(&self, pointer: *mut u8, size: usize) -> Result<NonNull<u8>> {
         // Its books grow under its lock, which `fork` takes after the global allocator's.
         let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
-        self.heap()?.realloc(pointer, size)
+        self.with_heap(|heap| heap.realloc(pointer, size))
     }
 
     /// Frees what [`malloc`](Self::malloc) returned. Null is ignored, and any other pointer is
     /// an error.
     pub fn free(&self, pointer: *mut u8) -> Result<()> {
-        self.heap()?.free(pointer)
+        self.with_heap(|heap| heap.free(pointer))
     }
 
     /// Makes the area at least `len` bytes long. The global allocator may call this.
     pub fn grow(&self, len: usize) -> Result<()> {
-        self.shared().space.grow(len)
+        self.shared().space.grow(len).inspect(|()| self.stir())
+    }
+
+    /// Notes that more of the area is coming into use, so that the background looks for blocks that
+    /// could be huge pages. The global allocator may call this.
+    pub fn stir(&self) {
+        self.shared().stir();
+    }
+
+    /// Makes a huge page of the 2 MiB at `offset`, if they are untouched, and says whether it did.
+    /// It is for one who is about to fill them. The global allocator may call this.
+    pub fn make_huge(&self, offset: usize) -> bool {
+        let (space, block) = (&self.shared().space, offset / HUGE_PAGE);
+        let is_wanted = (block + 1) * HUGE_PAGE <= self.len() && huge::are_wanted();
+        let file = is_wanted.then(|| space.growth().clone()).flatten();
+        file.is_some_and(|file| {
+            (file.data_from(block * BLOCK)).is_some_and(|data| data / BLOCK > block)
+                && huge::collapse(&file, block).is_ok()
+        })
     }
 
     /// If the limit on address space is below the reservation, unmaps all of that which is not in
@@ -226,55 +245,6 @@ impl Area {
             }
             Ok(())
         })
-    }
-
-    /// Whether [`try_thaw`](Self::try_thaw) would make progress now. It is one atomic load.
-    pub fn wants_thaw(&self) -> bool {
-        self.shared().wants_thaw()
-    }
-
-    /// Thaws for about a millisecond at most, and says whether nothing is frozen now. If more is
-    /// left, the background prepares it, and [`wants_thaw`](Self::wants_thaw) tells when to go on.
-    ///
-    /// # Safety
-    /// Nobody writes the area during this function. Such a write could be lost.
-    pub unsafe fn try_thaw(&self) -> Result<bool> {
-        // A heap's owner has stopped all its threads for this, and must not wait for ours.
-        // SAFETY: as the caller promises.
-        unsafe { self.thaw_step(!self.is_heap()) }
-    }
-
-    /// As [`try_thaw`](Self::try_thaw). Unless it `may_wait`, it gives up if the area is in use.
-    ///
-    /// # Safety
-    /// As for `try_thaw`.
-    pub unsafe fn thaw_step(&self, may_wait: bool) -> Result<bool> {
-        let mut state = match may_wait {
-            true => Some(self.shared().lock()),
-            false => self.shared().try_lock(),
-        };
-        let Some(engine) = state.as_mut().and_then(|state| state.existing_engine()) else {
-            return Ok(false);
-        };
-        engine.poll_pin();
-        if engine.wants_thaw() {
-            engine.thaw(Some(THAW_STEP))
-        } else {
-            Ok(engine.is_thawed())
-        }
-    }
-
-    /// Thaws fully, unless a snapshot or a forked child still needs the old contents, and frees
-    /// what finished snapshots cost.
-    ///
-    /// # Safety
-    /// Nobody writes the area during this function. Such a write could be lost.
-    pub unsafe fn settle(&self) -> Result<()> {
-        let trash = self.shared().lock().engine()?.settle()?;
-        trash
-            .into_iter()
-            .for_each(crate::mapping::Mapping::drop_gently);
-        Ok(())
     }
 }
 

@@ -136,6 +136,25 @@ impl Changes {
             Vec::from_iter(is_asked.then(|| self.private_runs(host, pages, Private::All))).concat();
     }
 
+    /// Ends the tracking of the topmost `pages`, and adds all that are private without reading them.
+    /// Once they are `protected`, the kernel no longer tells which are swapped out.
+    pub(crate) fn mark_private(
+        &mut self,
+        host: &HostMapping,
+        pages: Range<usize>,
+        protected: bool,
+    ) {
+        self.stop_tracking(host, pages.start);
+        let which = if protected {
+            Private::Present
+        } else {
+            Private::All
+        };
+        for run in self.private_runs(host, pages, which) {
+            (host.space().pages(&run)).for_each(|page| _ = self.pages.insert(page));
+        }
+    }
+
     /// As [`Self::find`], for pages that a hold has protected.
     pub(crate) fn find_held(&mut self, sides: Sides<'_>, pages: Range<usize>) {
         let (space, in_use) = (sides.0.space(), sides.0.in_use());
@@ -202,7 +221,7 @@ impl Changes {
         store.write(host, &mut self.pages, pages)
     }
 
-    /// These pages read as zeros now, in the host and in the file.
+    /// These pages are the same in the host and in the file now.
     pub(crate) fn discard(&mut self, pages: Range<usize>) {
         self.pages.remove_all(pages);
     }

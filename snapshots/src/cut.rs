@@ -4,9 +4,6 @@
 //! itself. So the largest live part can be *spared*: it is frozen while all else is held.
 
 use std::ops::Range;
-use std::sync::Arc;
-
-use orbit_process::hold::Userfault;
 
 use crate::engine::Engine;
 use crate::host::Staged;
@@ -155,15 +152,6 @@ impl<'a> Cut<'a> {
                 Some(engine.snapshot_held(member.held.clone(), member.mapped, member.take)?);
             Ok(())
         })
-    }
-
-    /// Has the areas thaw by themselves with this, once their snapshots are gone.
-    pub fn thaw_afterwards(&mut self, userfault: &Arc<Userfault>) {
-        let engines = self
-            .0
-            .iter_mut()
-            .filter_map(|it| it.state.existing_engine());
-        engines.for_each(|engine| engine.thaw_afterwards(userfault));
     }
 
     /// The snapshots of the last attempt.

@@ -116,10 +116,11 @@ impl File {
             .is_some_and(|raw| usize::try_from(write(raw)) == Ok(len))
     }
 
-    /// Copies a page to zeroed memory at `to`, and says whether it could.
-    pub(crate) fn read(&self, page: usize, to: usize) -> bool {
-        // SAFETY: callers pass a page of their own.
-        let read = |raw| unsafe { libc::pread(raw, to as _, PAGE, file_offset(page * PAGE)) } >= 0;
+    /// Copies pages to memory at `to`, and says whether it could.
+    pub(crate) fn read(&self, pages: Range<usize>, to: usize) -> bool {
+        let (len, at) = (pages.len() * PAGE, file_offset(pages.start * PAGE));
+        // SAFETY: callers pass so much memory of their own.
+        let read = |raw| unsafe { libc::pread(raw, to as _, len, at) } >= 0;
         self.raw().is_some_and(read)
     }
 

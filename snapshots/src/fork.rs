@@ -147,7 +147,7 @@ impl Spare {
         if let Some(file) = &self.file {
             let read = |to| {
                 let used = self.pages.start..self.pages.end.min(space.len() / PAGE);
-                (used.zip((to..).step_by(PAGE))).all(|(page, to)| file.read(page, to))
+                (used.zip((to..).step_by(PAGE))).all(|(page, to)| file.read(page..page + 1, to))
             };
             if space.replace_from_reservation(offsets.clone(), read) {
                 return None;

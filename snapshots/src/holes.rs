@@ -84,6 +84,11 @@ impl Holes {
         self.dense_at = 0;
     }
 
+    /// These pages are one huge page, which is worth its few zeros.
+    pub(crate) fn keep(&mut self, pages: Range<usize>) {
+        pages.for_each(|page| _ = self.filled.insert(page));
+    }
+
     pub(crate) fn is_scanning(&self) -> bool {
         self.scan.is_some()
     }

@@ -15,6 +15,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use orbit_process::hold::Writers;
+
 use crate::file::File;
 use crate::mapping::{Backing, Mapping, READ_WRITE};
 use crate::pages::{Page, bytes};
@@ -56,6 +58,15 @@ impl Staged {
         let at = self.pages.start * PAGE;
         self.private.len() == 0 || self.private.move_tail(0, &space.mapping, at).is_ok()
     }
+}
+
+/// What keeps writers away from a thaw.
+#[derive(Debug)]
+pub(crate) enum Swap<'a> {
+    /// The caller does. The private pages go to this list, to be freed later.
+    Promised(&'a mut Vec<Mapping>),
+    /// A hold does. The private pages are freed at once, since lifting them would end it.
+    Held(&'a Writers),
 }
 
 #[derive(Debug)]
@@ -160,6 +171,14 @@ impl HostMapping {
             .all(|part| part.is_unsplit(&self.space))
     }
 
+    /// The same, where we have split the mapping around `pages` ourselves.
+    pub(crate) fn is_unsplit(&self, pages: Range<usize>) -> bool {
+        self.expected(pages.clone()).all(|mut part| {
+            part.pages = part.pages.start.max(pages.start)..part.pages.end.min(pages.end);
+            part.is_unsplit(&self.space)
+        })
+    }
+
     /// Learns what the program has done to the mapping of `pages`, and says whether it is anything.
     pub(crate) fn survey(&mut self, pages: Range<usize>) -> bool {
         self.altered = survey::alterations(&self.space, self.expected(pages));
@@ -183,7 +202,7 @@ impl HostMapping {
 
     fn new_window(&self, pages: &Range<usize>) -> Result<Mapping> {
         let offsets = bytes(pages);
-        Mapping::new(offsets.len(), Backing::Shared(&self.file, offsets.start))
+        Mapping::for_huge_pages(offsets.len(), Backing::Shared(&self.file, offsets.start))
     }
 
     fn push(&mut self, layer: Layer, window: Mapping) {
@@ -316,17 +335,21 @@ impl HostMapping {
         }
     }
 
+    /// Copies these frozen pages, which ascend, into the file. Fails if the program has closed one.
+    pub(crate) fn copy_to_file(&self, pages: &[usize]) -> bool {
+        let pairs = pages
+            .iter()
+            .map(|&page| (self.space.page(page), self.page(page)));
+        Page::copy_checked(pairs)
+    }
+
     fn make_private(&self, pages: &Range<usize>, protection: i32) -> Result<()> {
         make_private(&self.space, &self.file, pages, protection)
     }
 
     /// Makes the pages from `first` on live. The file must equal them, and nobody may write.
-    /// Readers see the same bytes throughout. The private pages go to `trash`, or are freed now.
-    pub(crate) fn thaw(
-        &mut self,
-        first: usize,
-        mut trash: Option<&mut Vec<Mapping>>,
-    ) -> Result<()> {
+    /// Readers see the same bytes throughout.
+    pub(crate) fn thaw(&mut self, first: usize, mut swap: Swap<'_>) -> Result<()> {
         while let Some(Segment { layer, window }) = self.segments.last_mut()
             && layer.pages.end > first
         {
@@ -334,12 +357,16 @@ impl HostMapping {
             let offsets = bytes(&(start..layer.pages.end));
             // Lifting the private pages bares what is beneath, which only our own file may be.
             let over_ours = (layer.beneath.as_ref()).is_some_and(|it| Arc::ptr_eq(it, &self.file));
-            if let Some(trash) = trash.as_mut().filter(|_| over_ours && offsets.len() > MIB) {
-                let lifted = self.space.mapping.lift(offsets.clone());
-                trash.extend(lifted.map(Mapping::hidden));
+            let (host, from) = (&self.space.mapping, (start - layer.pages.start) * PAGE);
+            match &mut swap {
+                Swap::Promised(trash) => {
+                    if over_ours && offsets.len() > MIB {
+                        trash.extend(host.lift(offsets.clone()).map(Mapping::hidden));
+                    }
+                    window.move_tail(from, host, offsets.start)?;
+                }
+                Swap::Held(writers) => window.move_tail_held(from, host, offsets.start, writers)?,
             }
-            let from = (start - layer.pages.start) * PAGE;
-            window.move_tail(from, &self.space.mapping, offsets.start)?;
             self.space.mapping.advise(offsets, libc::MADV_DODUMP);
             (layer.pages.end, self.rekeyed) = (start, true);
             self.segments.pop_if(|last| last.layer.pages.is_empty());

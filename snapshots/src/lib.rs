@@ -26,13 +26,14 @@
 //!
 //! # Lock order
 //!
-//! The list of areas, an area's state, its released versions, the fork token, the pagemap, the
+//! `without_forks`, the list of areas, an area's state, its released versions, the fork token, the pagemap, the
 //! background's agenda, the list of mappings, an area's heap, its growth. `fork.rs` takes them all.
 
 mod area;
 mod canary;
 mod changes;
 mod cut;
+mod devices;
 mod engine;
 mod error;
 mod file;
@@ -42,6 +43,7 @@ mod heap;
 mod holes;
 mod host;
 mod hot;
+mod huge;
 mod mapping;
 mod options;
 mod pace;
@@ -50,12 +52,14 @@ mod pages;
 mod pieces;
 mod placement;
 mod pool;
+mod self_thaw;
 mod shared;
 mod snapshot;
 mod space;
 mod store;
 mod survey;
 mod sweeps;
+mod thawing;
 mod versions;
 mod view;
 mod worker;
@@ -65,12 +69,14 @@ use fork::register_fork_handlers;
 pub use area::Area;
 pub use cut::Cut;
 pub use error::{Error, Result};
+pub use huge::HUGE_FROM;
 pub use mapping::{area_at, own_ranges};
-pub use options::{Mode, Options, State, Stats, Take, Tracker};
-pub use pagemap::{prepare, tracker};
+pub use options::{Frozen, Mode, Options, State, Stats, Take, Tracker};
+pub use pagemap::{means, prepare, tracker};
 pub use pieces::{Piece, Vacancy};
 pub use snapshot::Snapshot;
 pub use view::View;
+pub use worker::start_beside_heap;
 
 /// Older names for [`orbit_process::heap_bypass`], which programs may still use.
 #[doc(hidden)]
@@ -89,6 +95,9 @@ pub const MAX_RESERVE: usize = 16 << 40;
 
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
+const HUGE_PAGE: usize = 2 * MIB;
+/// The pages in a huge one.
+const BLOCK: usize = HUGE_PAGE / PAGE;
 
 fn soft_limit(resource: libc::__rlimit_resource_t) -> usize {
     let mut limit = libc::rlimit {

@@ -11,9 +11,10 @@ use std::ops::Range;
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
 use orbit_process::fork::{Generation, Guard, Lock};
 use orbit_process::heap_bypass::HeapBypass;
+use orbit_process::hold::Writers;
 
 use crate::file::{File, file_offset};
-use crate::{Error, GIB, MIB, PAGE, Result};
+use crate::{Error, GIB, HUGE_PAGE, MIB, PAGE, Result};
 
 /// The bytes whose pages are dropped under one hold of the address-space lock.
 pub(crate) const GENTLE_STEP: usize = 4 * MIB;
@@ -121,6 +122,22 @@ impl Mapping {
         mapping.open(0..len, READ_WRITE).map(|()| mapping)
     }
 
+    /// As [`Self::new`], at an address where the kernel can map the file's huge pages whole.
+    pub(crate) fn for_huge_pages(len: usize, backing: Backing<'_>) -> Result<Self> {
+        let (Backing::Shared(_, offset) | Backing::Private(_, offset)) = backing else {
+            return Self::new(len, backing);
+        };
+        let skew = offset % HUGE_PAGE;
+        let room = (len >= HUGE_PAGE).then(|| Self::reserve(skew + len, HUGE_PAGE));
+        match room {
+            Some(Ok(mut room)) => {
+                let mapping = room.split_off(skew);
+                mapping.fill(0..len, backing).map(|()| mapping)
+            }
+            _ => Self::new(len, backing),
+        }
+    }
+
     /// Lists this mapping, as the reservation of an area if one is named.
     pub(crate) fn listed(mut self, area: Option<u64>) -> Self {
         let (end, inherited) = (self.base + self.len, self.only_in.is_none());
@@ -218,7 +235,7 @@ impl Mapping {
     pub(crate) fn lift(&self, range: Range<usize>) -> Result<Self> {
         // Whole page tables move only between addresses with the same alignment. The room is
         // given up before the move, whose target is a mere hint.
-        let align = [GIB, 2 * MIB]
+        let align = [GIB, HUGE_PAGE]
             .into_iter()
             .find(|&align| range.len() >= align);
         let room = align.and_then(|align| {
@@ -234,10 +251,43 @@ impl Mapping {
     /// Moves the bytes from `from` on to offset `at` of `to` in one step, so that other threads may
     /// be using those addresses. They must be one mapping to the kernel.
     pub(crate) fn move_tail(&mut self, from: usize, to: &Self, at: usize) -> Result<()> {
+        self.move_tail_by(from, to.base + at, |remap| remap())
+    }
+
+    /// As [`Self::move_tail`], but fails with `EINTR` unless the writers are held throughout.
+    pub(crate) fn move_tail_held(
+        &mut self,
+        from: usize,
+        to: &Self,
+        at: usize,
+        writers: &Writers,
+    ) -> Result<()> {
+        let broken = Err(Error::System {
+            action: "hold an area's writers",
+            errno: libc::EINTR,
+        });
+        self.move_tail_by(from, to.base + at, |remap| {
+            writers.while_held(remap).unwrap_or(broken)
+        })
+    }
+
+    fn move_tail_by(
+        &mut self,
+        from: usize,
+        to: usize,
+        run: impl FnOnce(&dyn Fn() -> Result<usize>) -> Result<usize>,
+    ) -> Result<()> {
         let (len, list) = (self.len - from, self.listed.then(list));
-        let flags = MREMAP_MAYMOVE | MREMAP_FIXED;
         // SAFETY: both ranges are ours, and are never reached through references.
-        unsafe { remap(self.base + from, len, len, flags, to.base + at) }?;
+        run(&|| unsafe {
+            remap(
+                self.base + from,
+                len,
+                len,
+                MREMAP_MAYMOVE | MREMAP_FIXED,
+                to,
+            )
+        })?;
         self.truncate(from, list);
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The plain data that goes into an area and comes out of it.
 
 use std::fmt;
+use std::time::Duration;
 
 /// How an area's snapshots are made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +60,8 @@ pub struct Options {
     pub never_remapped: bool,
     /// The most memory that held snapshots may cost. The default is no limit.
     pub snapshot_limit: Option<usize>,
+    /// Whether the background thaws it, where there is a hold on writers. That is the default.
+    pub thaws_itself: bool,
     /// The tracker to use if the kernel has it. The default is [`tracker`](crate::tracker).
     pub tracker: Option<Tracker>,
 }
@@ -74,6 +77,7 @@ impl Default for Options {
             heap: false,
             never_remapped: false,
             snapshot_limit: None,
+            thaws_itself: true,
             tracker: None,
         }
     }
@@ -122,6 +126,50 @@ impl fmt::Display for State {
     }
 }
 
+/// Why an area is frozen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Frozen {
+    /// A call holds a snapshot.
+    InUse = 1,
+    /// It is thawing, or will once snapshots come less often.
+    Thawing,
+    /// It is so small that its snapshots are quicker this way.
+    Small,
+    /// A forked child reads it, or it was frozen for a fork and has had no snapshot since.
+    Forked,
+    /// The process has no hold on writers, so only a thaw that the program asks for is safe.
+    NoHold,
+    /// The hold on writers keeps failing, or the area cannot be remapped.
+    Failed,
+    /// The process has I/O that the hold does not stop: an io_uring under parking, or for the heap
+    /// also pinned memory or a file that is open with `O_DIRECT`.
+    DirectIo,
+    /// The program has changed part of its mapping, as `mprotect` does.
+    Altered,
+    /// The process has no `/proc`, through which sleepers on futexes are found.
+    NoProc,
+    /// Orbit's own allocations come from it.
+    OwnHeap,
+}
+
+impl fmt::Display for Frozen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::InUse => "a call holds a snapshot",
+            Self::Thawing => "its thaw is yet to end",
+            Self::Small => "it is small, and quicker so",
+            Self::Forked => "the process has forked",
+            Self::NoHold => "the process has no hold on writers: see `orbit-vmm doctor`",
+            Self::Failed => "holding its writers or remapping it keeps failing",
+            Self::DirectIo => "the hold does not stop the process's direct I/O or io_uring",
+            Self::Altered => "the program has changed part of its mapping, as mprotect does",
+            Self::NoProc => "the process has no /proc",
+            Self::OwnHeap => "Orbit's own allocations come from it",
+        })
+    }
+}
+
 /// An area's figures at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -138,4 +186,10 @@ pub struct Stats {
     pub versions: usize,
     /// The memory that counts against the snapshot limit.
     pub snapshot_bytes: usize,
+    /// Why it is frozen, if it is.
+    pub frozen: Option<Frozen>,
+    /// The longest that one step of its last thaw under a hold kept writers waiting.
+    pub longest_hold: Duration,
+    /// The bytes that are known to be in huge pages.
+    pub huge_bytes: usize,
 }

@@ -10,7 +10,9 @@ const GAP: Duration = Duration::from_millis(50);
 /// It takes this many in a row.
 const STREAK: u32 = 4;
 /// With more changed pages than this, thawing is cheaper however often it happens.
-const MOST_PAGES: usize = 128;
+pub(crate) const MOST_PAGES: usize = 128;
+/// Scanning an area of this many pages is too slow to be done in a rush.
+pub(crate) const RUSH_BELOW: usize = 128 * crate::MIB / crate::PAGE;
 
 #[derive(Debug, Default)]
 pub(crate) struct Pace {

@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 
 use orbit_process::Descriptor;
 use orbit_process::fork::{Guard, Lock};
-use orbit_process::hold::Userfault;
+use orbit_process::hold::{Hold, Means, Userfault};
 
 use crate::file::{File, file_offset};
 use crate::mapping::{Backing, Mapping};
@@ -63,11 +63,14 @@ struct Region {
 pub(crate) struct Opened {
     current: Weak<Pagemap>,
     prepared: Option<Arc<Pagemap>>,
+    /// The blocking userfaultfd, which areas keep while they may have to thaw.
+    holder: Weak<Userfault>,
 }
 
 static OPENED: Lock<Opened> = Lock::new(Opened {
     current: Weak::new(),
     prepared: None,
+    holder: Weak::new(),
 });
 
 pub(crate) fn opened() -> Guard<'static, Opened> {
@@ -88,10 +91,24 @@ pub fn prepare() {
     opened().prepared = Some(pagemap);
 }
 
+/// The best hold on writers that the process may have now. It may open a descriptor, which the
+/// background thread must not do: the program may count on getting the lowest free number.
+pub fn means() -> Means {
+    let userfault = (Hold::available() == Hold::Userfaultfd).then(|| {
+        let mut opened = opened();
+        let holder =
+            (opened.holder.upgrade().filter(|it| it.is_open())).or_else(Userfault::open)?;
+        opened.holder = Arc::downgrade(&holder);
+        Some(holder)
+    });
+    Means::with(userfault.flatten())
+}
+
 /// What a forked child has inherited describes its parent.
 pub(crate) fn after_fork_in_child() {
     let mut opened = opened();
     (opened.current, opened.prepared) = (Weak::new(), None);
+    opened.holder = Weak::new();
 }
 
 /// Reports on this process's page tables. Ranges are addresses.

@@ -62,6 +62,44 @@ impl Page {
         unsafe { wmemcpy(self.0, from.0, WIDE_CHARACTERS) };
     }
 
+    /// Copies each pair's first page to its second, and says whether it could. The kernel reads
+    /// them if it may, so that a page which the program has just closed raises no signal.
+    pub(crate) fn copy_checked(pairs: impl Iterator<Item = (Self, Self)>) -> bool {
+        const MOST_VECTORS: usize = 1024;
+        let (mut from, mut to) = (Vec::<[usize; 2]>::new(), Vec::<[usize; 2]>::new());
+        for (source, target) in pairs {
+            match (from.last_mut(), to.last_mut()) {
+                (Some([one, len]), Some([other, same]))
+                    if (*one + *len, *other + *len) == (source.0, target.0) =>
+                {
+                    (*len, *same) = (*len + PAGE, *same + PAGE);
+                }
+                _ => {
+                    from.push([source.0, PAGE]);
+                    to.push([target.0, PAGE]);
+                }
+            }
+        }
+        (from.chunks(MOST_VECTORS).zip(to.chunks(MOST_VECTORS))).all(|(from, to)| {
+            let (call, count) = (libc::SYS_process_vm_writev, from.len());
+            // SAFETY: the arrays are laid out as `iovec`s, and the targets are writable pages.
+            let copied = unsafe {
+                let own = i64::from(libc::gettid());
+                libc::syscall(call, own, from.as_ptr(), count, to.as_ptr(), count, 0_usize)
+            };
+            let errno = std::io::Error::last_os_error().raw_os_error();
+            if copied >= 0 || !matches!(errno, Some(libc::EPERM | libc::ENOSYS)) {
+                return usize::try_from(copied) == Ok(from.iter().map(|[_, len]| len).sum());
+            }
+            for (&[from, len], &[to, _]) in from.iter().zip(to) {
+                (0..len)
+                    .step_by(PAGE)
+                    .for_each(|at| Self(to + at).copy_from(Self(from + at)));
+            }
+            true
+        })
+    }
+
     /// Copies past the cache, which is faster over long runs. Finish with [`Page::fence`].
     pub(crate) fn stream_from(self, from: Self) {
         if is_x86_feature_detected!("avx") {

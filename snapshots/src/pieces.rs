@@ -71,7 +71,8 @@ impl Pieces {
         let base = match self.mapped.get(&offset) {
             Some(mapping) => mapping.base(),
             None => {
-                let mapping = Mapping::new(len, Backing::Private(&self.file, offset))?.hidden();
+                let mapping =
+                    Mapping::for_huge_pages(len, Backing::Private(&self.file, offset))?.hidden();
                 self.mapped.entry(offset).or_insert(mapping).base()
             }
         };

@@ -10,16 +10,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use orbit_process::fork::{Guard, Lock};
+use orbit_process::fork::{self, Guard, Lock};
 use orbit_process::heap_bypass::HeapBypass;
 
-use crate::engine::Engine;
+use crate::engine::{Engine, Errand};
 use crate::fork::Inheritance;
 use crate::heap::Heap;
+use crate::huge::HUGE_FROM;
 use crate::mapping::Mapping;
 use crate::space::Space;
 use crate::worker::{self, Due};
-use crate::{Error, Options, Result, Stats, futexes, register_fork_handlers};
+use crate::{Error, Frozen, Mode, Options, Result, Stats, futexes, register_fork_handlers};
 
 /// Every area that still has its reservation, by id.
 static AREAS: Lock<BTreeMap<u64, Weak<Shared>>> = Lock::new(BTreeMap::new());
@@ -53,6 +54,8 @@ pub(crate) struct Shared {
     has_released: AtomicBool,
     waiters: AtomicUsize,
     wants_thaw: AtomicBool,
+    /// Set from a stir until the background stops watching the file.
+    stirred: AtomicBool,
     orphaned: AtomicBool,
     revoked_through: AtomicU64,
     revoked_at_cost: AtomicUsize,
@@ -86,6 +89,7 @@ impl Shared {
             has_released: false.into(),
             waiters: 0.into(),
             wants_thaw: false.into(),
+            stirred: false.into(),
             orphaned: false.into(),
             revoked_through: 0.into(),
             revoked_at_cost: 0.into(),
@@ -175,17 +179,62 @@ impl Shared {
     pub(crate) fn work(&self) {
         let mut locked = self.lock_last();
         locked.state.booked = Due::Never;
-        let Some((trash, revocation)) = locked.existing_engine().map(Engine::work) else {
+        let Some((trash, errand)) = locked.existing_engine().map(Engine::work) else {
             return;
         };
-        if let Some(new) = revocation.filter(|new| new.through > self.revoked_through.load(Relaxed))
+        if let Some(Errand::Revoke(new)) = errand
+            && new.through > self.revoked_through.load(Relaxed)
         {
             self.revoked_at_cost.store(new.needed, Relaxed);
             self.revoked_through.store(new.through, Release);
             locked.state.must_notify = true;
         }
+        if (locked.existing_engine()).is_some_and(|engine| !engine.is_watching_density()) {
+            self.stirred.store(false, Relaxed);
+        }
+        let is_first = (locked.existing_engine()).is_some_and(|engine| engine.is_before_thaw());
         locked.unlock_and_notify();
         trash.into_iter().for_each(Mapping::drop_gently);
+        match errand {
+            Some(Errand::Thaw(means))
+                if is_first && crate::devices::may_write(means.hold, self.options.heap) =>
+            {
+                self.if_alive(|engine| engine.stay_frozen(Frozen::DirectIo));
+            }
+            Some(Errand::Thaw(means)) => {
+                fork::without_forks(|| self.if_alive(|engine| engine.self_thaw_step(&means)));
+            }
+            Some(Errand::Examine(candidate)) => {
+                let verdict = candidate.examine();
+                self.if_alive(|engine| engine.record(verdict));
+            }
+            Some(Errand::Revoke(_)) | None => {}
+        }
+    }
+
+    fn if_alive(&self, work: impl FnOnce(&mut Engine)) {
+        let mut locked = self.lock_last();
+        if !locked.state.destroyed {
+            locked.existing_engine().map(work);
+        }
+    }
+
+    /// Notes that the program may be about to fill more of the area. For the heap, this neither
+    /// allocates nor locks.
+    #[inline]
+    pub(crate) fn stir(&self) {
+        if self.space.len() >= HUGE_FROM
+            && !self.stirred.load(Relaxed)
+            && !self.stirred.swap(true, Relaxed)
+        {
+            worker::stir(!self.options.heap);
+        }
+    }
+
+    pub(crate) fn look_if_stirred(&self) {
+        if self.stirred.load(Relaxed) {
+            self.if_alive(Engine::watch_density);
+        }
     }
 
     pub(crate) fn check(&self, version: u64) -> Result<()> {
@@ -218,6 +267,9 @@ impl Shared {
             written_pages: 0,
             versions: 0,
             snapshot_bytes: 0,
+            frozen: (self.options.mode != Mode::Copy).then_some(Frozen::Forked),
+            longest_hold: Duration::ZERO,
+            huge_bytes: 0,
         };
         (self.lock().existing_engine()).map_or_else(inherited, |engine| engine.stats())
     }
@@ -242,6 +294,10 @@ impl Shared {
         if !state.destroyed {
             // The next snapshot tries again, and reports a failure.
             let _ = state.engine.as_mut().map(Engine::catch_up);
+            state
+                .engine
+                .iter_mut()
+                .for_each(Engine::plan_thaw_after_fork);
         }
     }
 
@@ -252,6 +308,8 @@ impl Shared {
         self.waiters.store(0, Relaxed);
         self.wants_thaw.store(false, Relaxed);
         self.revoked_through.store(0, Relaxed);
+        // With no engine there is nothing to watch, and the first snapshot sees to that.
+        self.stirred.store(true, Relaxed);
         state.views.clear();
         (state.must_notify, state.booked) = (false, Due::Never);
         if let Some(engine) = state.engine.take() {

@@ -52,6 +52,11 @@ impl Store {
         self.generation += 1;
     }
 
+    /// The same for so many pages.
+    pub(crate) fn touch_many(&mut self, pages: usize) {
+        self.generation += pages as u64;
+    }
+
     pub(crate) fn set_pinned(&mut self, pinned: bool) {
         self.versions.set_pinned(pinned);
     }

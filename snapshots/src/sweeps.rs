@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use crate::pace::MOST_PAGES;
 use crate::pages::Bits;
 use crate::{MIB, PAGE};
 
@@ -15,6 +16,8 @@ pub(crate) const CHUNK: usize = 4 * MIB / PAGE;
 /// Smaller areas are not worth copying ahead.
 pub(crate) const AHEAD_FROM: usize = 8 * CHUNK;
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
+/// The first pause if few pages were written last time, which a snapshot copies as cheaply.
+const IDLE_PAUSE: Duration = Duration::from_millis(64);
 /// Copying ahead ends when sweeps that find nothing have doubled the pause to this.
 const LAST_PAUSE: Duration = Duration::from_millis(500);
 const WATCH_PAUSE: Duration = Duration::from_millis(10);
@@ -63,12 +66,20 @@ pub(crate) struct Sweeps {
 }
 
 impl Sweeps {
-    /// Starts over after a snapshot.
-    pub(crate) fn plan(&mut self, ahead: bool, watch: bool) {
-        self.ahead = ahead.then_some(FIRST_PAUSE);
+    /// Starts over after a snapshot. To copy `ahead`, it is told the pages written since the last.
+    pub(crate) fn plan(&mut self, ahead: Option<usize>, watch: bool) {
+        self.ahead = ahead.map(|written| match written <= MOST_PAGES {
+            true => IDLE_PAUSE,
+            false => FIRST_PAUSE,
+        });
         self.seen.clear();
         self.thaw = Preparation::NotStarted;
         self.sweep = self.next_pause(watch).map(Sweep::after);
+    }
+
+    /// The changed pages that sweeps have found since the last snapshot.
+    pub(crate) fn pages_found(&self) -> usize {
+        self.seen.len()
     }
 
     pub(crate) fn thaw(&self) -> Preparation {

@@ -3,7 +3,8 @@
 //! It starts when there is first work for it, sleeps while nothing is due, and ends with the last
 //! area.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Weak, mpsc};
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use orbit_process::fork::{Guard, Lock};
 use orbit_process::{Thread, futex, is_single_threaded};
 
 use crate::futexes::{self, Doubtful};
-use crate::shared::Shared;
+use crate::shared::{self, Shared};
 
 /// The thread yields after this much work. On a busy machine it would otherwise use up its time
 /// slice while it holds an area's lock, and callers would wait for its next turn.
@@ -53,9 +54,23 @@ static AGENDA: Lock<Agenda> = Lock::new(Agenda {
 });
 /// Counts changes to the agenda. The thread sleeps on it.
 static CHANGES: AtomicU32 = AtomicU32::new(0);
+static STIRRED: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn agenda() -> Guard<'static, Agenda> {
     AGENDA.lock()
+}
+
+/// Has the thread look at the areas that [were stirred](Shared::stir), and starts it if `may_start`.
+/// Otherwise this neither allocates nor locks.
+pub(crate) fn stir(may_start: bool) {
+    STIRRED.store(true, Release);
+    // Whoever has the agenda may be the one that allocates.
+    if may_start && AGENDA.try_lock().is_some() {
+        let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
+        drop(staffed());
+    }
+    CHANGES.fetch_add(1, Release);
+    futex::wake(&CHANGES, i32::MAX);
 }
 
 fn announce(agenda: Guard<'_, Agenda>) {
@@ -114,8 +129,9 @@ pub(crate) fn start() {
     }
 }
 
-/// Comes before a lock under which the thread may be booked.
-pub(crate) fn start_beside_heap() {
+/// Starts the background thread if an area is the program's heap, which cannot do so itself. It also
+/// comes before a lock under which the thread may be booked.
+pub fn start_beside_heap() {
     if orbit_process::heap_bypass::is_installed() {
         start();
     }
@@ -157,6 +173,28 @@ pub(crate) fn after_fork_in_child() {
     std::mem::forget(agenda.thread.take());
 }
 
+/// Runs `work` on a thread with descriptors of its own. The files that it opens then neither take the
+/// number that the program expects next, nor are closed under it.
+pub(crate) fn with_own_descriptors<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (done, outcome) = mpsc::sync_channel(1);
+    let thread = Thread::spawn("orbit-proc", move || {
+        // SAFETY: this closes only the thread's own copies.
+        unsafe {
+            libc::syscall(
+                libc::SYS_close_range,
+                0,
+                u32::MAX,
+                libc::CLOSE_RANGE_UNSHARE,
+            )
+        };
+        let _ = done.try_send(work());
+    });
+    thread.ok()?.join(JOIN_LIMIT);
+    outcome.try_recv().ok()
+}
+
 /// The state of the repair of futexes.
 #[derive(Debug, Default)]
 struct Repair {
@@ -176,27 +214,11 @@ impl Repair {
 
     fn run(&mut self) {
         let (mut doubtful, for_all) = (self.doubtful.clone(), self.for_all);
-        let (done, outcome) = mpsc::sync_channel(1);
-        // It opens files, which must neither take the number that the program expects next nor be
-        // closed under it. So it runs on a thread with descriptors of its own.
-        let thread = Thread::spawn("orbit-futexes", move || {
-            // SAFETY: this closes only the thread's own copies.
-            unsafe {
-                libc::syscall(
-                    libc::SYS_close_range,
-                    0,
-                    u32::MAX,
-                    libc::CLOSE_RANGE_UNSHARE,
-                )
-            };
+        let outcome = with_own_descriptors(move || {
             let listed = futexes::repair(&mut doubtful, for_all);
             // SAFETY: it has no preconditions.
             let work = orbit_process::threads::cpu_time(unsafe { libc::gettid() });
-            let _ = done.try_send((doubtful, listed, work.unwrap_or_default()));
-        });
-        let outcome = thread.ok().and_then(|thread| {
-            thread.join(JOIN_LIMIT);
-            outcome.try_recv().ok()
+            (doubtful, listed, work.unwrap_or_default())
         });
         let (listed, work);
         (self.doubtful, listed, work) = outcome.unwrap_or_else(|| {
@@ -221,6 +243,7 @@ fn run(term: u64) {
     let (mut worked, mut repair) = (Duration::ZERO, Repair::default());
     loop {
         let (now, mut agenda) = (Instant::now(), agenda());
+        let seen = CHANGES.load(Acquire);
         if agenda.term != term {
             return;
         }
@@ -232,6 +255,10 @@ fn run(term: u64) {
             agenda.remapped = false;
             drop(agenda);
             repair.run();
+        } else if STIRRED.swap(false, Acquire) {
+            drop(agenda);
+            let all = Vec::from_iter(shared::areas().values().cloned());
+            (all.iter().filter_map(Weak::upgrade)).for_each(|area| area.look_if_stirred());
         } else if let Some(index) = agenda.bookings.iter().position(|it| it.0 <= Due::At(now)) {
             let (_, area) = agenda.bookings.remove(index);
             drop(agenda);
@@ -242,7 +269,6 @@ fn run(term: u64) {
                 .bookings
                 .iter()
                 .fold(repair.due, |due, it| due.min(it.0));
-            let seen = CHANGES.load(Relaxed);
             drop(agenda);
             let limit = if let Due::At(due) = next {
                 Some(due - now)

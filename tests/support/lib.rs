@@ -1,4 +1,9 @@
-//! What the tests of all crates share: a process of their own, and shorter loops under emulation.
+//! What the tests of all crates share: a process of their own, shorter loops under emulation, and
+//! threads that write.
+
+mod scribes;
+
+pub use scribes::{Scribes, tally};
 
 use std::process::{Command, Output};
 use std::{env, thread};

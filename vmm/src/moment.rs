@@ -23,6 +23,8 @@ const ATTEMPTS: u32 = 12;
 const PARKS_FROM: u32 = 4;
 /// How long the holder may be stuck in the first attempt. Each later one has as long again.
 const PATIENCE: Duration = Duration::from_millis(50);
+/// How long all threads may take to park.
+const PARKING_LIMIT: Duration = Duration::from_secs(2);
 /// How often the initialized globals are compared after the moment. A thread that flips between a
 /// few states could show the same mixture of them twice.
 const COMPARISONS: usize = 4;
@@ -170,7 +172,7 @@ impl Moment<'_> {
     fn take(&mut self, mut globals: Option<&mut Copying<'_>>) -> Result<()> {
         let areas = (self.areas.iter()).map(|(area, _)| area.base()..area.base() + area.reserved());
         let zeroed = globals.iter().flat_map(|globals| globals.zeroed());
-        let means = Means::for_ranges(areas.chain(zeroed));
+        let means = orbit_snapshots::means().for_ranges(areas.chain(zeroed));
         let mut attempts = (0..ATTEMPTS).map(|number| match means.hold {
             Hold::Userfaultfd => self.by_userfault(&means, number, globals.as_deref_mut()),
             _ => self.by_parking(&means, number, globals.as_deref_mut()),
@@ -178,10 +180,7 @@ impl Moment<'_> {
         let outcome =
             (means.hold != Hold::None).then(|| attempts.find(|it| !matches!(it, Err(Miss::Moved))));
         let reason = match outcome {
-            Some(Some(Ok(()))) => {
-                means.userfault.inspect(|it| self.cut.thaw_afterwards(it));
-                return Ok(());
-            }
+            Some(Some(Ok(()))) => return Ok(()),
             Some(Some(Err(Miss::Fatal(error)))) => return Err(error),
             Some(Some(Err(Miss::Hold(error)))) => {
                 format!("the hold by {} failed: {error}", means.hold)
@@ -216,7 +215,7 @@ impl Moment<'_> {
         globals: Option<&mut Copying<'_>>,
     ) -> Result<(), Miss> {
         let writers = Writers::new(means, Default::default(), PATIENCE * (number + 1))?;
-        writers.park_all()?;
+        writers.park_all(PARKING_LIMIT)?;
         self.cut.take_plainly()?;
         if let Some(globals) = globals {
             globals.find_touched();

@@ -48,6 +48,7 @@ impl Orbit {
         let init_size = config.init.as_ref().map_or(0, |init| init.argument.len());
         within("the init function's size in bytes", init_size, MAX_ARGUMENT)?;
         host::check_process()?;
+        orbit_process::fork::without_forks(orbit_process::hold::examine_modules);
 
         let descriptors = Descriptors::capture(&config)?;
         let platform = crate::machine::platform::open()?;
@@ -85,6 +86,7 @@ impl Orbit {
         let thread = Thread::spawn(&name, work)
             .map_err(|error| Error::os("start the orbit's thread", error))?;
         orbit.shared.lock().thread.handle = Some(thread);
+        orbit_snapshots::start_beside_heap();
         if must_wait {
             booted.wait(None)?;
             PROVEN.store(true, Ordering::Relaxed);

@@ -9,12 +9,14 @@
 /* Freed memory is returned once there is this much. */
 #define TRIM_FROM (8 << 20)
 
-static bool frozen;
+/* With no hold on writers the heap does not thaw by itself, and the event loop must take the steps.
+ */
+static bool frozen, needs_steps;
 static monotime next_step, longest_step;
 /* The most memory in use since the last trim. */
 static size_t peak;
 
-void memory_frozen(void) { frozen = true; }
+void memory_frozen(void) { frozen = true, needs_steps = false; }
 
 /* Whether the main thread, which asks from its event loop, is the only one that can write the heap.
  *
@@ -38,11 +40,32 @@ static void trim_in_background(void) {
     bioCreateLazyFreeJob(trim, 0);
 }
 
+static void report_thaw(void) {
+    serverLog(LL_NOTICE, "The heap has thawed; the longest step took %" PRIu64 " us", longest_step);
+    frozen = needs_steps = false;
+    longest_step = 0;
+    trim_in_background();
+}
+
+static void follow_thaw(void) {
+    orbit_area_stats heap;
+    if (!frozen || needs_steps || hasActiveChildProcess() ||
+        orbit_area_get_stats(orbit_heap(), &heap, sizeof heap) != 0)
+        return;
+    if (heap.frozen == ORBIT_NOT_FROZEN) {
+        longest_step = heap.longest_hold_ns / 1000;
+        latencyAddSampleIfNeeded("orbit-thaw", (mstime_t)longest_step / 1000);
+        report_thaw();
+    } else {
+        needs_steps = heap.frozen != ORBIT_FROZEN_THAWING && heap.frozen != ORBIT_FROZEN_IN_USE;
+    }
+}
+
 int memory_thaw(int timeout) {
     /* A module may have threads that we know nothing of, and they can outlive it. */
     static bool had_module;
     had_module |= moduleCount() != 0;
-    if (!frozen || had_module || hasActiveChildProcess()) return timeout;
+    if (!needs_steps || had_module || hasActiveChildProcess()) return timeout;
     monotime start = getMonotonicUs();
     if (start >= next_step) {
         frozen = !is_quiet() || orbit_heap_thaw() != 1;
@@ -52,13 +75,12 @@ int memory_thaw(int timeout) {
         latencyAddSampleIfNeeded("orbit-thaw", (mstime_t)took / 1000);
     }
     if (frozen) return timeout >= 0 && timeout < THAW_PAUSE_MS ? timeout : THAW_PAUSE_MS;
-    serverLog(LL_NOTICE, "The heap has thawed; the longest step took %" PRIu64 " us", longest_step);
-    longest_step = 0;
-    trim_in_background();
+    report_thaw();
     return timeout;
 }
 
 void memory_tick(void) {
+    follow_thaw();
     size_t used = zmalloc_used_memory();
     if (used > peak) peak = used;
     if (peak - used >= TRIM_FROM && !hasActiveChildProcess() &&

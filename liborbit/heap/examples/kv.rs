@@ -12,9 +12,8 @@ use std::error::Error;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, PoisonError, RwLock, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use orbit::Orbit;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -101,32 +100,6 @@ fn load(path: &Path) -> Result<Map> {
     Ok(map.ok_or_else(|| format!("{} is not a checkpoint", path.display()))?)
 }
 
-/// Gives back a little of what a checkpoint cost, and says whether that was all. A thaw needs a
-/// moment when no thread writes the heap, so each of the runtime's workers is kept in a task that
-/// waits on a static. This program has no other thread.
-fn thaw_step(runtime: &Runtime) -> Result<bool> {
-    static GATE: RwLock<()> = RwLock::new(());
-    static WAITING: AtomicUsize = AtomicUsize::new(0);
-    let (closed, workers) = (GATE.write()?, runtime.metrics().num_workers());
-    WAITING.store(0, SeqCst);
-    let wait = || async {
-        WAITING.fetch_add(1, SeqCst);
-        drop(GATE.read());
-    };
-    let tasks: Vec<_> = (0..workers).map(|_| runtime.spawn(wait())).collect();
-    let give_up = Instant::now() + Duration::from_millis(10);
-    while WAITING.load(SeqCst) < workers && Instant::now() < give_up {
-        std::thread::yield_now();
-    }
-    // SAFETY: every other thread waits at the gate.
-    let done = WAITING.load(SeqCst) == workers && unsafe { HEAP.thaw() }?;
-    drop(closed);
-    for task in tasks {
-        runtime.block_on(task)?;
-    }
-    Ok(done)
-}
-
 fn run() -> Result<()> {
     let arguments: Vec<PathBuf> = std::env::args_os().skip(1).map(Into::into).collect();
     let [socket, path] = &arguments[..] else {
@@ -135,6 +108,8 @@ fn run() -> Result<()> {
     let (saves, requests) = mpsc::channel();
     let map = RwLock::new(load(path)?);
     let server = Arc::new(Server { map, saves });
+    // The heap thaws after each checkpoint under a hold on writers. This one needs no privilege.
+    orbit::allow_parking();
     let orbit = Orbit::new("checkpoint")?;
 
     let runtime = Runtime::new()?;
@@ -156,9 +131,6 @@ fn run() -> Result<()> {
         };
         println!("{outcome}");
         asker.map(|asker| asker.send(outcome));
-        while !thaw_step(&runtime)? {
-            std::thread::sleep(Duration::from_millis(5));
-        }
     }
 }
 

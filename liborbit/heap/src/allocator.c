@@ -30,6 +30,7 @@ bool orbit_heap_start(void);
 void *orbit_heap_map(size_t size, size_t align, bool *zeroed);
 void orbit_heap_unmap(void *start, size_t size);
 void orbit_heap_use(void *start, size_t size);
+void orbit_heap_fill(void *start, size_t size);
 void orbit_heap_idle(void *start, size_t size);
 bool orbit_heap_is_inside(void);
 
@@ -39,18 +40,13 @@ static int area_map(size_t size, size_t align, bool *large, bool *zeroed, void *
     return *start ? 0 : ENOMEM;
 }
 
-/* The first touch of shared memory is slow, and cheaper for many pages at once. So a thread that
- * keeps needing new slices for small blocks, which it will fill, gets them whole. The first few
- * stay lazy, since each thread has a part-used slice for every size. */
+/* A thread that keeps needing new slices for small blocks will fill them. The first few stay lazy,
+ * since each thread has a part-used slice for every size. */
 static int area_commit(void *start, size_t size) {
     enum { LAZY_SLICES = 64 };
     static __thread size_t slices;
     orbit_heap_use(start, size);
-    if (size == MI_SMALL_PAGE_SIZE && ++slices > LAZY_SLICES) {
-        int saved = errno;
-        madvise(start, size, MADV_POPULATE_WRITE);
-        errno = saved;
-    }
+    if (size == MI_SMALL_PAGE_SIZE && ++slices > LAZY_SLICES) orbit_heap_fill(start, size);
     return 0;
 }
 

@@ -19,6 +19,7 @@
 //!
 //! The allocator is mimalloc. `docs/whole-heap.md` has the rules, and the library for C and C++.
 
+mod growth;
 mod pages;
 mod ranges;
 #[doc(hidden)]
@@ -78,14 +79,15 @@ impl Heap {
 
     /// Works for about a millisecond on giving back what finished snapshots cost, and says whether
     /// that is complete. It is not while a call holds a snapshot, or a forked child lives.
+    /// Where there is a [hold on writers](orbit::Hold), the heap also thaws by itself.
     ///
     /// # Safety
     ///
-    /// No other thread of the program writes the heap, allocates or frees during this function, and
-    /// no signal handler does. Such a write could be lost. Orbit holds off its own threads.
+    /// Where there is no hold, no other thread of the program writes the heap, allocates or frees
+    /// during this function, and no signal handler does. Such a write could be lost.
     pub unsafe fn thaw(self) -> Result<bool> {
         // SAFETY: as the caller promises.
-        Ok(unsafe { self.area()?.try_thaw() }?)
+        Ok(unsafe { self.area()?.try_thaw_held() }?)
     }
 
     /// Does all the work of [`thaw`](Self::thaw) at once, and then [trims](Self::trim).
@@ -95,7 +97,7 @@ impl Heap {
     /// As for `thaw`.
     pub unsafe fn settle(self) -> Result<()> {
         // SAFETY: as the caller promises.
-        unsafe { self.area()?.settle() }?;
+        unsafe { self.area()?.settle_held() }?;
         self.trim();
         Ok(())
     }

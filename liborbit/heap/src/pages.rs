@@ -9,11 +9,13 @@ use std::cell::UnsafeCell;
 use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Instant;
 
 use orbit::{Error, Result};
 use orbit_process::{fork, heap_bypass, is_single_threaded, signal, uncancellable};
 use orbit_snapshots::{Area, MAX_RESERVE, Options, PAGE};
 
+use crate::growth::{Growth, Plan};
 use crate::{ranges::Ranges, raw};
 
 const GIB: usize = 1 << 30;
@@ -24,11 +26,13 @@ static AREA: OnceLock<Result<Area>> = OnceLock::new();
 static PAGES: Mutex<Pages> = Mutex::new(Pages {
     vacant: Ranges::new(),
     idle: Ranges::new(),
+    growth: Growth::new(),
 });
 
 struct Pages {
     vacant: Ranges,
     idle: Ranges,
+    growth: Growth,
 }
 
 fn lock() -> MutexGuard<'static, Pages> {
@@ -256,8 +260,25 @@ extern "C" fn orbit_heap_unmap(start: *mut u8, size: usize) {
 
 #[unsafe(no_mangle)]
 extern "C" fn orbit_heap_use(start: *mut u8, size: usize) {
-    with_offsets(start, size, |_, range| {
+    with_offsets(start, size, |area, range| {
         lock().idle.remove(range);
+        area.stir();
+    });
+}
+
+/// Readies pages for small blocks, which are about to be filled. The first touch of shared memory is
+/// slow, and cheaper for many pages at once. In a heap that grows quickly, it is cheapest for a huge one.
+#[unsafe(no_mangle)]
+extern "C" fn orbit_heap_fill(start: *mut u8, size: usize) {
+    with_offsets(start, size, |area, range| {
+        let plan = lock().growth.plan(range.start, Instant::now());
+        let is_huge = plan == Plan::Huge && area.make_huge(range.start);
+        if is_huge {
+            lock().growth.made_huge(range.start);
+        } else if plan != Plan::Done {
+            // SAFETY: the advice changes no contents.
+            unsafe { libc::syscall(libc::SYS_madvise, start, size, libc::MADV_POPULATE_WRITE) };
+        }
     });
 }
 

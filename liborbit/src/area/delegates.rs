@@ -51,7 +51,8 @@ use super::{Alloc, Area, AreaError, AreaSafe, AreaStats, DelegateId, Settled, wa
 /// Borrowing a `Delegates` does not hold off the threads that own its objects. A call may thus
 /// catch an object in the middle of a change, and its task may even crash on a container that was
 /// growing. For a consistent view, make the call under the lock that guards those changes. For the
-/// same reason the area does not thaw by itself; see [`settle`](Self::settle).
+/// same reason the area thaws by itself only under a [hold on writers](crate::Hold). Without one, see
+/// [`settle`](Self::settle).
 pub struct Delegates<T: AreaSafe>(Arc<Shared<T>>);
 
 struct Shared<T> {
@@ -168,8 +169,8 @@ impl<T: AreaSafe> Delegates<T> {
     ///
     /// # Safety
     ///
-    /// Until this returns, no thread may add, change or drop an object or a container of this area.
-    /// Such a write could be lost.
+    /// Where there is no [hold on writers](crate::Hold), no thread may add, change or drop an object
+    /// or a container of this area until this returns. Such a write could be lost.
     pub unsafe fn settle_unchecked(&self) -> Result<Settled, AreaError> {
         // SAFETY: the caller's promise.
         unsafe { self.0.memory().settle_unchecked() }

@@ -130,24 +130,26 @@ impl Memory {
             return Ok(Settled::Thawed);
         }
         // SAFETY: the caller holds every block, and allocations wait.
-        let settle = || unsafe { self.settle_unchecked() };
+        let settle = || unsafe { self.area.settle() }.map(|()| self.outcome());
         let settled = count_owned().and_then(|owned| self.if_all_owned(owned, settle));
         settled.unwrap_or(Ok(Settled::Shared))
     }
 
     /// # Safety
     ///
-    /// Nobody writes the area, allocates from it or frees to it until this returns.
+    /// Where there is no hold on writers, nobody writes the area, allocates from it or frees to it
+    /// until this returns.
     pub(super) unsafe fn settle_unchecked(&self) -> Result<Settled, AreaError> {
         host_only("settle an area inside an orbit")?;
         // SAFETY: the caller's promise.
-        unsafe { self.area.settle() }?;
-        let frozen = self.area.stats().state == State::Frozen;
-        Ok(if frozen {
-            Settled::Held
-        } else {
-            Settled::Thawed
-        })
+        unsafe { self.area.settle_held() }.map(|()| self.outcome())
+    }
+
+    fn outcome(&self) -> Settled {
+        match self.area.stats().state {
+            State::Frozen => Settled::Held,
+            _ => Settled::Thawed,
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 //! Three rules keep safe code sound, whatever it moves out of an area and whatever a task sends:
 //!
 //! - An area's memory lasts as long as any handle to it or any block in it (`memory`).
-//! - An area thaws only when every live block is reachable from a root that is borrowed mutably,
-//!   which proves that nobody writes it (`walk`, `root`).
+//! - Without a hold on writers, an area thaws only when every live block is reachable from a root
+//!   that is borrowed mutably, which proves that nobody writes it (`walk`, `root`).
 //! - A modification lands only on plain data that such a root reaches (`safe`, `named`).
 
 mod alloc;
@@ -34,7 +34,7 @@ pub use memory::Settled;
 pub use named::{Areas, AreasMut};
 pub use on_heap::{OnHeap, Roots};
 pub use orbit_snapshots::{
-    Error as AreaError, Mode as AreaMode, State as AreaState, Stats as AreaStats,
+    Error as AreaError, Frozen, Mode as AreaMode, State as AreaState, Stats as AreaStats,
 };
 pub use plain::Plain;
 pub use root::Area;

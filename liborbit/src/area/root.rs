@@ -43,11 +43,12 @@ const MAX_DOUBLINGS: u32 = 8;
 /// # Thawing
 ///
 /// A snapshot of a large area freezes it: from then on, a page that the host writes is stored
-/// twice. Thawing folds those pages back once no call needs the old contents. It is safe only while
-/// nobody writes, so it waits until the area is borrowed mutably and the root owns every container
-/// in it.
+/// twice. Thawing folds those pages back once no call needs the old contents. Where the process has a
+/// [hold on writers](crate::Hold), that happens in the background, and [`AreaStats::frozen`] says what
+/// it is waiting for.
 ///
-/// Each mutable dereference tests one flag, and thaws the area if that is due and quick. An area
+/// Without a hold, a thaw waits until the area is borrowed mutably and the root owns every container
+/// in it. Each mutable dereference tests one flag, and thaws the area if that is due and quick. An area
 /// with more than about 100,000 containers takes too long to check that way, and thaws only in
 /// [`settle`](Self::settle). A `Vec` or `HashMap` of plain data counts as one, whatever its length.
 /// An area that stays frozen works as before, and only costs more memory.

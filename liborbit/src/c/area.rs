@@ -106,7 +106,7 @@ unsafe extern "C" fn orbit_area_create_from(options: *const Options, size: usize
 #[unsafe(no_mangle)]
 unsafe extern "C" fn orbit_area_settle(area: Handle) -> c_int {
     // SAFETY: the caller promises that nobody writes the area.
-    status(|| Ok(unsafe { AREAS.get(area)?.settle() }?))
+    status(|| Ok(unsafe { AREAS.get(area)?.settle_held() }?))
 }
 
 #[unsafe(no_mangle)]

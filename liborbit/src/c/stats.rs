@@ -41,6 +41,9 @@ struct AreaStats {
     written_pages: usize,
     versions: usize,
     snapshot_bytes: usize,
+    frozen: usize,
+    longest_hold_ns: u64,
+    huge_bytes: usize,
 }
 
 #[unsafe(no_mangle)]
@@ -165,6 +168,9 @@ unsafe extern "C" fn orbit_area_get_stats(
             written_pages: stats.written_pages,
             versions: stats.versions,
             snapshot_bytes: stats.snapshot_bytes,
+            frozen: stats.frozen.map_or(0, |reason| reason as usize),
+            longest_hold_ns: stats.longest_hold.as_nanos() as u64,
+            huge_bytes: stats.huge_bytes,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }

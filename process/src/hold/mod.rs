@@ -8,6 +8,7 @@
 //! stuck, and what was read under it counts only if it [is intact](Writers::are_held) afterwards.
 
 mod parking;
+mod priority;
 mod userfault;
 mod watchdog;
 
@@ -78,6 +79,11 @@ impl Hold {
         }
         match self {
             Self::Userfaultfd => None,
+            _ if rules_out_userfault() => Some(
+                "the program may have locks with priority inheritance, which a userfaultfd breaks: \
+                 use `allow_parking` or ORBIT_HOLD=signal, or ORBIT_HOLD=userfaultfd if no such lock \
+                 is in an area or a global",
+            ),
             Self::Signal => Some(privilege!()),
             Self::None => Some(concat!(
                 privilege!(),
@@ -99,6 +105,20 @@ impl fmt::Display for Hold {
 
 fn setting() -> Option<String> {
     std::env::var("ORBIT_HOLD").ok()
+}
+
+fn rules_out_userfault() -> bool {
+    priority::may_be_inherited() && setting().as_deref() != Some("userfaultfd")
+}
+
+/// Learns whether the modules that are loaded now rule out a userfaultfd. The caller is within
+/// [`without_forks`](crate::fork::without_forks).
+pub fn examine_modules() {
+    let before = priority::may_be_inherited();
+    priority::search();
+    if priority::may_be_inherited() != before {
+        KNOWN.store(0, Relaxed);
+    }
 }
 
 /// Lets Orbit hold the program's writers by parking its threads with a signal, where it may not use
@@ -167,7 +187,7 @@ impl Held {
 }
 
 /// What one attempt at a hold may use.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Means {
     /// The userfaultfd, if there is one.
     pub userfault: Option<Arc<Userfault>>,
@@ -176,15 +196,24 @@ pub struct Means {
 }
 
 impl Means {
-    /// The best for holding `ranges`. A thread cannot hold its own stack, or its thread-locals.
-    pub fn for_ranges(mut ranges: impl Iterator<Item = Range<usize>>) -> Self {
+    /// The best with this userfaultfd, or without any.
+    pub fn with(userfault: Option<Arc<Userfault>>) -> Self {
+        let hold = Hold::given(userfault.is_some());
+        Self { userfault, hold }
+    }
+
+    /// What is left for holding `ranges` now. A thread cannot protect its own stack, or its
+    /// thread-locals. The caller is within [`without_forks`](crate::fork::without_forks).
+    pub fn for_ranges(self, mut ranges: impl Iterator<Item = Range<usize>>) -> Self {
+        examine_modules();
         // SAFETY: it has no preconditions.
         let thread = unsafe { libc::pthread_self() } as usize;
         let stack = std::hint::black_box(&raw const thread).addr();
-        let holds_us = ranges.any(|range| range.contains(&stack) || range.contains(&thread));
-        let userfault = (!holds_us).then(Userfault::open).flatten();
-        let hold = Hold::given(userfault.is_some());
-        Self { userfault, hold }
+        match rules_out_userfault() || ranges.any(|it| it.contains(&stack) || it.contains(&thread))
+        {
+            true => Self::with(None),
+            false => self,
+        }
     }
 }
 
@@ -235,9 +264,11 @@ impl Writers {
         self.held.release(which);
     }
 
-    /// Parks every other thread.
-    pub fn park_all(&self) -> io::Result<()> {
-        self.step(&self.held.parked, || parking::park_all(&self.held.progress))
+    /// Parks every other thread within `limit`. One can be in a system call that no signal ends.
+    pub fn park_all(&self, limit: Duration) -> io::Result<()> {
+        self.step(&self.held.parked, || {
+            parking::park_all(limit, &self.held.progress)
+        })
     }
 
     /// Parks the threads that are running, as far as they answer at once. A signal disturbs only a
@@ -246,6 +277,14 @@ impl Writers {
         self.step(&self.held.parked, || {
             parking::park_running(&self.held.progress)
         })
+    }
+
+    /// Runs `step` if the hold is unbroken, and keeps it so meanwhile. The step must wait for nobody.
+    pub fn while_held<T>(&self, step: impl FnOnce() -> T) -> Option<T> {
+        let mask = crate::signal::set_mask(!0);
+        let result = parking::barring(|| self.are_held().then(step));
+        crate::signal::set_mask(mask);
+        result
     }
 
     /// Whether the hold has been unbroken so far.

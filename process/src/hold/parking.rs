@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
@@ -16,9 +16,7 @@ use crate::futex;
 use crate::signal::{self, Reason};
 use crate::threads::{self, State, cpu_time};
 
-/// How long all threads may take to park. One can be in a system call that no signal ends.
-const ANSWER_LIMIT: Duration = Duration::from_secs(2);
-/// The same for threads that were seen running.
+/// How long threads that were seen running may take to park.
 const QUICK_ANSWER_LIMIT: Duration = Duration::from_millis(50);
 /// A parked thread ends the round after this long, which only a holder that is itself parked needs.
 const LONGEST_ROUND: Duration = Duration::from_secs(20);
@@ -27,6 +25,8 @@ const COUNT_BITS: u32 = 22;
 
 static ROUND: AtomicU32 = AtomicU32::new(0);
 static PARKED: AtomicU32 = AtomicU32::new(0);
+/// Set during a step that must not overlap a write. No thread leaves meanwhile, round or no round.
+static BARRED: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn park_this_thread() {
     let round = ROUND.load(SeqCst);
@@ -48,6 +48,17 @@ pub(crate) fn park_this_thread() {
             left => futex::wait(&ROUND, round, left),
         }
     }
+    while BARRED.load(SeqCst) {
+        std::thread::yield_now();
+    }
+}
+
+/// Runs `step`. Threads that it finds parked stay so until it ends.
+pub(super) fn barring<T>(step: impl FnOnce() -> T) -> T {
+    BARRED.store(true, SeqCst);
+    let result = step();
+    BARRED.store(false, SeqCst);
+    result
 }
 
 fn begin_round() {
@@ -106,9 +117,9 @@ fn ask(threads: Vec<pid_t>, asked: &mut Vec<pid_t>) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn park_all(progress: &AtomicU64) -> io::Result<()> {
+pub(super) fn park_all(limit: Duration, progress: &AtomicU64) -> io::Result<()> {
     let (mut known, mut asked) = (BTreeSet::new(), Vec::new());
-    let until = Instant::now() + ANSWER_LIMIT;
+    let until = Instant::now() + limit;
     begin_round();
     loop {
         let new = threads::all()?.filter(|&id| known.insert(id));

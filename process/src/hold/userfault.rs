@@ -34,6 +34,7 @@ impl Userfault {
         // The second is for those whose seccomp filter kills for the call.
         if matches!(super::setting().as_deref(), Some("none" | "signal"))
             || std::env::var_os("ORBIT_TRACKER").is_some_and(|name| name == "compare")
+            || super::rules_out_userfault()
         {
             return None;
         }

@@ -3,15 +3,28 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use orbit_process::hold::Means;
+
 use super::{Engine, Revocation};
-use crate::PAGE;
+use crate::huge::{Candidate, Verdict};
 use crate::mapping::Mapping;
 use crate::pace::Pace;
+use crate::self_thaw::SelfThaw;
 use crate::store::TIDY_STEP;
 use crate::worker::Due;
+use crate::{BLOCK, Frozen, PAGE};
 
 /// How long freed deltas stay resident, in case more versions follow.
 const TRIM_DELAY: Duration = Duration::from_millis(100);
+
+/// What a step leaves to be done after the lock is released.
+#[derive(Debug)]
+pub(crate) enum Errand {
+    Revoke(Revocation),
+    /// A hold comes before the area's lock.
+    Thaw(Means),
+    Examine(Candidate),
+}
 
 impl Engine {
     /// When [`Self::work`] next has something to do.
@@ -26,13 +39,14 @@ impl Engine {
             self.holes.due(),
             self.self_thaw_due(),
             self.trim_at,
+            self.huge.due(),
             self.pace.rush_ends(),
         ];
         all.into_iter().flatten().min().map_or(Due::Never, Due::At)
     }
 
     /// Does one step. The caller unmaps what it returns, without the lock.
-    pub(crate) fn work(&mut self) -> (Option<Mapping>, Option<Revocation>) {
+    pub(crate) fn work(&mut self) -> (Option<Mapping>, Option<Errand>) {
         let (now, trash) = (Instant::now(), self.trash.pop());
         let is_due = |due: Option<Instant>| due.is_some_and(|due| due <= now);
         if is_due(self.pace.rush_ends()) {
@@ -48,17 +62,35 @@ impl Engine {
         } else if is_due(self.trim_at) {
             self.store.trim(&mut self.trash);
         } else if is_due(self.self_thaw_due()) {
-            self.self_thaw = self
-                .self_thaw
-                .take()
-                .filter(|(userfault, _)| self.thaw_held(userfault));
+            let means = self.self_thaw_means().inspect(|_| self.sweeps.stop());
+            return (trash, means.map(Errand::Thaw));
         } else if let Some(chunk) =
             (self.sweeps).next_chunk(now, self.host.frozen(), self.watches_limit())
         {
             self.sweep(chunk, now);
-            return (trash, self.revocation());
+            return (trash, self.revocation().map(Errand::Revoke));
+        } else if is_due(self.huge.due()) {
+            let (len, writes) = (self.host.space().len(), self.store.generation());
+            let candidate = self.huge.work(self.host.file(), len, writes);
+            return (trash, candidate.map(Errand::Examine));
         }
         (trash, None)
+    }
+
+    /// Has the background look for blocks that have become dense.
+    pub(crate) fn watch_density(&mut self) {
+        self.huge.watch(self.host.space().len());
+    }
+
+    pub(crate) fn is_watching_density(&self) -> bool {
+        !self.huge.is_dormant()
+    }
+
+    pub(crate) fn record(&mut self, verdict: Verdict) {
+        let pages = verdict.block * BLOCK..(verdict.block + 1) * BLOCK;
+        if self.huge.record(verdict) {
+            self.holes.keep(pages);
+        }
     }
 
     fn sweep(&mut self, chunk: Range<usize>, started: Instant) {
@@ -86,7 +118,9 @@ impl Engine {
     pub(crate) fn stop_work(&mut self) {
         self.sweeps.stop();
         self.holes.stop();
-        self.self_thaw = None;
+        self.huge.stop();
+        self.self_thaw = SelfThaw::default();
+        self.self_thaw.give_up(Frozen::Failed);
         self.pace = Pace::default();
     }
 

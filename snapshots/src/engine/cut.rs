@@ -1,17 +1,10 @@
 //! The steps of a [`Cut`](crate::Cut).
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use orbit_process::hold::Userfault;
 
 use super::Engine;
 use crate::host::Staged;
 use crate::{PAGE, Result, Take};
-
-/// How long after a snapshot such a thaw may begin. Another may be about to follow.
-const THAW_DELAY: Duration = Duration::from_millis(10);
 
 impl Engine {
     /// Whether nothing was written since the last snapshot.
@@ -36,13 +29,6 @@ impl Engine {
         self.host.map_anonymous_pages(&all);
         self.changes.ready_for_hold(&self.host, all);
         Ok(staged)
-    }
-
-    /// Has the background thaw the area once it is free, since a hold is slow over private pages.
-    pub(crate) fn thaw_afterwards(&mut self, userfault: &Arc<Userfault>) {
-        if !self.changes.compares_all(self.host.in_use()) {
-            self.self_thaw = Some((userfault.clone(), Instant::now() + THAW_DELAY));
-        }
     }
 
     pub(crate) fn finish_freeze(&mut self, staged: Staged) -> Result<()> {

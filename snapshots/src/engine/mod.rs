@@ -2,9 +2,12 @@
 
 mod background;
 mod cut;
+mod held_thaw;
 mod shield;
 mod thaw;
 
+pub(crate) use background::Errand;
+pub(crate) use held_thaw::Step;
 pub(crate) use thaw::THAW_STEP;
 
 use std::ops::Range;
@@ -12,15 +15,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use orbit_process::fork;
-use orbit_process::hold::Userfault;
 
 use crate::changes::Changes;
 use crate::fork::{Inheritance, Pins};
 use crate::holes::Holes;
 use crate::host::HostMapping;
+use crate::huge::Huge;
 use crate::mapping::Mapping;
-use crate::pace::Pace;
+use crate::pace::{Pace, RUSH_BELOW};
 use crate::pages::bytes;
+use crate::self_thaw::SelfThaw;
 use crate::space::Space;
 use crate::store::Store;
 use crate::sweeps::{AHEAD_FROM, Sweeps};
@@ -48,8 +52,8 @@ pub(crate) struct Engine {
     trash: Vec<Mapping>,
     /// Set when a thaw has met an obstacle, until the next snapshot.
     thaw_refused: bool,
-    /// What lets the background thaw the area, and from when.
-    self_thaw: Option<(Arc<Userfault>, Instant)>,
+    self_thaw: SelfThaw,
+    huge: Huge,
     written_pages: usize,
 }
 
@@ -73,7 +77,8 @@ impl Engine {
             trim_at: None,
             trash: Vec::new(),
             thaw_refused: false,
-            self_thaw: None,
+            self_thaw: SelfThaw::default(),
+            huge: Huge::default(),
             written_pages: 0,
         };
         // The next snapshot tries again, and reports a failure.
@@ -147,15 +152,19 @@ impl Engine {
     /// Decides what happens between this snapshot and the next.
     fn plan(&mut self, take: Take) {
         let large = self.host.frozen() >= AHEAD_FROM;
-        (self.sweeps).plan(large && self.changes.is_tracking(), self.watches_limit());
+        let written = self.written_pages + self.sweeps.pages_found();
+        let ahead = (large && self.changes.is_tracking()).then_some(written);
+        self.sweeps.plan(ahead, self.watches_limit());
+        self.plan_thaw(written);
+        self.watch_density();
         if self.options.mode != Mode::Copy {
             self.holes.watch(&self.host, take.still, true);
         }
         self.thaw_refused = false;
-        // Scanning a large area is too slow to be done in a rush.
-        let light = !large && !self.changes.compares_all(self.host.in_use());
+        let light =
+            self.host.frozen() < RUSH_BELOW && !self.changes.compares_all(self.host.in_use());
         if light && !take.still && !take.full && self.changes.can_track() {
-            self.pace.observe(Instant::now(), self.written_pages);
+            self.pace.observe(Instant::now(), written);
         } else {
             self.pace = Pace::default();
         }
@@ -207,6 +216,9 @@ impl Engine {
             written_pages: self.written_pages,
             versions: self.store.versions().held().len(),
             snapshot_bytes: self.cost(),
+            frozen: self.why_frozen(),
+            longest_hold: self.self_thaw.longest_hold(),
+            huge_bytes: self.huge.bytes(),
         }
     }
 
@@ -235,6 +247,7 @@ impl Engine {
         }
         self.store.touch();
         self.holes.discard(freed.clone());
+        self.huge.discard(&freed);
         // The host's private pages cannot be dropped if they are locked.
         if !space.mapping.advise(bytes(&freed), libc::MADV_DONTNEED) {
             freed.clone().for_each(|page| space.page(page).zero());

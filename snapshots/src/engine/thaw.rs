@@ -1,12 +1,13 @@
 //! Thawing works from the top down: it brings the file up to date, and then makes that part live.
-//! It can stop anywhere, so a step is bounded however large the area is. Nobody may write meanwhile.
+//! It can stop anywhere, so a step is bounded however large the area is. Nobody may write meanwhile:
+//! here the caller sees to that, and in `held_thaw.rs` a hold does.
 
 use std::time::{Duration, Instant};
 
 use orbit_process::heap_bypass::NoWritePermits;
-use orbit_process::hold::Userfault;
 
 use super::Engine;
+use crate::host::Swap;
 use crate::mapping::Mapping;
 use crate::pace::Pace;
 use crate::store::TIDY_STEP;
@@ -17,11 +18,9 @@ use crate::{Mode, PAGE, Result};
 pub(crate) const THAW_STEP: Duration = Duration::from_micros(800);
 /// The kernel moves tracked page tables entry by entry, so they go this many pages at a time.
 const TRACKED_MOVE: usize = 16 * CHUNK;
-/// The pages whose writers one step of a background thaw holds.
-const HELD_STEP: usize = CHUNK / 2;
 
 impl Engine {
-    fn can_thaw(&self) -> bool {
+    pub(super) fn can_thaw(&self) -> bool {
         let is_free = !self.store.has_readers() && !self.thaw_refused;
         self.host.frozen() > 0 && self.host.is_attached() && self.may_share() && is_free
     }
@@ -63,55 +62,26 @@ impl Engine {
     }
 
     /// If the global allocator serves us from this area even in a bypass, our own threads write it.
-    fn holds_our_heap(&self) -> bool {
+    pub(super) fn holds_our_heap(&self) -> bool {
         (self.host.space()).contains(&*std::hint::black_box(Box::new(0u8)))
     }
 
-    pub(super) fn self_thaw_due(&self) -> Option<Instant> {
-        self.self_thaw
-            .as_ref()
-            .filter(|_| self.wants_thaw())
-            .map(|(_, at)| *at)
-    }
-
-    /// Thaws the topmost pages under a hold on their writers. Says whether to go on.
-    pub(super) fn thaw_held(&mut self, userfault: &Userfault) -> bool {
-        self.holes.check_before_thaw(&self.host);
-        let frozen = self.host.frozen();
-        let pages = (frozen - 1) / HELD_STEP * HELD_STEP..frozen;
-        if self.holes.is_scanning() {
-            return true;
-        } else if !self.host.is_unaltered(pages.clone()) || self.holds_our_heap() {
-            return false;
-        }
-        self.host.map_anonymous_pages(&pages);
-        self.changes.ready_for_hold(&self.host, pages.clone());
-        let addresses = self.host.space().addresses(&pages);
-        let thawed = userfault.protect(&addresses).is_ok() && {
-            self.changes
-                .find_held((&self.host, &self.store), pages.clone());
-            self.store.touch();
-            (self.changes.store(&self.host, &mut self.store, pages.clone())).is_ok()
-                && userfault.is_open()
-                // Lifting the private pages first would end their protection.
-                && self.host.thaw(pages.start, None).is_ok()
-        };
-        userfault.release(&addresses);
-        self.changes.follow(&self.host);
-        if self.host.frozen() == 0 {
-            self.pins.leave_ancestors();
-        }
-        thawed && pages.start > 0
-    }
-
-    fn thaw_while(&mut self, has_time: impl Fn() -> bool) -> Result<()> {
+    /// Does what must come before a thaw while it `has_time`, and says whether that is done.
+    pub(super) fn ready_for_thaw(&mut self, has_time: impl Fn() -> bool) -> bool {
         self.holes.check_before_thaw(&self.host);
         while self.store.versions().has_backlog() || self.holes.is_scanning() {
             self.tidy(TIDY_STEP);
             self.holes.scan_step(&mut self.host);
             if !has_time() {
-                return Ok(());
+                return false;
             }
+        }
+        true
+    }
+
+    fn thaw_while(&mut self, has_time: impl Fn() -> bool) -> Result<()> {
+        if !self.ready_for_thaw(&has_time) {
+            return Ok(());
         }
         self.store.touch();
         let mut first = self.host.frozen();
@@ -122,7 +92,7 @@ impl Engine {
             self.changes.store(&self.host, &mut self.store, chunk)?;
             let last = first == 0 || !has_time();
             if last || (self.changes.is_tracking() && self.host.frozen() - first >= TRACKED_MOVE) {
-                self.host.thaw(first, Some(&mut self.trash))?;
+                self.host.thaw(first, Swap::Promised(&mut self.trash))?;
             }
             if last {
                 break;
@@ -138,19 +108,24 @@ impl Engine {
         Ok(())
     }
 
-    /// Thaws fully if it can, and returns all that finished snapshots cost, to be unmapped.
-    pub(crate) fn settle(&mut self) -> Result<Vec<Mapping>> {
+    /// Removes what obstacles to a thaw it can.
+    pub(crate) fn begin_to_settle(&mut self) -> Result<()> {
         self.poll_pin();
         self.catch_up()?;
         self.tidy(usize::MAX);
         self.thaw_refused = false;
-        if self.thaw(None)? {
+        Ok(())
+    }
+
+    /// Returns all that finished snapshots cost, to be unmapped.
+    pub(crate) fn finish_settling(&mut self) -> Vec<Mapping> {
+        if self.is_thawed() {
             (self.pace, _) = (Pace::default(), self.sweeps.stop());
         }
         self.store.trim(&mut self.trash);
         while self.store.has_excess() {
             self.store.trim(&mut self.trash);
         }
-        Ok(std::mem::take(&mut self.trash))
+        std::mem::take(&mut self.trash)
     }
 }

@@ -293,7 +293,9 @@ fn a_still_snapshot_leaves_a_live_area_live() {
 fn bounded_steps_thaw_an_area_once_its_snapshots_are_gone() {
     let pages = scaled(64 * MIB / PAGE);
     for tracker in TRACKERS {
-        let area = Area::new(&options(pages, Mode::Auto, tracker)).unwrap();
+        let mut options = options(pages, Mode::Auto, tracker);
+        options.thaws_itself = false;
+        let area = Area::new(&options).unwrap();
         let snapshot = snap(&area);
         set(&area, 0..pages, 1);
         // SAFETY: only this thread writes.
@@ -315,8 +317,8 @@ fn bounded_steps_thaw_an_area_once_its_snapshots_are_gone() {
 }
 
 #[test]
-fn an_area_thaws_by_itself_after_a_rush_of_snapshots() {
-    let area = area(100);
+fn an_area_wants_a_thaw_after_a_rush_of_snapshots() {
+    let area = area_by_hand(100);
     for round in 0..50 {
         set(&area, [3], round);
         drop(snap(&area));

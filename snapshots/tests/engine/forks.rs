@@ -141,7 +141,7 @@ fn a_grandchild_keeps_its_contents_after_its_parent_lets_go() {
 #[test]
 fn many_children_share_one_descriptor() {
     alone(|| {
-        let area = area(80);
+        let area = area_by_hand(80);
         let before = entries("/proc/self/fd").len();
         let fork = |value| {
             set(&area, 0..80, value);

@@ -20,7 +20,13 @@ unsafe fn locked_mutex(place: *mut u8, protocol: i32) {
         let mut attributes = mem::zeroed();
         libc::pthread_mutexattr_init(&mut attributes);
         libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
-        libc::pthread_mutexattr_setprotocol(&mut attributes, protocol);
+        // Importing this function would cost all the other tests their userfaultfd.
+        let set = libc::dlsym(
+            libc::RTLD_DEFAULT,
+            c"pthread_mutexattr_setprotocol".as_ptr(),
+        );
+        let set: extern "C" fn(&mut libc::pthread_mutexattr_t, i32) -> i32 = mem::transmute(set);
+        set(&mut attributes, protocol);
         libc::pthread_mutex_init(place.cast(), &attributes);
         assert_eq!(libc::pthread_mutex_lock(place.cast()), 0);
     }
@@ -93,7 +99,7 @@ fn all_wake_after(area: &Area, meanwhile: impl FnOnce()) {
 }
 
 fn across_every_remapping() {
-    let area = area(100);
+    let area = area_by_hand(100);
     all_wake_after(&area, || drop(snap(&area)));
     all_wake_after(&area, || settle(&area));
     assert_eq!(area.stats().state, State::Live);
@@ -116,7 +122,7 @@ fn sleepers_wake_in_a_process_that_has_dropped_root() {
 #[test]
 fn sleepers_wake_in_a_forked_child_that_thaws_what_it_inherited() {
     alone(|| {
-        let area = area(100);
+        let area = area_by_hand(100);
         Child::fork(|| all_wake_after(&area, || settle(&area))).finish();
     });
 }
@@ -127,7 +133,7 @@ fn sleepers_wake_without_proc_and_the_area_then_stays_frozen() {
         Child::fork(|| {
             // SAFETY: the child has one thread, and the call takes no pointer.
             unsafe { assert!(libc::geteuid() == 0 || libc::unshare(libc::CLONE_NEWUSER) == 0) };
-            let area = area(100);
+            let area = area_by_hand(100);
             all_wake_after(&area, || {
                 // SAFETY: the path is a C string.
                 assert_eq!(unsafe { libc::chroot(c"/usr".as_ptr()) }, 0);
@@ -143,7 +149,7 @@ fn sleepers_wake_without_proc_and_the_area_then_stays_frozen() {
 #[test]
 fn other_sleeps_are_not_interrupted() {
     alone(|| {
-        let area = area(100);
+        let area = area_by_hand(100);
         // SAFETY: the call takes no pointer that is used.
         let sleeper = thread::spawn(|| unsafe { libc::poll(ptr::null_mut(), 0, 1500) });
         while !sleeper.is_finished() {
@@ -167,7 +173,7 @@ fn a_sleeper_wakes_for_the_programs_own_fork_handler() {
         // SAFETY: the handler is a plain function, and the semaphore lies in our own area.
         unsafe {
             libc::pthread_atfork(Some(wake_and_wait), None, None);
-            let area = area(100);
+            let area = area_by_hand(100);
             SEMAPHORE.store(area.base(), SeqCst);
             libc::sem_init(area.base() as _, 1, 0);
             thread::spawn(|| {

@@ -10,4 +10,5 @@ mod model;
 mod process;
 mod remapping;
 mod support;
+mod thawing;
 mod views;

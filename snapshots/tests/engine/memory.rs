@@ -133,3 +133,37 @@ fn holes_that_a_child_touches_are_given_back() {
         .finish();
     });
 }
+
+/// Whether the kernel makes huge pages of a memfd's. Where it does not, nothing is to change.
+fn has_huge_pages() -> bool {
+    area(16 * MIB / PAGE).make_huge(0)
+}
+
+#[test]
+fn dense_blocks_become_huge_pages_and_sparse_ones_stay_sparse() {
+    alone(|| {
+        orbit_process::hold::allow_parking();
+        let expected = usize::from(has_huge_pages()) * PAGES * PAGE;
+        let (area, before) = (area(3 * PAGES), pages_in_use());
+        // The last third is dense, the middle one lacks a page in four, and the first is nearly empty.
+        let data =
+            (0..3 * PAGES).filter(|page| [page % 100 == 0, page % 4 != 0, true][page / PAGES]);
+        let data = Vec::from_iter(data);
+        for value in 1..3 {
+            let snapshot = snap(&area);
+            set(&area, data.iter().copied(), value);
+            drop(snapshot);
+            eventually(|| area.stats().frozen.is_none() && area.stats().huge_bytes == expected);
+            eventually(|| pages_in_use() <= before + data.len() + data.len() / 50);
+            assert!(
+                data.iter()
+                    .all(|&page| word(&area, page).load(SeqCst) == value)
+            );
+        }
+        let rollup = fs::read_to_string("/proc/self/smaps_rollup").unwrap();
+        let mapped = rollup
+            .lines()
+            .find_map(|it| it.strip_prefix("ShmemPmdMapped:"));
+        assert_eq!(mapped.unwrap().trim(), format!("{} kB", expected >> 10));
+    });
+}

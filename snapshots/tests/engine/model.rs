@@ -191,9 +191,13 @@ impl Model {
                 (68..82, Some(index)) => drop(self.held.remove(index)),
                 (82..85, _) => self.held.clear(),
                 // SAFETY: only this thread writes.
-                (85..88, _) => _ = self.attempt(|area| unsafe { area.try_thaw() }),
+                (85, _) => _ = self.attempt(|area| unsafe { area.try_thaw_held() }),
                 // SAFETY: as above.
-                (88..90, _) => _ = self.attempt(|area| unsafe { area.settle() }),
+                (86..88, _) => _ = self.attempt(|area| unsafe { area.try_thaw() }),
+                // SAFETY: as above.
+                (88, _) => _ = self.attempt(|area| unsafe { area.settle_held() }),
+                // SAFETY: as above.
+                (89, _) => _ = self.attempt(|area| unsafe { area.settle() }),
                 (90, _) if may_fork => self.fork(),
                 (91..95, _) => self.children.pop().into_iter().for_each(Child::finish),
                 (95, _) if self.hostile && self.random.u8(..4) == 0 => close_all(),
@@ -242,6 +246,10 @@ fn a_failure_at_any_system_call_leaves_every_byte_right() {
         }
         // SAFETY: only this thread writes.
         let _ = unsafe { area.settle() };
+        let _ = area.snapshot(Take::default());
+        change();
+        // SAFETY: as above.
+        let _ = unsafe { area.settle_held() };
         let at_fork = change();
         let child = Child::fork(|| {
             assert_same(&words(area)[..PAGES], &[at_fork; PAGES]);

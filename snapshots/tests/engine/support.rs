@@ -31,6 +31,13 @@ pub(crate) fn area(pages: usize) -> Area {
     Area::new(&options(pages, Mode::Auto, Tracker::PagemapScan)).unwrap()
 }
 
+/// One that thaws only when it is told to.
+pub(crate) fn area_by_hand(pages: usize) -> Area {
+    let mut options = options(pages, Mode::Auto, Tracker::PagemapScan);
+    options.thaws_itself = false;
+    Area::new(&options).unwrap()
+}
+
 /// Every mode, with every tracker that it uses.
 pub(crate) fn every_kind(pages: usize) -> impl Iterator<Item = Options> {
     let tracked = [Mode::Auto, Mode::Cow].map(|mode| TRACKERS.map(|by| options(pages, mode, by)));

@@ -49,6 +49,9 @@ pub struct AreaInfo {
     /// The pages that the running call may have written.
     pub task_written_pages: u64,
     pub snapshot_bytes: u64,
+    /// Why it is frozen, if it is.
+    pub frozen: Option<String>,
+    pub huge_bytes: u64,
 }
 
 impl Space {
@@ -119,6 +122,8 @@ impl Space {
                 written_pages: stats.written_pages as u64,
                 task_written_pages: u64::from(in_call) * self.dirty.bytes_in(&range) / PAGE,
                 snapshot_bytes: stats.snapshot_bytes as u64,
+                frozen: stats.frozen.map(|reason| reason.to_string()),
+                huge_bytes: stats.huge_bytes as u64,
                 range,
             }
         })

@@ -207,7 +207,7 @@ impl Space {
                 block_writable: true,
                 rights: Rights::task(write, false),
                 owner: Owner::Area(area.id),
-                huge: false,
+                huge: !write && size(&area.filled()) >= orbit_snapshots::HUGE_FROM as u64,
                 fragile: false,
             }));
         }

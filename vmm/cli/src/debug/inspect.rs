@@ -145,6 +145,8 @@ impl Report {
                     "written_pages": area.written_pages,
                     "task_written_pages": area.task_written_pages,
                     "snapshot_bytes": area.snapshot_bytes,
+                    "frozen_because": area.frozen,
+                    "huge_bytes": area.huge_bytes,
                 })
             })
             .collect();
@@ -306,10 +308,13 @@ impl Report {
                 it.written_pages,
                 it.task_written_pages,
                 held,
-                in_call
+                size(it.huge_bytes),
+                in_call,
+                it.frozen.as_deref().unwrap_or_default()
             ]
         });
-        let heads = ">ID START >SIZE MODE STATE >HOST-WROTE >TASK-WROTE >HELD IN-CALL";
+        let heads =
+            ">ID START >SIZE MODE STATE >HOST-WROTE >TASK-WROTE >HELD >HUGE IN-CALL FROZEN-BECAUSE";
         (rows.len() > 0).then(|| table("  ", heads, rows))
     }
 

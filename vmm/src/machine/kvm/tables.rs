@@ -4,6 +4,8 @@
 //!
 //! - Entries above the last level are written once. To hide an area the guest is given another root.
 //!   Roots share their page directories, and there is one root for each set of areas.
+//! - So is an entry for a huge page. To write part of a read-only one, the guest is given another
+//!   directory, and with that other roots.
 //! - A last-level entry may gain rights at any time, since the guest's fault makes KVM read it again.
 //! - When one loses rights, the caller must also make KVM forget the page, by unmapping or protecting
 //!   it in the host.
@@ -17,11 +19,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::machine::platform::{Owner, Rights};
 use crate::os::Mapping;
-use crate::ranges::{block_of, overlap};
+use crate::ranges::{block_of, overlap, size};
 use crate::{Error, GIB, HUGE_PAGE, PAGE, Result};
 
 /// The tables lie at guest-physical address 0, and may grow to this size.
 pub(super) const CAPACITY: u64 = GIB;
+
+/// After so many of its huge pages were split, a directory does without them.
+const MOST_SPLITS: u32 = 32;
 
 const PRESENT: u64 = 1;
 const WRITABLE: u64 = 2;
@@ -49,19 +54,25 @@ pub(super) struct Tables {
     /// By their sorted set of areas.
     roots: BTreeMap<Vec<u64>, u64>,
     pub(super) root: u64,
+    /// The areas that it shows.
+    selected: Vec<(u64, Range<u64>)>,
+    /// How often each directory was replaced. Clearing keeps this, or it would all happen again.
+    splits: BTreeMap<(Owner, u64), u32>,
     /// An estimate of the tables that nothing will use again.
     stale: u64,
 }
 
 impl Tables {
     pub(super) fn new() -> Result<Self> {
-        let (directories, roots) = Default::default();
+        let (directories, roots, selected, splits) = Default::default();
         Ok(Self {
             memory: Mapping::sparse(CAPACITY)?,
             used: 0,
             directories,
             roots,
             root: 0,
+            selected,
+            splits,
             stale: 0,
         })
     }
@@ -119,6 +130,7 @@ impl Tables {
     /// Switches to the root that shows `areas`.
     pub(super) fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()> {
         let ids: Vec<u64> = areas.iter().map(|(id, _)| *id).collect();
+        areas.clone_into(&mut self.selected);
         if let Some(&root) = self.roots.get(&ids) {
             self.root = root;
             return Ok(());
@@ -140,11 +152,35 @@ impl Tables {
 
     /// Drops the roots and directories of an area, of which the guest had mapped `size` bytes.
     pub(super) fn forget(&mut self, area: u64, size: u64) {
+        let is_another = |(owner, _): &(Owner, u64)| *owner != Owner::Area(area);
+        self.directories.retain(|key, _| is_another(key));
+        self.splits.retain(|key, _| is_another(key));
+        self.drop_roots(area);
+        self.stale += 2 + size / HUGE_PAGE;
+    }
+
+    fn drop_roots(&mut self, area: u64) {
         let before = self.roots.len();
         self.roots.retain(|ids, _| !ids.contains(&area));
-        self.directories
-            .retain(|(owner, _), _| *owner != Owner::Area(area));
-        self.stale += 4 * (before - self.roots.len()) as u64 + 2 + size / HUGE_PAGE;
+        self.stale += 4 * (before - self.roots.len()) as u64;
+    }
+
+    /// Replaces `old`, the area's directory, by one without the huge page at `address`.
+    fn split(&mut self, area: u64, old: u64, address: u64) -> Result<()> {
+        let (new, all) = (self.allocate()?, block_of(address, GIB));
+        let key = (Owner::Area(area), all.start);
+        let splits = self.splits.entry(key).or_default();
+        *splits += 1;
+        let keeps_huge = *splits < MOST_SPLITS;
+        for block in blocks(&all).filter(|block| !block.contains(&address)) {
+            let entry = self.entry(old, block.start, HUGE_PAGE).load(Relaxed);
+            if keeps_huge || entry & HUGE == 0 {
+                (self.entry(new, block.start, HUGE_PAGE)).store(entry, Relaxed);
+            }
+        }
+        self.directories.insert(key, new);
+        self.drop_roots(area);
+        self.select(&self.selected.clone())
     }
 
     fn directory(&mut self, owner: Owner, address: u64) -> Result<u64> {
@@ -158,45 +194,62 @@ impl Tables {
         Ok(directory)
     }
 
-    /// Maps those of `pages` that are not mapped, to physical memory from `physical` on.
+    /// Maps those of `pages` that are not mapped, to physical memory from `physical` on. If they may be
+    /// `huge`, whole blocks get one entry each, which only an area's can lose again: by being written.
     pub(super) fn map(
         &mut self,
         owner: Owner,
         pages: Range<u64>,
         physical: u64,
         rights: Rights,
+        huge: bool,
     ) -> Result<()> {
-        let bits = bits(rights);
         for block in blocks(&pages) {
+            let physical = physical + (block.start - pages.start);
             let directory = self.directory(owner, block.start)?;
-            let table = self.descend(directory, block.start, HUGE_PAGE)?;
-            for page in block.step_by(PAGE as usize) {
-                let entry = self.entry(table, page, PAGE);
-                if entry.load(Relaxed) == 0 {
-                    entry.store((physical + page - pages.start) | bits, Relaxed);
+            let entry = self.entry(directory, block.start, HUGE_PAGE);
+            let (old, key) = (
+                entry.load(Relaxed),
+                (owner, block_of(block.start, GIB).start),
+            );
+            let fits = size(&block) == HUGE_PAGE && physical.is_multiple_of(HUGE_PAGE);
+            match owner {
+                _ if old == 0 && huge && fits && self.splits.get(&key) < Some(&MOST_SPLITS) => {
+                    entry.store(physical | bits(rights) | HUGE, Relaxed);
                 }
+                _ if old & HUGE == 0 => self.map_small(owner, block, physical, rights)?,
+                Owner::Area(area) if rights.write => {
+                    self.split(area, directory, block.start)?;
+                    self.map_small(owner, block, physical, rights)?;
+                }
+                _ => {}
             }
         }
         Ok(())
     }
 
-    /// Maps huge pages for good.
-    pub(super) fn map_huge(
+    fn map_small(
         &mut self,
-        pages: Range<u64>,
-        physical: u64,
+        owner: Owner,
+        block: Range<u64>,
+        at: u64,
         rights: Rights,
     ) -> Result<()> {
-        for block in blocks(&pages) {
-            let directory = self.directory(Owner::Everyone, block.start)?;
-            let value = (physical + block.start - pages.start) | bits(rights) | HUGE;
-            let _ = self
-                .entry(directory, block.start, HUGE_PAGE)
-                .compare_exchange(0, value, Relaxed, Relaxed);
+        let directory = self.directory(owner, block.start)?;
+        let (table, bits) = (
+            self.descend(directory, block.start, HUGE_PAGE)?,
+            bits(rights),
+        );
+        for page in block.clone().step_by(PAGE as usize) {
+            let entry = self.entry(table, page, PAGE);
+            if entry.load(Relaxed) == 0 {
+                entry.store((at + (page - block.start)) | bits, Relaxed);
+            }
         }
         Ok(())
     }
 
+    /// Huge pages stay as they are.
     pub(super) fn change(
         &mut self,
         owner: Owner,
@@ -242,14 +295,48 @@ mod tests {
 
     /// What the processor would find.
     fn walk(tables: &Tables, address: u64) -> Option<(u64, bool)> {
-        let entry = [512 * GIB, GIB, HUGE_PAGE, PAGE].into_iter().try_fold(
-            tables.root,
-            |above, span| {
-                let entry = tables.entry(above & ADDRESS, address, span).load(Relaxed);
-                (entry & PRESENT != 0).then_some(entry)
-            },
-        )?;
-        Some((entry & ADDRESS, entry & WRITABLE != 0))
+        let mut entry = tables.root;
+        for span in [512 * GIB, GIB, HUGE_PAGE, PAGE] {
+            entry = tables.entry(entry & ADDRESS, address, span).load(Relaxed);
+            if entry & PRESENT == 0 {
+                break;
+            } else if span == PAGE || entry & HUGE != 0 {
+                return Some(((entry & ADDRESS) + address % span, entry & WRITABLE != 0));
+            }
+        }
+        None
+    }
+
+    #[test]
+    fn writing_part_of_a_huge_page_changes_no_entry_in_use_and_opens_no_other_page() {
+        let (mut random, mut tables) = (fastrand::Rng::with_seed(3), Tables::new().unwrap());
+        let (area, owner) = (GIB..GIB + 100 * HUGE_PAGE + PAGE, Owner::Area(1));
+        let words = |tables: &Tables, table| {
+            Vec::from_iter((0..512).map(|index| tables.entry(table, index, 1).load(Relaxed)))
+        };
+        tables.select(&[(1, GIB..2 * GIB)]).unwrap();
+        (tables.map(owner, area.clone(), area.start, Rights::CONSTANT, true)).unwrap();
+        assert_eq!(tables.used, 4 * PAGE);
+        let mut written = Vec::new();
+        for _ in 0..200 {
+            let page = random.u64(area.clone()) / PAGE * PAGE;
+            let directory = tables.directories[&(owner, GIB)];
+            let before = words(&tables, directory);
+            tables.change(owner, page..page + PAGE, Some(Rights::DATA));
+            (tables.map(owner, page..page + PAGE, page, Rights::DATA, false)).unwrap();
+            written.push(page);
+            assert_eq!(walk(&tables, page), Some((page, true)));
+            let after = words(&tables, directory);
+            assert!((before.iter().zip(after)).all(|(old, new)| *old == 0 || *old == new));
+
+            let block = overlap(&block_of(random.u64(area.clone()), HUGE_PAGE), &area);
+            (tables.map(owner, block.clone(), block.start, Rights::CONSTANT, true)).unwrap();
+            for page in block.step_by(PAGE as usize) {
+                assert_eq!(walk(&tables, page), Some((page, written.contains(&page))));
+            }
+            assert_eq!(walk(&tables, area.end), None);
+        }
+        assert_eq!(tables.splits[&(owner, GIB)], MOST_SPLITS);
     }
 
     #[test]
@@ -284,7 +371,7 @@ mod tests {
             match random.u8(..3) {
                 0 => {
                     let physical = random.u64(..1 << 20) * PAGE;
-                    tables.map(owner(zone), range, physical, rights).unwrap();
+                    (tables.map(owner(zone), range, physical, rights, false)).unwrap();
                     for page in pages {
                         let mapped = model
                             .entry(page)

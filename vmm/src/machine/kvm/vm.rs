@@ -151,10 +151,7 @@ impl AddressSpace for Vm {
         // SAFETY: as the caller promises.
         let slot = unsafe { self.physical(&run.block, run.block_writable) }?;
         let physical = slot + (run.host_of(pages.start) - run.block.start);
-        match run.huge {
-            true => self.tables.map_huge(pages, physical, run.rights),
-            false => self.tables.map(run.owner, pages, physical, run.rights),
-        }
+        (self.tables).map(run.owner, pages, physical, run.rights, run.huge)
     }
 
     fn change(&mut self, owner: Owner, pages: Range<u64>, rights: Option<Rights>) -> bool {

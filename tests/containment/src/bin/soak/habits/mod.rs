@@ -7,6 +7,7 @@ mod daemon;
 mod fork_lock;
 mod sleepers;
 mod untouched;
+mod writers;
 
 use std::time::{Duration, Instant};
 
@@ -46,6 +47,7 @@ const fn habit(name: &'static str, period: u64, function: fn(Scene<'_>) -> Outco
 
 /// The rarest come first, and win when two are due.
 pub(crate) const HABITS: &[Habit] = &[
+    habit("writers", 10007, writers::write_through_thaws),
     habit("daemon", 4999, daemon::close_all_and_go_on),
     habit("fork-lock", 3001, fork_lock::fork_while_held),
     habit("untouched-pages", 2503, untouched::read),
