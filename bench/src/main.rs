@@ -9,6 +9,7 @@ mod measure;
 mod memory;
 mod process;
 mod report;
+mod threaded;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -21,6 +22,7 @@ use clap::{Args, Parser, Subcommand};
 
 use cases::{CASES, Case};
 use measure::{Run, Settings};
+use memory::Pages;
 use process::Helper;
 use report::{Outcome, Report, Style};
 
@@ -78,7 +80,8 @@ enum Role {
     Case,
     Echo,
     Locks,
-    Fork { bytes: usize },
+    Fork { bytes: usize, pages: Pages },
+    Threaded { bytes: usize, pages: Option<Pages> },
 }
 
 fn case_names() -> PossibleValuesParser {
@@ -99,13 +102,14 @@ fn serve(role: Role) -> Result<()> {
         }),
         Role::Locks => locks::serve(),
         Role::Echo => baselines::serve_echo(),
-        Role::Fork { bytes } => baselines::serve_forks(bytes),
+        Role::Fork { bytes, pages } => baselines::serve_forks(bytes, pages),
+        Role::Threaded { bytes, pages } => threaded::serve(bytes, pages),
     }
 }
 
 fn run_in_fresh_process(case: &Case, settings: Settings) -> Outcome {
     let outcome =
-        Helper::start(&["case"]).and_then(|mut helper| helper.ask(&(case.name, settings)));
+        Helper::start(&["case"], &[]).and_then(|mut helper| helper.ask(&(case.name, settings)));
     outcome.unwrap_or_else(|error| Outcome {
         failure: Some(format!("{error:#}")),
         ..Run::new(case, settings).outcome

@@ -50,12 +50,45 @@ pub(crate) fn spread(
     (first * PAGE_WORDS..words).step_by(stride * PAGE_WORDS)
 }
 
-/// Resident private memory in 4 KiB pages, which holds the [`pattern`].
+#[inline(never)]
+pub(crate) fn sum(words: &[u64]) -> u64 {
+    words.iter().fold(0, |sum, word| sum.wrapping_add(*word))
+}
+
+/// The size of the pages that `fork` has to deal with.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum Pages {
+    Small,
+    Huge,
+}
+
+impl Pages {
+    pub(crate) const BOTH: [Self; 2] = [Self::Small, Self::Huge];
+
+    pub(crate) fn word(self) -> &'static str {
+        ["small", "huge"][self as usize]
+    }
+
+    pub(crate) fn fork_name(self) -> &'static str {
+        let setting = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+        match self {
+            Self::Small => "fork(), 4 KiB pages",
+            Self::Huge if setting.is_ok_and(|it| !it.contains("[never]")) => "fork(), huge pages",
+            Self::Huge => "fork(), huge pages refused by the kernel",
+        }
+    }
+}
+
+/// Resident private memory, which holds the [`pattern`].
 pub(crate) struct Plain(&'static mut [u64]);
 
 impl Plain {
     pub(crate) fn new(bytes: usize) -> Result<Self> {
-        let mut plain = Self::untouched(bytes)?;
+        Self::in_pages(bytes, Pages::Small)
+    }
+
+    pub(crate) fn in_pages(bytes: usize, pages: Pages) -> Result<Self> {
+        let mut plain = Self::untouched(bytes, pages)?;
         // SAFETY: the advice only saves time.
         unsafe { libc::madvise(plain.as_mut_ptr().cast(), bytes, libc::MADV_POPULATE_WRITE) };
         (plain.iter_mut().zip(pattern(bytes))).for_each(|(word, value)| *word = value);
@@ -65,7 +98,7 @@ impl Plain {
     /// Plain memory and an area, which take their pages in turns. Whichever came first would get
     /// the kernel's scattered pages, and be some percent slower for that alone.
     pub(crate) fn beside_area(bytes: usize) -> Result<(Self, Area<Words>)> {
-        let mut plain = Self::untouched(bytes)?;
+        let mut plain = Self::untouched(bytes, Pages::Small)?;
         let area = Area::new(|alloc| {
             let mut words = Words::with_capacity_in(bytes / 8, alloc);
             let values = plain.iter_mut().zip(pattern(bytes));
@@ -78,7 +111,7 @@ impl Plain {
         Ok((plain, area))
     }
 
-    fn untouched(bytes: usize) -> Result<Self> {
+    fn untouched(bytes: usize, pages: Pages) -> Result<Self> {
         let (access, kind) = (
             libc::PROT_READ | libc::PROT_WRITE,
             libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
@@ -92,7 +125,11 @@ impl Plain {
         // SAFETY: the mapping is ours alone until `drop`. The advice fails only on a kernel without
         // huge pages.
         Ok(Self(unsafe {
-            libc::madvise(start, bytes, libc::MADV_NOHUGEPAGE);
+            libc::madvise(
+                start,
+                bytes,
+                [libc::MADV_NOHUGEPAGE, libc::MADV_HUGEPAGE][pages as usize],
+            );
             slice::from_raw_parts_mut(start.cast(), bytes / 8)
         }))
     }

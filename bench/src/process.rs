@@ -14,10 +14,11 @@ pub(crate) struct Helper {
 }
 
 impl Helper {
-    pub(crate) fn start(role: &[&str]) -> Result<Self> {
+    pub(crate) fn start(role: &[&str], variables: &[(&str, &str)]) -> Result<Self> {
         let mut child = Command::new(std::env::current_exe()?)
             .arg("serve")
             .args(role)
+            .envs(variables.iter().copied())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()

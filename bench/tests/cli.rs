@@ -45,7 +45,7 @@ fn quick_run_checks_every_case_and_its_results_read_back() {
     let results: Value =
         serde_json::from_slice(&fs::read(directory.join("results.json")).unwrap()).unwrap();
     let cases = results["cases"].as_array().unwrap();
-    assert_eq!(cases.len(), 26);
+    assert_eq!(cases.len(), 29);
     for case in cases {
         assert!(
             case["failure"].is_null() && case["refusals"][0].is_null(),
@@ -60,7 +60,7 @@ fn quick_run_checks_every_case_and_its_results_read_back() {
         printed(bench(directory, &["report", "results.json"])),
         tables
     );
-    for (plot, curves) in [("pause.svg", 3), ("growing.svg", 3), ("locks.svg", 6)] {
+    for (plot, curves) in [("pause.svg", 4), ("growing.svg", 3), ("locks.svg", 6)] {
         let svg = fs::read_to_string(directory.join(plot)).unwrap();
         assert_eq!(svg.matches("<polyline").count(), curves, "{plot}");
     }

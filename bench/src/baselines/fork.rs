@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::cases::write_records;
-use crate::measure::expect;
-use crate::memory::{Plain, spread};
+use crate::measure::{Samples, expect};
+use crate::memory::{Pages, Plain, spread, sum};
 use crate::process::{self, Helper};
 
 /// Runs `work` in a child, whose exit status says whether it returned true.
@@ -37,11 +37,21 @@ pub(crate) fn reap(child: libc::pid_t) -> Result<()> {
     Ok(())
 }
 
+/// What a child does before it answers.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Work {
+    Nothing,
+    /// It writes all the memory to this file.
+    Checkpoint(CString),
+    /// It adds up all the memory.
+    Sum,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Job {
     /// Beforehand, write to every page of so many.
     stride: Option<usize>,
-    checkpoint: Option<CString>,
+    work: Work,
 }
 
 /// Both run from the start of `fork`. Neither includes the child's exit.
@@ -56,31 +66,48 @@ pub(crate) struct Forker(Helper);
 
 impl Forker {
     /// Returns once `bytes` are resident there.
-    pub(crate) fn start(bytes: usize) -> Result<Self> {
-        let mut forker = Self(Helper::start(&["fork", &bytes.to_string()])?);
+    pub(crate) fn start(bytes: usize, pages: Pages) -> Result<Self> {
+        let role = ["fork", &bytes.to_string(), pages.word()];
+        let mut forker = Self(Helper::start(&role, &[])?);
         forker.fork(None)?;
         Ok(forker)
     }
 
     /// Writes to one page in `stride`, then forks a child that sends back a word.
     pub(crate) fn fork(&mut self, stride: Option<usize>) -> Result<ForkTimes> {
-        self.0.ask(&Job {
-            stride,
-            checkpoint: None,
-        })
+        let work = Work::Nothing;
+        self.0.ask(&Job { stride, work })
     }
 
-    /// Forks a child that writes all the memory to `file`.
-    pub(crate) fn checkpoint(&mut self, file: CString) -> Result<ForkTimes> {
-        self.0.ask(&Job {
-            stride: None,
-            checkpoint: Some(file),
+    pub(crate) fn run(&mut self, work: Work) -> Result<ForkTimes> {
+        self.0.ask(&Job { stride: None, work })
+    }
+}
+
+/// One forker for each size of page.
+pub(crate) struct Forkers(pub(crate) [Forker; 2]);
+
+impl Forkers {
+    pub(crate) fn start(bytes: usize) -> Result<Self> {
+        let [small, huge] = Pages::BOTH.map(|pages| Forker::start(bytes, pages));
+        Ok(Self([small?, huge?]))
+    }
+
+    /// Adds a pause of each to `pauses`.
+    pub(crate) fn pause(&mut self, stride: usize, pauses: &mut [Samples; 2]) -> Result<()> {
+        (self.0.iter_mut().zip(pauses)).try_for_each(|(forker, pauses)| {
+            (forker.fork(Some(stride))).map(|times| pauses.push_time(times.pause))
         })
     }
 }
 
-pub(crate) fn serve_forks(bytes: usize) -> Result<()> {
-    let (mut memory, mut round) = (Plain::new(bytes)?, 0);
+/// Empty samples of a time, for each size of page.
+pub(crate) fn fork_times() -> [Samples; 2] {
+    Pages::BOTH.map(|pages| Samples::times(pages.fork_name()))
+}
+
+pub(crate) fn serve_forks(bytes: usize, pages: Pages) -> Result<()> {
+    let (mut memory, mut round) = (Plain::in_pages(bytes, pages)?, 0);
     process::serve(|job: Job| {
         round += 1;
         if let Some(stride) = job.stride {
@@ -89,9 +116,12 @@ pub(crate) fn serve_forks(bytes: usize) -> Result<()> {
         let ((mut reader, mut writer), mut answer) = (io::pipe()?, [0; 8]);
         let started = Instant::now();
         let child = fork(|| {
-            job.checkpoint
-                .is_none_or(|file| write_records(&file, &memory).is_ok())
-                && writer.write_all(&memory[0].to_ne_bytes()).is_ok()
+            let is_done = match &job.work {
+                Work::Nothing => true,
+                Work::Checkpoint(file) => write_records(file, &memory).is_ok(),
+                Work::Sum => sum(&memory) != 0,
+            };
+            is_done && writer.write_all(&memory[0].to_ne_bytes()).is_ok()
         })?;
         let pause = started.elapsed();
         drop(writer);

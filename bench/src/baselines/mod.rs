@@ -3,5 +3,5 @@
 mod fork;
 mod workers;
 
-pub(crate) use fork::{Forker, fork, reap, serve_forks};
+pub(crate) use fork::{Forker, Forkers, Work, fork, fork_times, reap, serve_forks};
 pub(crate) use workers::{PipeWorker, SleepingThread, serve_echo, with_polling_thread};

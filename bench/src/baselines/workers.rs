@@ -90,7 +90,7 @@ pub(crate) struct PipeWorker(Helper);
 
 impl PipeWorker {
     pub(crate) fn start() -> Result<Self> {
-        Helper::start(&["echo"]).map(Self)
+        Helper::start(&["echo"], &[]).map(Self)
     }
 
     pub(crate) fn call(&mut self, number: u64) -> Result<u64> {

@@ -43,7 +43,7 @@ pub(super) fn enter(guest: &mut BareGuest, number: u64) -> Result<u64> {
 pub(super) fn hot(run: &mut Run) -> Result<()> {
     let (orbit, mut guest) = (Orbit::builder("hot").spawn()?, BareGuest::new()?);
     let (thread, mut worker) = (SleepingThread::start(), PipeWorker::start()?);
-    let mut forker = Forker::start(PAGE)?;
+    let mut forker = Forker::start(PAGE, crate::memory::Pages::Small)?;
     let [mut ours, mut ours_async] = ["orbit"; 2].map(Samples::times);
     let [
         mut bare,

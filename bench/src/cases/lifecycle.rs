@@ -8,9 +8,9 @@ use orbit::{Area, Orbit};
 use orbit_vmm_core::BareGuest;
 
 use super::calls::{BARE, call, enter};
-use crate::baselines::Forker;
+use crate::baselines::{Forker, fork_times};
 use crate::measure::{Run, Samples, expect};
-use crate::memory::{self, GIB, MIB, Plain, footprint};
+use crate::memory::{self, GIB, MIB, Pages, Plain, footprint};
 use crate::report::{Row, Target, Unit};
 
 /// The nanoseconds of processor time that all threads but the main one have used.
@@ -81,27 +81,31 @@ pub(super) fn create(run: &mut Run) -> Result<()> {
         if !run.has_room(size, 2)? {
             continue;
         }
-        let (_heap, mut forker) = (Plain::new(size)?, Forker::start(size)?);
+        let _heap = Plain::new(size)?;
         let [mut returned, mut answered] = ["orbit"; 2].map(Samples::times);
-        let [mut fork_returned, mut fork_answered] = ["fork()"; 2].map(Samples::times);
-        for _ in 0..run.pick(rounds, 2) {
-            let started = Instant::now();
-            let orbit = returned.time(|| Orbit::builder("new").spawn())?;
-            expect(call(&orbit, 1)?, 2)?;
-            answered.push_time(started.elapsed());
-            drop(orbit);
-            let times = forker.fork(None)?;
-            fork_returned.push_time(times.pause);
-            fork_answered.push_time(times.result);
+        let [mut fork_returned, mut fork_answered] = [fork_times(), fork_times()];
+        for pages in Pages::BOTH {
+            let mut forker = Forker::start(size, pages)?;
+            for _ in 0..run.pick(rounds, 1) {
+                let started = Instant::now();
+                let orbit = returned.time(|| Orbit::builder("new").spawn())?;
+                expect(call(&orbit, 1)?, 2)?;
+                answered.push_time(started.elapsed());
+                drop(orbit);
+                let times = forker.fork(None)?;
+                fork_returned[pages as usize].push_time(times.pause);
+                fork_answered[pages as usize].push_time(times.result);
+            }
         }
         let size = memory::show(size);
         run.add(
             Row::new(format!("{size}: return"), &returned)
-                .against(&fork_returned, Target::TimesLess(to_return)),
+                .against_forks(&fork_returned, [Some(Target::TimesLess(to_return)), None]),
         );
         let target = to_result.map(Target::TimesLess);
         run.add(
-            Row::new(format!("{size}: first result"), &answered).against(&fork_answered, target),
+            Row::new(format!("{size}: first result"), &answered)
+                .against_forks(&fork_answered, [target, None]),
         );
     }
     Ok(())

@@ -75,7 +75,7 @@ impl Servers {
         };
         let helpers = Detector::ALL
             .iter()
-            .map(|_| Helper::start(&["locks"]))
+            .map(|_| Helper::start(&["locks"], &[]))
             .collect::<Result<_>>()?;
         let mut servers = Self {
             helpers,

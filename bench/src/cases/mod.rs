@@ -7,12 +7,14 @@ mod fresh;
 mod lifecycle;
 mod locks;
 mod snapshots;
+mod threaded;
 mod work;
 
 use anyhow::Result;
 
 use crate::measure::Run;
 
+pub(crate) use snapshots::rest;
 pub(crate) use work::write_records;
 
 pub(crate) struct Case {
@@ -120,6 +122,21 @@ pub(crate) const CASES: &[Case] = &[
         "memory",
         "Extra memory, with 10% written after each snapshot",
         snapshots::extra_memory,
+    ),
+    case(
+        "threaded",
+        "A server whose heap is saved while a thread never stops writing it",
+        threaded::saves,
+    ),
+    case(
+        "first-pass",
+        "A new orbit's first pass over an area",
+        snapshots::first_pass,
+    ),
+    case(
+        "background",
+        "Background work with five pages changed a call, in percent of a core",
+        snapshots::background,
     ),
     case(
         "locks",

@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use orbit::{Area, Orbit};
 
-use crate::baselines::Forker;
+use crate::baselines::{Forkers, Work, fork_times};
 use crate::measure::{Run, Samples, expect, timed};
 use crate::memory::{self, GIB, KIB, MIB, Plain, checksum, pattern, words_in};
 use crate::report::{Row, Target};
@@ -177,16 +177,16 @@ fn check_and_remove(path: &Path, size: usize) -> Result<()> {
 
 pub(super) fn checkpoint(run: &mut Run) -> Result<()> {
     let size = run.pick(GIB, 2 * MIB);
-    if !run.has_room(size, 3)? {
+    if !run.has_room(size, 4)? {
         return Ok(());
     }
     let directory =
         tempfile::tempdir().context("cannot make a directory for the checkpoint: set TMPDIR")?;
     let path = directory.path().join("checkpoint");
     let c_path = CString::new(path.as_os_str().as_bytes())?;
-    let (orbit, mut forker) = (Orbit::builder("checkpoint").spawn()?, Forker::start(size)?);
+    let (orbit, mut forkers) = (Orbit::builder("checkpoint").spawn()?, Forkers::start(size)?);
     let mut area = Area::new(|alloc| words_in(alloc, size))?;
-    let [mut first, mut warm, mut forked] = ["orbit", "orbit", "forked child"].map(Samples::times);
+    let ([mut first, mut warm], mut forked) = (["orbit"; 2].map(Samples::times), fork_times());
     for round in 0..run.pick(6, 2) {
         let last = area.len() - 1;
         let samples = if round == 0 { &mut first } else { &mut warm };
@@ -201,11 +201,16 @@ pub(super) fn checkpoint(run: &mut Run) -> Result<()> {
         })?;
         area[last] = !area[last];
         check_and_remove(&path, size)?;
-        forked.push_time(forker.checkpoint(c_path.clone())?.result);
-        check_and_remove(&path, size)?;
+        for (forker, times) in forkers.0.iter_mut().zip(&mut forked) {
+            times.push_time(forker.run(Work::Checkpoint(c_path.clone()))?.result);
+            check_and_remove(&path, size)?;
+        }
     }
     let size = memory::show(size);
-    run.add(Row::new(format!("{size}, warm"), &warm).against(&forked, Target::AtMost(1.25)));
-    run.add(Row::new(format!("{size}, the first"), &first).beside(&forked));
+    run.add(
+        Row::new(format!("{size}, warm"), &warm)
+            .against_forks(&forked, [Some(Target::AtMost(1.25)), None]),
+    );
+    run.add(Row::new(format!("{size}, the first"), &first).against_forks(&forked, [None; 2]));
     Ok(())
 }

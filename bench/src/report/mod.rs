@@ -124,6 +124,11 @@ impl Row {
         self.compare(Some(baseline.summary()), target.into())
     }
 
+    /// Compares it with `fork` in small pages, and in huge ones.
+    pub(crate) fn against_forks(self, forks: &[Samples; 2], targets: [Option<Target>; 2]) -> Self {
+        (self.against(&forks[0], targets[0])).against(&forks[1], targets[1])
+    }
+
     pub(crate) fn beside(self, baseline: &Samples) -> Self {
         self.against(baseline, None)
     }

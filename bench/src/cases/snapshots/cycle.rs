@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use orbit::{Orbit, Settled};
 
 use super::subject::{Gate, Kind, Subject, Written};
-use crate::baselines::Forker;
+use crate::baselines::{Forkers, fork_times};
 use crate::measure::{Run, Samples, expect, timed};
 use crate::memory::{self, GIB, MIB, PAGE, PAGE_WORDS, Plain, footprint};
 use crate::report::{Row, Target, Unit};
@@ -56,12 +56,12 @@ fn thaw(subject: &mut Subject, longest: &mut Longest) -> Result<()> {
 
 pub(crate) fn stall(run: &mut Run) -> Result<()> {
     let size = run.pick(GIB, 8 * MIB);
-    if !run.has_room(size, 3)? {
+    if !run.has_room(size, 4)? {
         return Ok(());
     }
-    let (orbit, mut forker) = (Orbit::builder("stall").spawn()?, Forker::start(size)?);
+    let (orbit, mut forkers) = (Orbit::builder("stall").spawn()?, Forkers::start(size)?);
     let (mut gate, mut subject) = (Gate::new(&orbit)?, Subject::new(Kind::Exclusive, size)?);
-    let [mut ours, mut thawing, mut fork] = ["orbit", "orbit", "fork()"].map(Samples::times);
+    let ([mut ours, mut thawing], mut fork) = (["orbit"; 2].map(Samples::times), fork_times());
     for round in 0..run.pick(15, 2) {
         // The call samples the pages of the round before, which have been through a thaw.
         let call = subject.start(&orbit, tenth(round), Some(&gate))?;
@@ -76,13 +76,13 @@ pub(crate) fn stall(run: &mut Run) -> Result<()> {
         longest.of(|| call.finish())?;
         thawing.time(|| thaw(&mut subject, &mut longest))?;
         ours.push_time(longest.0);
-        fork.push_time(forker.fork(Some(10))?.pause);
+        forkers.pause(10, &mut fork)?;
     }
     let label = format!(
         "{} exclusive area, 10% written during the task",
         memory::show(size)
     );
-    run.add(Row::new(label, &ours).against(&fork, Target::TimesLess(10.0)));
+    run.add(Row::new(label, &ours).against_forks(&fork, [Some(Target::TimesLess(10.0)), None]));
     run.add(Row::new(
         "Time until it has thawed, waits included",
         &thawing,

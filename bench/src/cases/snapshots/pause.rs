@@ -6,7 +6,7 @@ use anyhow::Result;
 use orbit::{Area, Delegates, Orbit, collections};
 
 use super::subject::{Kind, Subject, Written};
-use crate::baselines::Forker;
+use crate::baselines::{Forkers, fork_times};
 use crate::cases::calls::bursts;
 use crate::measure::{Run, Samples, expect};
 use crate::memory::{self, GIB, KIB, MIB, PAGE, Plain, words_in};
@@ -14,22 +14,23 @@ use crate::report::{Row, Target};
 
 /// Our pauses and `fork`'s, with one page in `stride` written just before each.
 fn pauses(
-    forker: &mut Forker,
+    forkers: &mut Forkers,
     kind: Kind,
     size: usize,
     stride: usize,
     rounds: usize,
-) -> Result<[Samples; 2]> {
+) -> Result<(Samples, [Samples; 2])> {
     let (orbit, mut subject) = (Orbit::builder("pause").spawn()?, Subject::new(kind, size)?);
-    let [mut ours, mut fork] = [kind.name(), "fork()"].map(Samples::times);
+    let (mut ours, mut fork) = (Samples::times(kind.name()), fork_times());
     subject.call(&orbit, Written { stride, round: 0 })?;
     for round in 1..=rounds {
-        fork.push_time(forker.fork(Some(stride))?.pause);
+        forkers.pause(stride, &mut fork)?;
+        subject.rest();
         let written = Written { stride, round };
         subject.write(written);
         ours.push_time(subject.call(&orbit, written)?);
     }
-    Ok([ours, fork])
+    Ok((ours, fork))
 }
 
 pub(crate) fn by_size(run: &mut Run) -> Result<()> {
@@ -42,23 +43,24 @@ pub(crate) fn by_size(run: &mut Run) -> Result<()> {
             32 * MIB,
             256 * MIB,
             GIB,
-            8 * GIB,
+            6 * GIB,
         ],
         &[4 * KIB, MIB, 8 * MIB],
     );
     for &size in sizes {
-        if !run.has_room(size, 2)? {
+        if !run.has_room(size, 3)? {
             continue;
         }
-        let mut forker = Forker::start(size)?;
+        let mut forkers = Forkers::start(size)?;
         for kind in Kind::BOTH {
             let rounds = run.pick(if size > GIB { 10 } else { 30 }, 2);
-            let [ours, fork] = pauses(&mut forker, kind, size, 100, rounds)?;
-            let target = (size == GIB && kind == Kind::Default).then_some(Target::TimesLess(10.0));
+            let (ours, fork) = pauses(&mut forkers, kind, size, 100, rounds)?;
+            let targets =
+                [10.0, 4.0].map(|times| (size == GIB).then_some(Target::TimesLess(times)));
             run.add(
                 Row::new(memory::show(size), &ours)
                     .at(size)
-                    .against(&fork, target),
+                    .against_forks(&fork, targets),
             );
         }
     }
@@ -67,30 +69,27 @@ pub(crate) fn by_size(run: &mut Run) -> Result<()> {
 
 pub(crate) fn rewritten(run: &mut Run) -> Result<()> {
     let size = run.pick(GIB, 8 * MIB);
-    if !run.has_room(size, 5)? {
+    if !run.has_room(size, 6)? {
         return Ok(());
     }
-    let (mut forker, name) = (Forker::start(size)?, memory::show(size));
+    let (mut forkers, name) = (Forkers::start(size)?, memory::show(size));
     let orbit = Orbit::builder("first").spawn()?;
-    let [mut first, mut fork] = [Kind::Exclusive.name(), "fork()"].map(Samples::times);
+    let (mut first, mut fork) = (Samples::times(Kind::Exclusive.name()), fork_times());
     orbit.call((), |()| ())?;
     for round in 0..run.pick(5, 1) {
         let mut subject = Subject::new(Kind::Exclusive, size)?;
         first.push_time(subject.call(&orbit, Written { stride: 1, round })?);
-        fork.push_time(forker.fork(Some(1))?.pause);
+        forkers.pause(1, &mut fork)?;
     }
     run.add(
         Row::new(format!("{name}, the first snapshot"), &first)
-            .against(&fork, Target::TimesLess(50.0)),
+            .against_forks(&fork, [Some(Target::TimesLess(50.0)), None]),
     );
-    for (kind, target) in [
-        (Kind::Exclusive, Target::TimesLess(50.0)),
-        (Kind::Default, Target::AtMost(4.0)),
-    ] {
-        let [ours, fork] = pauses(&mut forker, kind, size, 1, run.pick(9, 2))?;
+    for kind in Kind::BOTH {
+        let (ours, fork) = pauses(&mut forkers, kind, size, 1, run.pick(9, 2))?;
         run.add(
             Row::new(format!("{name}, all written since the last call"), &ours)
-                .against(&fork, target),
+                .against_forks(&fork, [Some(Target::TimesLess(50.0)), None]),
         );
     }
     Ok(())

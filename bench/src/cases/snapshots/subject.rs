@@ -2,19 +2,19 @@
 
 use std::io::{self, PipeReader, PipeWriter, Write};
 use std::os::fd::RawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use orbit::{Area, Delegate, Delegates, Future, Orbit};
+use orbit::{Area, AreaStats, Delegate, Delegates, Frozen, Future, Orbit};
 
 use crate::measure::{expect, timed};
-use crate::memory::{PAGE_WORDS, Words, checksum, spread, words_in};
+use crate::memory::{MIB, PAGE_WORDS, Words, checksum, spread, words_in};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
     /// It thaws when it is borrowed mutably.
     Exclusive,
-    /// Any thread might write it, so it stays frozen. In Rust that is an area of delegates.
+    /// Any thread might write it, so it thaws under a hold. In Rust that is an area of delegates.
     Default,
 }
 
@@ -99,12 +99,22 @@ impl Subject {
         }
     }
 
-    pub(super) fn is_frozen(&self) -> bool {
-        let stats = match self {
+    fn stats(&self) -> AreaStats {
+        match self {
             Self::Exclusive(area) => area.stats(),
             Self::Default(area, _) => area.stats(),
-        };
-        stats.state == orbit::AreaState::Frozen
+        }
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.stats().state == orbit::AreaState::Frozen
+    }
+
+    /// Gives the background the time that it has in a server, if the area is large.
+    pub(super) fn rest(&self) {
+        if self.stats().len >= 8 * MIB {
+            rest(|| self.stats());
+        }
     }
 
     /// Returns the number of pages.
@@ -150,6 +160,23 @@ impl Subject {
     /// Makes a whole call, and returns its pause.
     pub(super) fn call(&mut self, orbit: &Orbit, written: Written) -> Result<Duration> {
         self.start(orbit, written, None)?.finish()
+    }
+}
+
+/// Waits until an area has thawed, and has stopped gaining huge pages.
+pub(crate) fn rest(stats: impl Fn() -> AreaStats) {
+    const QUIET: Duration = Duration::from_millis(300);
+    let (started, mut last) = (Instant::now(), (stats().huge_bytes, Instant::now()));
+    while started.elapsed() < Duration::from_secs(60) {
+        let now = stats();
+        if now.huge_bytes != last.0 {
+            last = (now.huge_bytes, Instant::now());
+        }
+        let is_huge = now.huge_bytes + 6 * MIB > now.len || last.1.elapsed() > QUIET;
+        if is_huge && now.frozen != Some(Frozen::Thawing) {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(2));
     }
 }
 

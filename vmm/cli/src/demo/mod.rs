@@ -52,7 +52,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     }
     let total: u64 = plain.values().sum();
     // Before any area exists, so that `fork` has only the same data to deal with.
-    let (fork, large_fork) = (pause::of_fork()?, pause::of_large_fork()?);
+    let (fork, [small_pages, huge_pages]) = (pause::of_fork()?, pause::of_large_forks()?);
 
     let orbit = Orbit::builder("demo")
         .fresh(true)
@@ -111,14 +111,15 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
     let large = pause::of_large_snapshot(&orbit)?;
     writeln!(say, "5. How long the host paused:")?;
-    writeln!(say, "   {:<16}{:>12}{:>12}", "", "orbit", "fork()")?;
+    writeln!(say, "   {:<36}{:>12}{:>12}", "", "orbit", "fork()")?;
     for (name, orbit, fork) in [
         ("the map", paused, fork),
-        (pause::LARGE_NAME, large, large_fork),
+        ("256 MiB, forked in 4 KiB pages", large, small_pages),
+        ("256 MiB, forked in huge pages", large, huge_pages),
     ] {
         writeln!(
             say,
-            "   {name:<16}{:>9} µs{:>9} µs",
+            "   {name:<36}{:>9} µs{:>9} µs",
             orbit.as_micros(),
             fork.as_micros()
         )?;
