@@ -103,7 +103,7 @@ pub(crate) fn serve(bytes: usize, pages: Option<Pages>) -> Result<()> {
         LONGEST_STALL.store(0, Relaxed);
         let pause = if let Some(orbit) = &orbit {
             let shared = Heap.share(objects)?;
-            let (call, pause) = timed(|| orbit.call_async(shared, |all| is_one_moment(all)));
+            let (call, pause) = timed(|| orbit.call_async(shared, is_one_moment));
             ensure!(call?.wait()?, "the task saw objects of different moments");
             pause
         } else {

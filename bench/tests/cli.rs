@@ -97,7 +97,7 @@ fn failed_case_fails_the_run_and_the_others_are_kept() {
 
 #[test]
 fn unknown_case_is_refused_with_the_known_ones() {
-    assert!(complaint(bench(Path::new("."), &["warm"])).contains("hot-area, parked"));
+    assert!(complaint(bench(Path::new("."), &["warm"])).contains("hot, hot-c"));
 }
 
 #[test]

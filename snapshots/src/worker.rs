@@ -189,7 +189,7 @@ pub(crate) fn with_own_descriptors<T: Send + 'static>(
                 libc::CLOSE_RANGE_UNSHARE,
             )
         };
-        let _ = done.try_send(work());
+        let _ = can_allocate().then(|| done.try_send(work()));
     });
     thread.ok()?.join(JOIN_LIMIT);
     outcome.try_recv().ok()
@@ -233,7 +233,18 @@ impl Repair {
     }
 }
 
+/// A thread's first allocation takes address space, of which the process may have none just now.
+fn can_allocate() -> bool {
+    let mut probe = Vec::<u8>::new();
+    let outcome = probe.try_reserve(1);
+    std::hint::black_box(probe);
+    outcome.is_ok()
+}
+
 fn run(term: u64) {
+    while !can_allocate() && agenda().term == term {
+        std::thread::sleep(REPAIR_PAUSE.0);
+    }
     if !orbit_process::is_filtered() {
         // A batch thread does not preempt the caller that wakes it.
         let parameter = libc::sched_param { sched_priority: 0 };

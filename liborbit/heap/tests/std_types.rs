@@ -186,7 +186,8 @@ fn orbits_own_threads_never_write_the_heap() {
 
 #[test]
 fn thaw_waits_for_the_programs_code_on_an_orbits_thread() {
-    alone(|| {
+    // With a hold, the thaw need not wait.
+    if orbit_test_support::rerun(&[("ORBIT_HOLD", "none")]).is_none() {
         let ((entered, has_entered), (leave, may_leave)) = (mpsc::channel(), mpsc::channel::<()>());
         let may_leave = Mutex::new(may_leave);
         let observed = Orbit::builder("observed").on_event(move |_| {
@@ -194,7 +195,6 @@ fn thaw_waits_for_the_programs_code_on_an_orbits_thread() {
             let _ = may_leave.lock().unwrap().recv();
         });
         let observed = observed.spawn().unwrap();
-        // Without a hold, the heap does not thaw by itself.
         let freezer = orbit();
         let freeze = freezer.prepare(HEAP.share(()).unwrap()).writers_held();
         freeze.run(|(), _| ()).unwrap();
@@ -208,7 +208,7 @@ fn thaw_waits_for_the_programs_code_on_an_orbits_thread() {
         // SAFETY: as above.
         unsafe { HEAP.settle() }.unwrap();
         assert_eq!(HEAP.stats().unwrap().state, AreaState::Live);
-    });
+    }
 }
 
 #[test]

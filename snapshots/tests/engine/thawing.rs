@@ -50,9 +50,8 @@ fn every_way_loses_no_write() {
         );
     }
     // SAFETY: there is a hold.
-    amid_writers(&area_by_hand(PAGES), |area| {
-        unsafe { area.settle_held() }.unwrap()
-    });
+    let at_once = |area: &Area| unsafe { area.settle_held() }.unwrap();
+    amid_writers(&area_by_hand(PAGES), at_once);
     // SAFETY: as above.
     let in_steps = |area: &Area| eventually(|| unsafe { area.try_thaw_held() }.unwrap());
     amid_writers(&area_by_hand(PAGES), in_steps);
@@ -146,10 +145,8 @@ fn a_page_that_the_program_has_protected_stays_so() {
         set(&area, 0..PAGES, 3);
         let page = area.base() + 100 * PAGE;
         // SAFETY: the page is the test's own.
-        assert_eq!(
-            unsafe { libc::mprotect(page as _, PAGE, libc::PROT_READ) },
-            0
-        );
+        let outcome = unsafe { libc::mprotect(page as _, PAGE, libc::PROT_READ) };
+        assert_eq!(outcome, 0);
         drop(snapshot);
         eventually(|| area.stats().frozen == Some(Frozen::Altered));
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap();

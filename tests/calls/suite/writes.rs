@@ -139,11 +139,11 @@ fn a_container_that_is_moved_out_of_an_open_page_fails_its_call() {
 
 #[test]
 fn areas_that_come_and_go_leave_another_mapped() {
-    let (orbit, lasting) = (orbit(), words(MODES[0], 8 * 512));
+    let (orbit, lasting) = (orbit(), [(); 8].map(|()| words(MODES[0], PAGES)));
     let pass = || {
         let before = orbit.stats().unwrap().exits;
-        let sum = |words: &[u64]| words.iter().step_by(512 * WORDS_PER_PAGE).sum::<u64>();
-        assert_eq!(orbit.call(&lasting, move |it| sum(it)).unwrap(), 0);
+        let sum = orbit.call(&lasting[..], |all| all.iter().map(|it| it[0]).sum::<u64>());
+        assert_eq!(sum.unwrap(), 0);
         orbit.stats().unwrap().exits - before
     };
     assert!(pass() >= 8);
