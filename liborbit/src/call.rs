@@ -132,9 +132,19 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         self,
         task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
     ) -> Result<R> {
+        self.run_then(task, Ok)
+    }
+
+    /// `finish` may turn what the task returned into an error.
+    fn run_then<R: Serialize + DeserializeOwned, Finished>(
+        self,
+        task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> R + Copy + Send + 'static,
+        finish: impl FnOnce(R) -> Result<Finished>,
+    ) -> Result<Finished> {
         below_caller(|caller_stack| {
             let call = self.submit(task, caller_stack)?;
-            decode(crate::future::reply(call.wait(None).transpose())?)
+            let returned = decode(crate::future::reply(call.wait(None).transpose())?)?;
+            finish(returned).map_err(|error| call.explain(error))
         })
     }
 
@@ -155,7 +165,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         self,
         task: impl for<'a> FnOnce(A::View<'a>, Task<'a, S, T>) -> Result<R, E> + Copy + Send + 'static,
     ) -> Result<R> {
-        unpack(self.run(move |view, context| pack(task(view, context)))?)
+        self.run_then(move |view, context| pack(task(view, context)), unpack)
     }
 
     /// As [`start`](Self::start), for a task that may fail. See [`Orbit::try_call`].

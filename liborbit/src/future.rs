@@ -50,7 +50,7 @@ impl<R: DeserializeOwned> Future<R> {
     /// Waits for the call to end. Updates that were not pulled are dropped, and so are later ones.
     pub fn wait(self) -> Result<R> {
         self.core.refuse_updates()?;
-        (self.decode)(reply(self.core.wait(None).transpose())?)
+        self.decoded(reply(self.core.wait(None).transpose())?)
     }
 
     /// Waits for at most `limit`. `None` means that the call goes on.
@@ -58,7 +58,11 @@ impl<R: DeserializeOwned> Future<R> {
         self.core
             .wait(Some(limit))
             .transpose()
-            .map(|outcome| (self.decode)(&outcome?.bytes))
+            .map(|outcome| self.decoded(&outcome?.bytes))
+    }
+
+    fn decoded(&self, bytes: &[u8]) -> Result<R> {
+        (self.decode)(bytes).map_err(|error| self.core.explain(error))
     }
 
     /// The result, if the call has ended.

@@ -2,6 +2,8 @@
 
 use std::{error::Error, fmt, io};
 
+use crate::crash::Refusals;
+
 /// An error that a task returned: its message, and those of its [sources](Error::source).
 ///
 /// `{}` prints the message, and `{:#}` the whole chain on one line. The error's own type stays in the
@@ -12,6 +14,7 @@ pub struct TaskError {
     kind: Option<io::ErrorKind>,
     errno: Option<i32>,
     source: Option<Box<TaskError>>,
+    pub(crate) refusals: Vec<String>,
 }
 
 impl TaskError {
@@ -27,12 +30,19 @@ impl TaskError {
             kind,
             errno,
             source: source.map(Box::new),
+            refusals: Vec::new(),
         }
     }
 
     /// What the error printed with `{}`.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    /// The last few system calls that the orbit had refused the task, each with the way round it. They
+    /// are printed after the message, on lines of their own.
+    pub fn refusals(&self) -> &[String] {
+        &self.refusals
     }
 
     /// This error, and then each of its sources.
@@ -55,7 +65,9 @@ impl fmt::Display for TaskError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
         let shown = if f.alternate() { usize::MAX } else { 0 };
-        (self.chain().skip(1).take(shown)).try_for_each(|error| write!(f, ": {}", error.message))
+        (self.chain().skip(1).take(shown))
+            .try_for_each(|error| write!(f, ": {}", error.message))?;
+        write!(f, "{}", Refusals(&self.refusals))
     }
 }
 
@@ -63,7 +75,8 @@ impl fmt::Debug for TaskError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list()
             .entries(self.chain().map(Self::message))
-            .finish()
+            .finish()?;
+        write!(f, "{}", Refusals(&self.refusals))
     }
 }
 

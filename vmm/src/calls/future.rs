@@ -55,9 +55,12 @@ impl Future {
         self.ticket.changes.get().copied()
     }
 
-    /// The last few system calls that the task was refused, each with the way round it.
-    pub fn refusals(&self) -> Vec<String> {
-        (self.check_caller()).map_or_else(|_| Vec::new(), |()| self.ticket.refusals())
+    /// Adds the system calls that were refused to an error that this call's task returned.
+    pub fn explain(&self, mut error: Error) -> Error {
+        if let Error::Failed(returned) = &mut error {
+            returned.refusals = self.ticket.refusals();
+        }
+        error
     }
 
     /// Fails inside an orbit, and in a forked child.

@@ -96,6 +96,21 @@ fn a_crash_names_the_refusals_of_its_own_call() {
 }
 
 #[test]
+fn an_error_that_a_task_returns_names_the_refusals_of_its_own_call() {
+    let orbit = Orbit::builder("offline").network(false).spawn().unwrap();
+    let listen = |()| TcpListener::bind("127.0.0.1:0").map(drop);
+    let refused = orbit.try_call_async((), listen).unwrap();
+    let missing = orbit.try_call((), |()| File::open("/no/such/file").map(drop));
+    assert!(!missing.unwrap_err().to_string().contains("refused"));
+    for error in [refused.wait(), orbit.try_call((), listen)].map(Result::unwrap_err) {
+        assert_eq!(error.errno(), libc::EPERM);
+        for text in [error.to_string(), format!("{error:?}")] {
+            assert!(text.contains("`socket` was refused: this orbit"), "{text}");
+        }
+    }
+}
+
+#[test]
 fn mapping_a_file_that_was_not_granted_is_explained() {
     let (orbit, file) = (orbit(), tempfile::tempfile().unwrap());
     let fd = std::os::fd::AsRawFd::as_raw_fd(&file);
