@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{BufReader, BufWriter, Seek};
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
-use crate::same_as_native;
+use crate::{both_kinds, same_as_native};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct Account {
@@ -30,4 +31,16 @@ fn json_goes_to_a_file_and_comes_back() {
         let complaint = serde_json::from_str::<Account>("{\"balance\": []}").unwrap_err();
         (size, read, complaint.to_string())
     });
+}
+
+#[test]
+fn json_values_are_results_whether_parsed_or_raw() {
+    const TEXT: &str = r#"{"ok": true, "list": [1, -2, 0.5, null]}"#;
+    same_as_native(|| serde_json::from_str::<serde_json::Value>(TEXT).unwrap());
+    for orbit in both_kinds() {
+        let raw = orbit.call((), |()| {
+            serde_json::from_str::<Box<RawValue>>(TEXT).unwrap()
+        });
+        assert_eq!(raw.unwrap().get(), TEXT);
+    }
 }
