@@ -335,6 +335,21 @@ impl HostMapping {
         }
     }
 
+    /// Maps a block that was unmapped as it became a huge page, so that it counts as resident again.
+    pub(crate) fn map_again(&self, block: &Range<usize>) {
+        let frozen = block.start..block.end.min(self.frozen()).max(block.start);
+        for Segment { layer, window } in self.segments_from(frozen.start).iter().take(1) {
+            let (first, end) = (layer.pages.start, frozen.end.min(layer.pages.end));
+            window.advise(
+                bytes(&(frozen.start - first..end - first)),
+                libc::MADV_POPULATE_READ,
+            );
+        }
+        if block.end <= self.live().end && self.is_unsplit(frozen.end..block.end) {
+            (self.space.mapping).advise(bytes(&(frozen.end..block.end)), libc::MADV_POPULATE_READ);
+        }
+    }
+
     /// Copies these frozen pages, which ascend, into the file. Fails if the program has closed one.
     pub(crate) fn copy_to_file(&self, pages: &[usize]) -> bool {
         let pairs = pages

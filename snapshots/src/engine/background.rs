@@ -89,6 +89,7 @@ impl Engine {
     pub(crate) fn record(&mut self, verdict: Verdict) {
         let pages = verdict.block * BLOCK..(verdict.block + 1) * BLOCK;
         if self.huge.record(verdict) {
+            self.host.map_again(&pages);
             self.holes.keep(pages);
         }
     }
