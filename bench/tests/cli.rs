@@ -60,7 +60,7 @@ fn quick_run_checks_every_case_and_its_results_read_back() {
         printed(bench(directory, &["report", "results.json"])),
         tables
     );
-    for (plot, curves) in [("pause.svg", 4), ("growing.svg", 3), ("locks.svg", 6)] {
+    for (plot, curves) in [("pause.svg", 4), ("growing.svg", 3), ("locks.svg", 7)] {
         let svg = fs::read_to_string(directory.join(plot)).unwrap();
         assert_eq!(svg.matches("<polyline").count(), curves, "{plot}");
     }

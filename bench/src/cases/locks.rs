@@ -121,7 +121,7 @@ impl Servers {
     }
 
     /// Runs every detector in turn, on the same load.
-    fn compare(&mut self, clients: usize, hot_share: f64) -> Result<[Trials; 6]> {
+    fn compare(&mut self, clients: usize, hot_share: f64) -> Result<[Trials; 7]> {
         let mut all = Detector::ALL.map(|(_, name)| Trials {
             name,
             tallies: Vec::new(),
@@ -150,10 +150,14 @@ pub(super) fn by_clients(run: &mut Run) -> Result<()> {
     let counts: &[usize] = run.pick(&[1, 2, 4, 8, 16, 32, 64], &[1, 16, 64]);
     for &clients in counts {
         let hot_share = servers.calibrate(clients, PAPER_RATE)?;
-        let [inline, fork, orbits @ ..] = &servers.compare(clients, hot_share)?;
+        let [inline, fork, huge_fork, orbits @ ..] = &servers.compare(clients, hot_share)?;
         // A lone client never waits, so it makes no checks.
         let at_least = |times| (clients > 1).then_some(Target::AtLeast(times));
-        run.add(Row::new(format!("{clients}: checks"), &inline.checks()).beside(&fork.checks()));
+        run.add(
+            Row::new(format!("{clients}: checks"), &inline.checks())
+                .beside(&fork.checks())
+                .beside(&huge_fork.checks()),
+        );
         for trials in orbits {
             let row =
                 Row::new(format!("{clients}: transactions"), &trials.throughput()).at(clients);
@@ -162,7 +166,8 @@ pub(super) fn by_clients(run: &mut Run) -> Result<()> {
                     &inline.throughput(),
                     at_least(if clients < 4 { 0.9 } else { 0.95 }),
                 )
-                .against(&fork.throughput(), at_least(6.0)),
+                .against(&fork.throughput(), at_least(6.0))
+                .beside(&huge_fork.throughput()),
             );
         }
     }
@@ -181,14 +186,19 @@ pub(super) fn by_rate(run: &mut Run) -> Result<()> {
         ("Hot records only", 1.0),
     ];
     for (label, hot_share) in loads {
-        let [inline, fork, orbits @ ..] = &servers.compare(PAPER_CLIENTS, hot_share)?;
+        let [inline, fork, huge_fork, orbits @ ..] = &servers.compare(PAPER_CLIENTS, hot_share)?;
         let row = |what: &str, samples: &Samples| Row::new(format!("{label}: {what}"), samples);
-        run.add(row("checks", &inline.checks()).beside(&fork.checks()));
+        run.add(
+            row("checks", &inline.checks())
+                .beside(&fork.checks())
+                .beside(&huge_fork.checks()),
+        );
         for trials in orbits {
             run.add(
                 row("transactions", &trials.throughput())
                     .beside(&inline.throughput())
-                    .beside(&fork.throughput()),
+                    .beside(&fork.throughput())
+                    .beside(&huge_fork.throughput()),
             );
         }
         let [.., best] = orbits;
@@ -206,7 +216,7 @@ pub(super) fn by_design(run: &mut Run) -> Result<()> {
         return Ok(());
     };
     let hot_share = servers.calibrate(PAPER_CLIENTS, PAPER_RATE)?;
-    let [_, _, sync, not_sync, sync_split, not_sync_split] =
+    let [_, _, _, sync, not_sync, sync_split, not_sync_split] =
         &servers.compare(PAPER_CLIENTS, hot_share)?;
     run.add(Row::new("Transactions", &not_sync.throughput()).beside(&sync.throughput()));
     for (split, whole) in [(sync_split, sync), (not_sync_split, not_sync)] {

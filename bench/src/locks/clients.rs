@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::detector::{Check, Detector, State};
 use super::table::{CLIENTS, HOT_RECORDS, RECORDS, STATEMENTS, Waiting, client_of, still_holds};
 use crate::measure::{expect, timed};
-use crate::memory::Plain;
+use crate::memory::{Pages, Plain};
 use crate::process;
 
 /// No wait comes near this, unless a deadlock was missed.
@@ -279,7 +279,13 @@ pub(crate) fn serve() -> Result<()> {
     process::serve(|load: Load| {
         let (state, buffer_pool) = match &mut server {
             Some(server) => server,
-            None => server.insert((State::new(load.detector)?, Plain::new(load.buffer_pool)?)),
+            None => {
+                let pages = Pages::BOTH[usize::from(load.detector == Detector::HugeFork)];
+                server.insert((
+                    State::new(load.detector)?,
+                    Plain::in_pages(load.buffer_pool, pages)?,
+                ))
+            }
         };
         trial(state, buffer_pool, &load)
     })

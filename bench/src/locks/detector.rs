@@ -19,13 +19,19 @@ pub(super) type Body = [u64; 110];
 pub(crate) enum Detector {
     Inline,
     Fork,
-    Orbit { asynchronous: bool, delegates: bool },
+    /// The same, with the buffer pool in huge pages.
+    HugeFork,
+    Orbit {
+        asynchronous: bool,
+        delegates: bool,
+    },
 }
 
 impl Detector {
-    pub(crate) const ALL: [(Self, &str); 6] = [
+    pub(crate) const ALL: [(Self, &str); 7] = [
         (Self::Inline, "inline"),
-        (Self::Fork, "fork()"),
+        (Self::Fork, "fork(), 4 KiB pages"),
+        (Self::HugeFork, "fork(), huge pages"),
         (Self::orbit(false, false), "sync orbit"),
         (Self::orbit(true, false), "async orbit"),
         (Self::orbit(false, true), "sync orbit, delegates"),
@@ -104,7 +110,9 @@ impl State {
     pub(super) fn new(detector: Detector) -> Result<Self> {
         let queues = [Queue::EMPTY; RECORDS];
         let layout = match detector {
-            Detector::Inline | Detector::Fork => Layout::Plain(Box::new(queues), vec![IDLE; POOL]),
+            Detector::Inline | Detector::Fork | Detector::HugeFork => {
+                Layout::Plain(Box::new(queues), vec![IDLE; POOL])
+            }
             Detector::Orbit {
                 delegates: false, ..
             } => {

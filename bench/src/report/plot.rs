@@ -10,13 +10,14 @@ const BOTTOM: f64 = 350.0;
 const LEGEND: f64 = BOTTOM + 66.0;
 
 /// Colours that colour-blind readers can tell apart, each with a dash pattern of its own.
-const PENS: [(&str, &str); 6] = [
+const PENS: [(&str, &str); 7] = [
     ("#0072b2", "none"),
     ("#000000", "2 4"),
     ("#d55e00", "9 4"),
     ("#009e73", "5 3"),
     ("#cc79a7", "10 3 2 3"),
     ("#e69f00", "14 3"),
+    ("#555555", "1 3"),
 ];
 
 struct Figure {
