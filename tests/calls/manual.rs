@@ -1,4 +1,4 @@
-//! Runs the Rust examples of the README and the guide, as documentation tests.
+//! Runs the Rust examples of the README and the manual, as documentation tests.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
@@ -7,3 +7,7 @@ mod readme {}
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/guide.md")]
 mod guide {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/threads.md")]
+mod threads {}

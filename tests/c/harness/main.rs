@@ -28,6 +28,7 @@ suites! {
     misuse_gives_errors: "misuse.c",
     orbits_take_their_options: "options.c",
     the_host_process_is_undisturbed: "process.c",
+    threads_work_in_tasks: "threads.cpp",
     updates_keep_their_rules: "updates.c",
     cxx_wrappers_keep_their_rules: "wrappers.cpp",
 }

@@ -19,8 +19,8 @@ fn builder<'fd>(fresh: bool) -> Builder<'fd> {
     (Orbit::builder("threads").fresh(fresh)).timeout(Duration::from_secs(100))
 }
 
-/// Runs `check` on a fresh orbit and on one that is not. Starting a thread reads `std`'s table of
-/// threads, so the host's own must not come and go meanwhile.
+/// Runs `check` on a fresh orbit and on one that is not. Starting a thread reads the loader's
+/// records, which other tests must not change meanwhile.
 fn in_both_kinds(check: impl Fn(&Orbit)) {
     alone(|| {
         [true, false]
@@ -541,6 +541,38 @@ fn calls_are_hot_again_once_the_threads_are_gone_or_idle() {
         for task in tasks {
             orbit.call((), move |()| task()).unwrap();
             assert_eq!(orbit.call((), needs_exit).unwrap(), 0);
+        }
+    });
+}
+
+/// `std` keeps a tree of its threads on the heap, with its root in a static.
+#[test]
+fn the_hosts_threads_may_come_and_go_between_calls() {
+    alone(|| {
+        let start = |count: usize| {
+            let barrier = Arc::new(Barrier::new(count + 1));
+            let wait =
+                |barrier: Arc<Barrier>| thread::spawn(move || _ = [barrier.wait(), barrier.wait()]);
+            let threads: Vec<_> = (0..count).map(|_| wait(barrier.clone())).collect();
+            barrier.wait();
+            move || {
+                barrier.wait();
+                threads.into_iter().for_each(|it| it.join().unwrap());
+            }
+        };
+        for (before, after) in [(0, 40), (40, 0), (150, 20)] {
+            for fresh in [true, false] {
+                let stop = start(before);
+                let orbit = builder(fresh).spawn().unwrap();
+                orbit.call((), |()| ()).unwrap();
+                stop();
+                let stop = start(after);
+                for count in [1, 30, 30] {
+                    let answer = orbit.call((), move |()| start(count)());
+                    answer.unwrap_or_else(|error| panic!("{before}, {after}, {fresh}: {error}"));
+                }
+                stop();
+            }
         }
     });
 }

@@ -5,12 +5,16 @@
 mod cpython;
 mod impossible;
 mod lua;
+mod openmp;
 mod openssl;
 mod rand;
+mod rayon;
 mod regex;
 mod serde;
 mod sqlite;
+mod tokio;
 mod tracing;
+mod zstd;
 
 use std::fmt::Debug;
 use std::time::Duration;

@@ -252,3 +252,33 @@ fn only_a_call_that_gdb_has_stopped_is_spared_its_deadline() {
     assert_has(&host.ask("wait", ""), &["past its deadline"]);
     assert_has(&gdb.finish(), &["SIGXCPU", "#0", "spin"]);
 }
+
+#[test]
+fn gdb_and_cores_show_every_thread() {
+    let mut host = Host::new();
+    host.hang("in_threads", &line_of("endless line"));
+    host.run(&["dump", "checker", "-o", "core"]);
+    let all = ["in doze (", "in in_threads (", "in count ("];
+    let core = host.directory.path().join("core");
+    assert_has(&Gdb::on_core(&core, "thread apply all bt"), &all);
+
+    let gdb = Gdb::attach(
+        &host,
+        "info threads; thread apply all bt; set var going = 0; break weigh; continue; continue; next; \
+         print weight; delete; print weigh(account, 0.5) + 1; finish; thread 2; print $rbx = 1; \
+         frame function in_threads; tbreak +1; continue; print (long)sum; detach",
+    );
+    assert_eq!(host.ask("wait", ""), "210");
+    let text = gdb.finish();
+    assert_has(&text, &all);
+    let parts = [
+        "(counter)",
+        "(dozer)",
+        "$1 = 40",
+        "$2 = 11",
+        "cannot change",
+        &line_of("joined line"),
+        "= 210",
+    ];
+    assert_has(&text, &parts);
+}

@@ -9,6 +9,7 @@ mod loaded;
 pub(crate) mod modules;
 mod new_thread;
 mod patches;
+mod rust_threads;
 
 pub(crate) use copying::Copying;
 pub(crate) use glibc::malloc_state_of_thread;

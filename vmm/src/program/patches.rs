@@ -100,6 +100,7 @@ impl Symbols {
             address: (&raw const crate::guest::INSIDE) as u64,
             bytes: vec![1],
         }];
+        entry_patches.extend(super::rust_threads::empty_table().into_iter().flatten());
         let thread_lists = ThreadLists::find(|name| address(glibc, name));
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {

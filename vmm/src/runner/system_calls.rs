@@ -13,6 +13,9 @@ use crate::calls::{ClockRate, Shared};
 use crate::machine::{FIRST_THREAD, Machine, Miss};
 use crate::{Access, Cause, os};
 
+/// The signal with which glibc cancels a thread.
+const CANCELLATION: i32 = 32;
+
 impl Runner<'_> {
     /// Serves the current thread's system call or hypercall, or leaves the thread waiting in it.
     pub(super) fn serve_call(&mut self, number: u64, arguments: [u64; 6]) -> Result<(), Ending> {
@@ -152,15 +155,18 @@ impl Runner<'_> {
             Outcome::Ended(End::Signal(signal)) => Cause::Signal(signal),
         };
         let last_words = self.process.take_last_words();
-        let message = if cause == Cause::Abort {
-            last_words.trim().to_owned()
-        } else {
-            String::new()
+        let message = match cause {
+            Cause::Abort => last_words.trim(),
+            Cause::Signal(CANCELLATION) => {
+                "pthread_cancel cannot interrupt a blocking call in a task: wake the thread, and \
+                 have it return"
+            }
+            _ => "",
         };
         Err(Ending::Crashed {
             cause,
             address: None,
-            message,
+            message: message.to_owned(),
         })
     }
 

@@ -111,6 +111,7 @@ impl Process {
     /// that the task itself opened under this number stays.
     pub fn remove(&mut self, fd: RawFd) {
         self.table.revoke(fd);
+        self.threads.release_files();
     }
 
     /// Carries out one system call. See the [crate] for what the calling thread must do.

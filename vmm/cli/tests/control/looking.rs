@@ -361,3 +361,20 @@ fn every_command_has_an_example_a_completion_and_a_man_page() {
         &["is not a size"],
     );
 }
+
+#[test]
+fn bt_shows_every_thread() {
+    let mut host = Host::new();
+    host.hang("in_threads", "(counter)");
+    let parts = [
+        "thread 1, in the system call futex:",
+        "thread 2 (dozer), in the system call pause:",
+        "doze",
+    ];
+    assert_has(&host.run(&["bt", "checker"]), &parts);
+    let threads = host.json(&["bt", "checker"])["threads"].take();
+    assert!(
+        threads[0]["name"] == "counter" && threads[2]["number"] == 2,
+        "{threads}"
+    );
+}

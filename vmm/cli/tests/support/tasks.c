@@ -1,5 +1,8 @@
 /* A library for the test host. Tests find its lines by the words in their comments. */
+#define _GNU_SOURCE
+#include <pthread.h>
 #include <sys/syscall.h>
+#include <unistd.h>
 
 struct account {
     long id, balance;
@@ -37,4 +40,24 @@ long ask_pid(const struct account *accounts) {
     (void)accounts;
     __asm__ volatile(".globl at_syscall\nat_syscall: syscall\nnop" : "+a"(answer) : : "rcx", "r11");
     return answer;
+}
+
+static void *doze(void *unused) {
+    pthread_setname_np(pthread_self(), "dozer");
+    pause();
+    return unused;
+}
+
+static void *count(void *accounts) {
+    pthread_setname_np(pthread_self(), "counter");
+    return (void *)(spin(accounts) + total(accounts));
+}
+
+long in_threads(struct account *accounts) {
+    pthread_t dozer, counter;
+    void *sum = 0;
+    pthread_create(&dozer, 0, doze, 0);
+    pthread_create(&counter, 0, count, accounts);
+    pthread_join(counter, &sum);
+    return (long)sum; /* joined line */
 }

@@ -13,7 +13,7 @@ const SIZE: usize = PAGES * PAGE;
 /// `v` an I/O vector, `m` a message, `q` an array for `poll`, `l` a lock, `o` flags for `open`,
 /// `c` a command, `n` a length, `s` a small number, `0` zero, `1` one, `8` the size of a signal set,
 /// `a` a socket's address and `A` its length, `k` a kind of socket, `e` an event for `epoll`, and `O`
-/// a socket option.
+/// a socket option, `T` the flags of a thread, `F` an operation on a futex and `N` one on a name.
 const SHAPES: &str = "\
     read:dbn write:dbn readv:dvs writev:dvs pread64:dbnn pwrite64:dbnn preadv:dvsn pwritev:dvsn \
     preadv2:dvsn0s pwritev2:dvsn0s sendfile:ddwn copy_file_range:dwdwn0 getrandom:bns \
@@ -30,7 +30,8 @@ const SHAPES: &str = "\
     socket:1k0 socket:1k0 socketpair:1k0b bind:daA bind:daA listen:ds connect:daA connect:daA \
     accept4:dbwo shutdown:ds setsockopt:d1Ows getsockopt:d1Obw sendto:dbncaA sendmmsg:dmsc \
     recvmmsg:dmsc getpeername:dbw epoll_create1:0 epoll_ctl:dsde epoll_ctl:d1de epoll_wait:dbss \
-    epoll_pwait2:dbsw timerfd_create:so timerfd_settime:dswb timerfd_gettime:db setrlimit:sw";
+    epoll_pwait2:dbsw timerfd_create:so timerfd_settime:dswb timerfd_gettime:db setrlimit:sw \
+    clone:Tbbbb clone3:wn exit:s sched_yield:0 futex:wFswws prctl:Nb set_robust_list:w rseq:b";
 
 const PATHS: [&str; 12] = [
     "", ".", "file", "a", "b", "a/", "a/b", "a/./b//", "b/a", "dir", "dir/a", "../a",
@@ -128,6 +129,9 @@ impl Script<'_> {
             b'1' => return 1,
             b'8' => return 8,
             b'A' => return 2 + self.below(16),
+            b'T' => return 0x3d_0f00,
+            b'F' => return self.byte() % 14,
+            b'N' => return 15 + self.byte() % 2,
             b'O' => return self.below(40),
             b'k' => return widen(self.pick(&[1, 2, 5]) | self.pick(&[0, libc::SOCK_NONBLOCK])),
             b's' => return self.byte() % 9,

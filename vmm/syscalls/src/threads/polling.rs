@@ -19,6 +19,15 @@ impl Threads {
         }
     }
 
+    /// Has the threads that wait for files look them up again, so that no wait keeps one open.
+    pub(crate) fn release_files(&mut self) {
+        for thread in &mut self.all {
+            if thread.wait().is_some_and(|wait| !wait.files.is_empty()) {
+                thread.state = State::Ready(Resume::Repeat);
+            }
+        }
+    }
+
     pub(super) fn next_expiry(&self) -> Option<Instant> {
         self.all.iter().filter_map(|it| it.wait()?.until).min()
     }

@@ -192,7 +192,9 @@ impl MultiThreadBase for Stub {
 impl ThreadExtraInfo for Stub {
     fn thread_extra_info(&self, tid: Tid, into: &mut [u8]) -> Result<usize> {
         let thread = self.threads.iter().find(|thread| tid_of(thread) == tid);
-        let name = thread.map(|it| escape(&it.name)).unwrap_or_default();
+        // After one empty answer gdb asks about no other thread.
+        let name = thread.map(|it| &*it.name).filter(|it| !it.is_empty());
+        let name = escape(name.unwrap_or("unnamed"));
         Ok(copy_part(name.as_bytes(), 0, name.len(), into))
     }
 }
