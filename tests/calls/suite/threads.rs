@@ -467,7 +467,8 @@ fn a_thread_that_never_rests_runs_only_during_calls() {
             while STEPS.load(Relaxed) == before {}
             before
         };
-        assert!(orbit.call((), task).unwrap() > 0);
+        let first = orbit.call((), task).unwrap();
+        assert!(orbit.call((), task).unwrap() > first);
     });
 }
 

@@ -16,6 +16,8 @@ use crate::{Error, Result, log, os};
 const RETRY: Duration = Duration::from_micros(50);
 /// The processor time that threads get to come to rest in, once their task has returned.
 const SETTLING: Duration = Duration::from_millis(100);
+/// The same where the call fails if they do not. Merely starting a large pool can take the former.
+const SETTLING_WITH_STORE: Duration = Duration::from_secs(1);
 
 /// What the orbit's thread remembers of the task's.
 #[derive(Debug, Default)]
@@ -112,7 +114,9 @@ impl Runner<'_> {
         self.ask_for_settling();
         let threads = self.process.threads();
         if threads.need_settling() {
-            self.company.settle_by = processor_time() + SETTLING;
+            let must = self.machine.space.image().lazy && self.shared.system.has_store();
+            let limit = if must { SETTLING_WITH_STORE } else { SETTLING };
+            self.company.settle_by = processor_time() + limit;
             threads.settle();
         }
         threads.is_settling()
@@ -135,9 +139,9 @@ impl Runner<'_> {
         let remains = threads.end_others();
         if has_store && remains.running > 0 {
             return Err(Error::Invalid(format!(
-                "a thread was still running {SETTLING:?} after its task had returned. A fresh orbit \
-                 ends it there, which could leave the store half changed: join it in the task, or \
-                 use an orbit that is not fresh"
+                "a thread was still running {SETTLING_WITH_STORE:?} after its task had returned. \
+                 A fresh orbit ends it there, which could leave the store half changed: join it \
+                 in the task, or use an orbit that is not fresh"
             )));
         }
         self.machine.threads.end_others();
