@@ -102,16 +102,21 @@ extern "C" fn serve() -> ! {
 /// Polls for as long as the host allows, and then leaves the guest until there is news.
 fn wait_for_call(request: &abi::Request, last: u64) {
     let mut since = ticks();
-    while request.ticket.load(Acquire) == last {
-        if ticks().wrapping_sub(since) >= request.poll_ticks.load(Relaxed) {
+    loop {
+        // Reading the counter takes as long as a pause, and would delay the call that it falls on.
+        for _ in 0..16 {
+            if request.ticket.load(Acquire) != last {
+                return;
+            }
+            core::hint::spin_loop();
+        }
+        if ticks().wrapping_sub(since) >= request.poll_ticks.load(Relaxed)
+            && request.ticket.load(Acquire) == last
+        {
             // SAFETY: this is the guest, and the request takes no pointer.
             unsafe { gate::call(abi::hypercall::IDLE, [0; 6]) };
             since = ticks();
         }
-        core::hint::spin_loop();
-        // The host writes the argument first. Fetching it beside the request saves one of two waits.
-        // SAFETY: a prefetch changes nothing.
-        unsafe { asm!("prefetcht0 [{}]", in(reg) abi::ARGUMENT, options(nostack, preserves_flags)) };
     }
 }
 

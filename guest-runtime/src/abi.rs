@@ -54,7 +54,7 @@ pub const STATE: u64 = TRAP_STACK_TOP;
 pub const REPLY: u64 = STATE + PAGE;
 /// Where the [`Request`] is.
 pub const REQUEST: u64 = REPLY + size_of::<Reply>().next_multiple_of(PAGE as usize) as u64;
-/// Where the running call's argument is.
+/// Where the running call's argument is, unless it is [short](Request::short_argument).
 pub const ARGUMENT: u64 = REQUEST + size_of::<Request>() as u64;
 /// What each page of [`Request::open`] held when the running call began.
 pub const ORIGINALS: u64 = SYSTEM_END - OPEN_PAGES as u64 * PAGE;
@@ -138,20 +138,22 @@ impl Clock {
 pub struct Request {
     /// The clocks.
     pub clock: Clock,
-    /// [`RETURN_FROM_RING_0`] or [`RETURN_FROM_RING_3`].
-    pub syscall_return: AtomicU64,
-    /// Not zero if updates may alter the host.
-    pub privileged: AtomicU64,
+    /// The argument, if it fits. With the next four it fills the one cache line that every call changes.
+    pub short_argument: [AtomicU64; SHORT_ARGUMENT / 8],
     /// Changes last, to announce a call. It is never zero, and hard to write by accident.
     pub ticket: AtomicU64,
-    /// For how many ticks the guest polls before it exits.
-    pub poll_ticks: AtomicU64,
     /// An [`Entry`].
     pub entry: AtomicU64,
     /// The entry's parameter.
     pub function: AtomicU64,
-    /// The size of the bytes at [`ARGUMENT`].
+    /// The argument's size in bytes.
     pub argument_size: AtomicU64,
+    /// [`RETURN_FROM_RING_0`] or [`RETURN_FROM_RING_3`].
+    pub syscall_return: AtomicU64,
+    /// Not zero if updates may alter the host.
+    pub privileged: AtomicU64,
+    /// For how many ticks the guest polls before it exits.
+    pub poll_ticks: AtomicU64,
     /// A page of scratch that the call may use without asking, or zero.
     pub spare: AtomicU64,
     /// Not zero if someone sleeps until an update comes, so that a push must exit to tell of it.
@@ -173,6 +175,13 @@ pub struct Request {
     /// The pages of areas that earlier calls have written, and this one can write without a fault.
     pub open: [AtomicU64; OPEN_PAGES],
 }
+
+const _: () = assert!(core::mem::offset_of!(Request, short_argument).is_multiple_of(64));
+
+/// The most bytes of an argument that travel in the request.
+pub const SHORT_ARGUMENT: usize = 32;
+/// The bytes of a result that share a cache line with [`Reply::done`].
+pub const SHORT_RESULT: usize = 16;
 
 /// The most pages of areas that stay open from one call to the next.
 pub const OPEN_PAGES: usize = 32;

@@ -68,8 +68,12 @@ pub fn with_argument<T>(read: impl FnOnce(&[u8]) -> T) -> T {
         return read(&[]);
     };
     let size = inside.request().argument_size.load(Relaxed) as usize;
+    let start = match size <= abi::SHORT_ARGUMENT {
+        true => inside.request().short_argument.as_ptr().cast(),
+        false => abi::ARGUMENT as *const u8,
+    };
     // SAFETY: the host put this many bytes there, and leaves them until the call returns.
-    read(unsafe { std::slice::from_raw_parts(abi::ARGUMENT as *const u8, size) })
+    read(unsafe { std::slice::from_raw_parts(start, size) })
 }
 
 /// A number that differs for each call, or zero in the host.
@@ -102,7 +106,9 @@ pub fn set_result(bytes: &[u8]) -> Result<(), Refusal> {
         inside.send(hypercall::RESULT, bytes);
         return Ok(());
     }
-    wire::store_bytes(&inside.reply().result, bytes);
+    let (first, rest) = bytes.split_at(bytes.len().min(abi::SHORT_RESULT));
+    wire::store_bytes(&inside.persistent().short_result, first);
+    wire::store_bytes(&inside.reply().result[abi::SHORT_RESULT / 8..], rest);
     (inside.persistent().result_size).store(bytes.len() as u64, Relaxed);
     Ok(())
 }
@@ -131,6 +137,10 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
             inside.reply().posted.store(posted, Relaxed);
             let size = inside.persistent().result_size.load(Relaxed);
             inside.reply().result_size.store(size, Relaxed);
+            for (to, from) in (inside.reply().result.iter()).zip(&inside.persistent().short_result)
+            {
+                to.store(from.load(Relaxed), Relaxed);
+            }
             value
         }
         Err(payload) => inside.send(hypercall::PANICKED, panic_text(&*payload).as_bytes()),

@@ -70,8 +70,10 @@ struct Persistent {
     spare_taken: AtomicU64,
     /// A second copy of [`abi::Reply::posted`].
     posted: AtomicU64,
-    /// [`abi::Reply::result_size`] to be. Each early write there would take the line from a poller.
+    /// What the reply's first cache line will say of the result. A caller polls that line, and would
+    /// take it back after each early write.
     result_size: AtomicU64,
+    short_result: [AtomicU64; abi::SHORT_RESULT / 8],
     /// How many blocks of areas the tasks have freed.
     blocks_freed: AtomicU64,
     /// Not zero while there is an [`Exclusive`].

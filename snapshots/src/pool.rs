@@ -10,6 +10,8 @@ use crate::{PAGE, Result};
 
 /// The free pages that stay resident for the next version.
 const SPARE: usize = 64;
+/// The bytes of a slab that get their pages together.
+const BATCH: usize = 16 * PAGE;
 
 #[derive(Debug, Default)]
 pub(crate) struct Pool {
@@ -41,6 +43,13 @@ impl Pool {
             slab.advise(0..len, libc::MADV_NOHUGEPAGE);
             self.fresh = slab.base()..slab.base() + len;
             self.slabs.push(slab);
+        }
+        // A pool that has outgrown its first slab is likely to grow on, and a fault for each page is slow.
+        if let [_, .., slab] = &self.slabs[..]
+            && self.fresh.len().is_multiple_of(BATCH)
+        {
+            let offset = self.fresh.start - slab.base();
+            slab.advise(offset..offset + BATCH, libc::MADV_POPULATE_WRITE);
         }
         self.fresh.start += PAGE;
         // SAFETY: the page lies in a slab, and slabs stay mapped while any page is in use.

@@ -115,8 +115,8 @@ impl Orbit {
         Ok(self.shared.lock())
     }
 
-    /// Queues a call. `name_areas` is asked for its `areas` areas, unless the call is
-    /// refused first.
+    /// Queues a call. `name_areas` is asked for its `areas` areas, unless it has none
+    /// or is refused first.
     pub fn call(
         &self,
         mut request: Request,
@@ -129,27 +129,28 @@ impl Orbit {
         let size = request.argument.len();
         within("the argument's size in bytes", size, MAX_DESCRIBED_ARGUMENT)?;
         within("the number of areas in the call", areas, MAX_AREAS)?;
-        let mut traced_from = None;
+        let (mut snapshots, mut globals, mut traced) = (Vec::new(), None, None);
         if areas > 0 || request.globals {
             let mut state = self.shared.lock();
             state.admit(&request)?;
-            traced_from = state.tools.are_tracing().then(os::now);
+            let traced_from = state.tools.are_tracing().then(os::now);
             let dropped = (request.globals).then(|| std::mem::take(&mut state.garbage.globals));
             drop(state);
             drop(dropped);
+            let mut named = Snapshots::new(Wish {
+                globals: request.globals.then_some(self.shared.inherit_memory),
+                fresh: self.shared.fresh,
+                writers_held: request.writers_held,
+            });
+            name_areas(&mut named)?;
+            let image;
+            (snapshots, image) = named.finish()?;
+            let image = image.map(|image| (image.copied_bytes(), image));
+            globals = image.map(|(size, image)| Box::new(Globals(image, size)));
+            traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         }
-        let mut snapshots = Snapshots::new(Wish {
-            globals: request.globals.then_some(self.shared.inherit_memory),
-            fresh: self.shared.fresh,
-            writers_held: request.writers_held,
-        });
-        name_areas(&mut snapshots)?;
-        let (snapshots, image) = snapshots.finish()?;
-        let globals = image.map(|image| (image.copied_bytes(), image));
-        let globals = globals.map(|(size, image)| Box::new(Globals(image, size)));
         let memo = audit::Baseline::now().map(|baseline| Box::new(baseline) as _);
-        let (shared, ticket) = (self.shared.clone(), Ticket::new(request.keeps_updates));
-        let traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
+        let ticket = Ticket::new(request.keeps_updates);
         log!(TRACE, self.shared, areas, "call");
 
         let compares =
@@ -186,6 +187,7 @@ impl Orbit {
                 "holds the page at {page:#x} as it was before the host changed it, so tasks may read stale data: make the orbit fresh, or keep that data in an area"
             );
         }
+        let shared = self.shared.clone();
         Ok(Future { shared, ticket })
     }
 

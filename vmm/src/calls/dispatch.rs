@@ -38,7 +38,12 @@ impl Locked<'_> {
             self.polling.call_found_guest_waiting();
         }
         self.trace_call(call.number, None, || EventKind::Queued);
-        self.queue.push(call);
+        if self.running.is_none() && self.queue.is_empty() && self.make_ready(Some(&call)) {
+            self.running = Some(Running::new(call));
+            self.publish();
+        } else {
+            self.queue.push(call);
+        }
         self.advance();
     }
 
@@ -48,8 +53,9 @@ impl Locked<'_> {
             if let Err(flaw) = self.collect() {
                 self.stop(Stop::Flaw(flaw));
             }
-            if self.running.is_none() {
-                self.start_next();
+            if self.running.is_none() && !self.queue.is_empty() && self.make_ready(None) {
+                self.running = self.queue.pop().map(Running::new);
+                self.publish();
             }
             let (idle, cleanup) = (self.running.is_none(), self.views.needs_cleanup());
             let review = self.running.as_ref().is_some_and(Running::awaits_review);
@@ -115,18 +121,16 @@ impl Locked<'_> {
         self.finish(outcome);
     }
 
-    /// Starts the next call, unless that needs the orbit's thread.
-    fn start_next(&mut self) {
+    /// Readies the guest for `call`, or else for the first in the queue, unless that needs the orbit's thread.
+    fn make_ready(&mut self, call: Option<&Call>) -> bool {
         let state = &mut *self.state;
-        if let Some(call) = state.queue.front().filter(|call| call.globals.is_none())
-            && !(state.lifecycle.is_starting() || state.lifecycle.restart_requested)
-            && !(state.views.needs_cleanup() || state.tools.want_thread())
-            && state.freshness.try_prepare(self.shared, call)
-            && state.views.try_show(&call.snapshots)
-        {
-            state.running = state.queue.pop().map(Running::new);
-            self.publish();
-        }
+        call.or(state.queue.front()).is_some_and(|call| {
+            call.globals.is_none()
+                && !(state.lifecycle.is_starting() || state.lifecycle.restart_requested)
+                && !(state.views.needs_cleanup() || state.tools.want_thread())
+                && state.freshness.try_prepare(self.shared, call)
+                && state.views.try_show(&call.snapshots)
+        })
     }
 
     /// Puts the running call in the mailbox. Its snapshots are on show.
@@ -137,7 +141,7 @@ impl Locked<'_> {
         };
         (state.mailbox).publish(shared, &running.call, state.limits.memory);
         running.start_clock();
-        state.polling.call_published(running, &state.limits);
+        (state.polling).call_published(running, &state.limits, !state.queue.is_empty());
         let deadline = running.deadline(&state.limits);
         self.trace(None, || EventKind::Started);
         if let (false, Some((_, at))) = (self.wake_thread(), deadline) {
@@ -196,12 +200,13 @@ impl Locked<'_> {
         // The next call must find its scratch free. If the future is gone, the ticket has the result.
         if large || !running.grants.is_empty() {
             let ticket = running.call.ticket.clone();
-            (self.garbage).add((running.grants, running.large_result, ticket));
+            let grants = std::mem::take(&mut running.grants);
+            (self.garbage).add((grants, running.large_result.take(), ticket));
             self.views.request_cleanup(None);
         }
         let traced = started.filter(|_| self.tools.are_tracing());
         let start = traced.map(|at| now().saturating_sub(at.elapsed().as_nanos() as u64));
-        self.release(running.call, start, outcome);
+        self.release(&mut running.call, start, outcome);
     }
 
     /// Ends a call that has left the queue without running.
@@ -215,7 +220,7 @@ impl Locked<'_> {
             state.garbage.add(large);
             self.interrupt();
         }
-        self.release(call, None, Err(error));
+        self.release(&mut call, None, Err(error));
     }
 
     fn fail_queued(&mut self, error: &Error) {
@@ -224,7 +229,7 @@ impl Locked<'_> {
         }
     }
 
-    fn release(&mut self, call: Call, start: Option<u64>, outcome: Result<Reply>) {
+    fn release(&mut self, call: &mut Call, start: Option<u64>, outcome: Result<Reply>) {
         self.trace_call(call.number, start, || EventKind::Call {
             code: (call.code.0 as usize as u64, call.code.1),
             outcome: outcome.as_ref().map(|it| it.value).map_err(Error::headline),
@@ -233,7 +238,7 @@ impl Locked<'_> {
             (self.views).request_cleanup(call.snapshots.iter().map(Snapshot::area_id));
         }
         // The caller may thaw its areas as soon as it sees the outcome.
-        drop(call.snapshots);
+        call.snapshots.clear();
         self.stats.cancelled += u64::from(matches!(outcome, Err(Error::Cancelled)));
         self.conclude(&call.ticket, outcome);
     }

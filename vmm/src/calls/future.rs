@@ -133,7 +133,10 @@ impl Future {
             state = self.poll(state, limit, until, interest);
         }
         if self.ticket.has(interest) {
-            state.advance();
+            // A call that goes on has lost its poller.
+            if state.running.is_some() {
+                state.advance();
+            }
             return Ok(());
         }
         if is_own_thread {

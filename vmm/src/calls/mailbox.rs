@@ -6,7 +6,8 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, Ordering::*};
 
-use orbit_guest_runtime::{abi, wire::checksum};
+use orbit_guest_runtime::abi;
+use orbit_guest_runtime::wire::{checksum, store_bytes};
 
 use super::{Call, ClockRate, Reply, Shared};
 use crate::updates::Extent;
@@ -77,21 +78,26 @@ impl Mailbox {
             self.spare = shared.scratch.grant(PAGE, memory_limit);
         }
         self.clock.inspect(|rate| rate.renew(&request.clock));
-        if !call.argument.is_empty() {
-            (shared.system.slice(abi::ARGUMENT..abi::ORIGINALS)).copy_from(&call.argument);
+        // A needless write would take a second cache line from the guest.
+        let spare = self.spare.as_ref().map_or(0, Extent::address);
+        for (word, value) in [
+            (&request.float_modes, call.float_modes),
+            (&request.spare, spare),
+        ] {
+            if word.load(Relaxed) != value {
+                word.store(value, Relaxed);
+            }
         }
         // Zero means that there is no call.
         let (number, update) = (self.expected.number.wrapping_add(1).max(1), true);
         self.expected = Expected { number, update };
-        let (spare, size) = (self.spare.as_ref(), call.argument.len() as u64);
+        match call.argument.len() <= abi::SHORT_ARGUMENT {
+            true => store_bytes(&request.short_argument, &call.argument),
+            false => (shared.system.slice(abi::ARGUMENT..abi::ORIGINALS)).copy_from(&call.argument),
+        }
         request.entry.store(call.code.0 as usize as u64, Relaxed);
         request.function.store(call.code.1, Relaxed);
-        request.argument_size.store(size, Relaxed);
-        // A needless write would take the cache line from the guest.
-        if request.float_modes.load(Relaxed) != call.float_modes {
-            request.float_modes.store(call.float_modes, Relaxed);
-        }
-        (request.spare).store(spare.map_or(0, Extent::address), Relaxed);
+        (request.argument_size).store(call.argument.len() as u64, Relaxed);
         request.ticket.store(number, Release);
     }
 

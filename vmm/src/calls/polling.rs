@@ -36,8 +36,10 @@ fn guest_could_poll(running: Option<&Running>, limits: &Limits) -> bool {
 }
 
 impl Polling {
-    pub(super) fn call_published(&mut self, running: &Running, limits: &Limits) {
-        self.guest_may = guest_could_poll(Some(running), limits) && self.guest.take();
+    /// `backlog` says that another call waits. A caller that polls will then publish it at once.
+    pub(super) fn call_published(&mut self, running: &Running, limits: &Limits, backlog: bool) {
+        self.guest_may = guest_could_poll(Some(running), limits)
+            && (backlog && self.caller_polls || self.guest.take());
     }
 
     pub(super) fn call_found_guest_waiting(&mut self) {

@@ -30,7 +30,7 @@ pub(crate) struct Running {
     /// What the task returned, while the orbit's thread reviews what it has left.
     pub(super) returned: Option<crate::Reply>,
     /// Once this is set, only the orbit's thread ends the call.
-    stop: Option<Stop>,
+    stop: Option<Box<Stop>>,
 }
 
 impl Running {
@@ -63,12 +63,12 @@ impl Running {
     }
 
     pub(crate) fn stop_reason(&self) -> Option<&Stop> {
-        self.stop.as_ref()
+        self.stop.as_deref()
     }
 
     /// The first reason stands, since whoever gave it was promised that the call would end that way.
     pub(crate) fn stop(&mut self, reason: Stop) {
-        self.stop.get_or_insert(reason);
+        self.stop.get_or_insert_with(|| Box::new(reason));
     }
 
     pub(crate) fn stop_if_revoked(&mut self) {

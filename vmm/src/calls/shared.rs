@@ -72,12 +72,14 @@ pub(super) struct Wakeups<'a> {
 }
 
 impl Drop for Wakeups<'_> {
+    #[inline]
     fn drop(&mut self) {
         self.thread.inspect(|thread| thread.notify_one());
         self.tickets.iter().for_each(|ticket| ticket.announce());
     }
 }
 
+#[inline]
 pub(crate) fn check_side() -> Result<()> {
     let inside = || Error::Invalid("this works only in the host, and not inside an orbit".into());
     (!crate::is_inside()).then_some(()).ok_or_else(inside)
@@ -129,11 +131,16 @@ impl Shared {
     }
 
     /// Refuses callers whose copy of this is not the real one.
+    #[inline]
     pub(crate) fn check_caller(&self) -> Result<()> {
         check_side()?;
-        (self.generation.is_current().then_some(())).ok_or(Error::Forked)
+        match self.generation.is_current() {
+            true => Ok(()),
+            false => Err(Error::Forked),
+        }
     }
 
+    #[inline]
     pub(crate) fn lock(&self) -> Locked<'_> {
         Locked {
             shared: self,

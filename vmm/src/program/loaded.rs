@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::modules::{self, Module, ModuleFile};
+use super::{Symbols, load_counters::LoadCounters};
 use crate::pages_of;
 
 /// The count of changes while one of our threads keeps the loader from making more, or zero.
@@ -36,10 +37,13 @@ impl Loaded {
 
 /// A number that grows with every load and unload. It does not wait for a copy of the globals.
 pub(crate) fn module_changes() -> u64 {
-    match HELD.load(SeqCst) {
+    let unlocked = Symbols::get()
+        .load_counters
+        .and_then(LoadCounters::try_changes);
+    unlocked.unwrap_or_else(|| match HELD.load(SeqCst) {
         0 => modules::find(|first| Some(count(first))).unwrap_or(0),
         held => held,
-    }
+    })
 }
 
 /// Runs long `work` during a visit to `module`, which keeps the loader waiting.
@@ -52,5 +56,5 @@ pub(super) fn holding<T>(module: &Module<'_>, work: impl FnOnce() -> T) -> T {
 
 fn count(module: &Module<'_>) -> u64 {
     let (loads, unloads) = module.stamp();
-    loads + unloads
+    (Symbols::get().load_counters).map_or(loads + unloads, LoadCounters::changes)
 }

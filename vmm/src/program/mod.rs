@@ -5,6 +5,7 @@ mod dynamic;
 mod glibc;
 mod image;
 mod instrumentation;
+mod load_counters;
 mod loaded;
 pub(crate) mod modules;
 mod new_thread;

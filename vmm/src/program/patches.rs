@@ -15,6 +15,7 @@ use orbit_guest_runtime::abi;
 use super::Instrumentation;
 use super::dynamic::Dynamic;
 use super::glibc::ThreadLists;
+use super::load_counters::LoadCounters;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 use crate::guest::sanitizer;
@@ -70,6 +71,7 @@ pub(crate) struct Symbols {
     pub(crate) file_methods: u64,
     pub(super) thread_sizes: Option<(u64, u64)>,
     pub(super) thread_lists: Option<ThreadLists>,
+    pub(super) load_counters: Option<LoadCounters>,
     pub(crate) instrumentation: Instrumentation,
 }
 
@@ -172,6 +174,8 @@ impl Symbols {
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),
             thread_lists,
+            load_counters: address(global, c"_rtld_global")
+                .and_then(|start| modules::find(|first| Some(LoadCounters::find(start, first)))?),
             thread_sizes: super::glibc::thread_sizes(),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
             instrumentation,
