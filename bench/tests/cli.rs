@@ -45,7 +45,7 @@ fn quick_run_checks_every_case_and_its_results_read_back() {
     let results: Value =
         serde_json::from_slice(&fs::read(directory.join("results.json")).unwrap()).unwrap();
     let cases = results["cases"].as_array().unwrap();
-    assert_eq!(cases.len(), 29);
+    assert_eq!(cases.len(), 30);
     for case in cases {
         assert!(
             case["failure"].is_null() && case["refusals"][0].is_null(),

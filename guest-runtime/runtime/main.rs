@@ -41,6 +41,41 @@ resume:
     iretq
 
     .section .stubs, "ax"
+    // None of this may change the flags, which `kvm_pvm` would not bring back, or use the stack.
+    mov %rcx, resume_at(%rip)
+    mov relay_polls(%rip), %rcx
+    jrcxz unattended
+    mov %rcx, polls_left(%rip)
+    mov %rax, value(%rip)
+    .set place, 0
+    .irp register, rdi, rsi, rdx, r10, r8, r9
+    mov %\register, arguments + place(%rip)
+    .set place, place + 8
+    .endr
+    movq ${asked}, state(%rip)
+    jmp look
+unattended:
+    movq $0, state(%rip)
+    jmp give_up
+look:
+    mov state(%rip), %rcx
+    jrcxz give_up
+    loop wait_on
+    mov value(%rip), %rax
+    mov resume_at(%rip), %rcx
+    jmp *syscall_return(%rip)
+wait_on:
+    pause
+    mov polls_left(%rip), %rcx
+    lea -1(%rcx), %rcx
+    mov %rcx, polls_left(%rip)
+    jrcxz give_up
+    jmp look
+give_up:
+    mov resume_at(%rip), %rcx
+    jmp leave_guest
+    .org {exit}
+leave_guest:
     out %al, ${port}
     jmp *syscall_return(%rip)
     .balign 16
@@ -55,6 +90,12 @@ resume:
     jmp {time}
 
     .set syscall_return, runtime_base + {syscall_return}
+    .set relay_polls, runtime_base + {relay_polls}
+    .set state, runtime_base + {relay} + {state}
+    .set value, runtime_base + {relay} + {value}
+    .set arguments, runtime_base + {relay} + {arguments}
+    .set resume_at, runtime_base + {relay} + {resume}
+    .set polls_left, runtime_base + {relay} + {polls_left}
 
     .text
     .globl _start
@@ -68,12 +109,23 @@ _start:
     trap_size = const abi::TRAP_SIZE,
     port = const abi::PORT,
     syscall_return = const abi::REQUEST - abi::BASE + offset_of!(abi::Request, syscall_return) as u64,
+    relay_polls = const abi::REQUEST - abi::BASE + offset_of!(abi::Request, relay_polls) as u64,
+    relay = const abi::REPLY - abi::BASE + offset_of!(abi::Reply, relay) as u64,
+    state = const offset_of!(abi::Relay, state),
+    value = const offset_of!(abi::Relay, value),
+    arguments = const offset_of!(abi::Relay, arguments),
+    resume = const offset_of!(abi::Relay, resume),
+    polls_left = const offset_of!(abi::Relay, polls_left),
+    asked = const abi::Relay::ASKED,
+    exit = const abi::SYSCALL_EXIT - abi::SYSCALL_ENTRY,
     clock_gettime = sym clock::clock_gettime,
     gettimeofday = sym clock::gettimeofday,
     time = sym clock::time,
     serve = sym serve,
     options(att_syntax),
 );
+
+const _: () = assert!(abi::Relay::IDLE == 0 && abi::Relay::ANSWERED == 1);
 
 fn ticks() -> u64 {
     // SAFETY: ring 3 may read the counter, since CR4.TSD is clear.
@@ -87,6 +139,8 @@ extern "C" fn serve() -> ! {
     let mut last = 0;
     loop {
         wait_for_call(request, last);
+        // This fetches the reply's cache line from the caller while the task runs.
+        reply.value.store(0, Relaxed);
         // SAFETY: the host stores an `Entry` there, and the task cannot write the request.
         let entry: abi::Entry = unsafe { core::mem::transmute(request.entry.load(Relaxed)) };
         // SAFETY: the host pairs each entry with its parameter.

@@ -34,16 +34,18 @@ pub const TRAP_SIZE: u64 = 16;
 pub const TEXT: u64 = BASE + PAGE;
 /// Where `syscall` leads.
 pub const SYSCALL_ENTRY: u64 = TEXT;
+/// Where a system call leaves the guest, unless the [`Relay`] has answered it.
+pub const SYSCALL_EXIT: u64 = TEXT + 0x100;
 /// The way back from a system call that entered ring 0.
-pub const RETURN_FROM_RING_0: u64 = TEXT + 0x10;
+pub const RETURN_FROM_RING_0: u64 = SYSCALL_EXIT + 0x10;
 /// The way back on `kvm_pvm`, where `syscall` stays in ring 3.
-pub const RETURN_FROM_RING_3: u64 = TEXT + 0x20;
+pub const RETURN_FROM_RING_3: u64 = SYSCALL_EXIT + 0x20;
 /// Stands in for the vDSO's `clock_gettime`.
-pub const CLOCK_GETTIME: u64 = TEXT + 0x30;
+pub const CLOCK_GETTIME: u64 = SYSCALL_EXIT + 0x30;
 /// Stands in for the vDSO's `gettimeofday`.
-pub const GETTIMEOFDAY: u64 = TEXT + 0x40;
+pub const GETTIMEOFDAY: u64 = SYSCALL_EXIT + 0x40;
 /// Stands in for the vDSO's `time`.
-pub const TIME: u64 = TEXT + 0x50;
+pub const TIME: u64 = SYSCALL_EXIT + 0x50;
 /// The descriptor tables, followed by the exception stack.
 pub const TABLES: u64 = BASE + 8 * PAGE;
 /// The top of the exception stack.
@@ -174,6 +176,8 @@ pub struct Request {
     pub other_thread: AtomicU64,
     /// The pages of areas that earlier calls have written, and this one can write without a fault.
     pub open: [AtomicU64; OPEN_PAGES],
+    /// How many times the guest looks for the [`Relay`]'s answer, or zero while no caller attends to it.
+    pub relay_polls: Apart,
 }
 
 const _: () = assert!(core::mem::offset_of!(Request, short_argument).is_multiple_of(64));
@@ -215,6 +219,38 @@ pub struct Reply {
     pub repair: AtomicU64,
     /// About how many bytes the heap's live blocks take.
     pub heap_bytes: AtomicU64,
+    /// The system call that a polling caller is asked to carry out.
+    pub relay: Relay,
+}
+
+/// A word with a cache line to itself.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Apart(pub AtomicU64);
+
+/// A system call on its way to a caller and back, while the guest spins in its entry stub.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Relay {
+    /// [`Self::IDLE`], [`Self::ANSWERED`] or [`Self::ASKED`].
+    pub state: AtomicU64,
+    /// The call's number, and then its answer.
+    pub value: AtomicU64,
+    /// The call's arguments.
+    pub arguments: [AtomicU64; 6],
+    /// Where the task goes on. The stub needs `rcx` for itself.
+    pub resume: AtomicU64,
+    /// What is left of [`Request::relay_polls`].
+    pub polls_left: AtomicU64,
+}
+
+impl Relay {
+    /// Nothing is asked, or the call must take an exit.
+    pub const IDLE: u64 = 0;
+    /// The call was carried out.
+    pub const ANSWERED: u64 = 1;
+    /// The guest waits. This is hard to write by accident.
+    pub const ASKED: u64 = 0x5ca1_ab1e;
 }
 
 /// The stages in which a new guest mends the libraries' state that it copied in mid-use.

@@ -238,7 +238,7 @@ typedef struct orbit_stats {
     uint64_t restarts;
     uint64_t updates;
     uint64_t exits;                    /* times that the guest stopped for the VMM */
-    uint64_t system_calls;             /* those that left the guest */
+    uint64_t system_calls;             /* those that the host carried out */
     uint64_t unsupported_system_calls; /* those answered with ENOSYS */
     uint64_t memory_bytes;             /* what counts toward the limit now */
     uint64_t borrowed_pages;           /* since the last restart */

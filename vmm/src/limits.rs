@@ -35,7 +35,8 @@ pub struct Limits {
     pub queue_length: usize,
     /// The longest that the guest polls for its next call, and a caller for its result, before it
     /// sleeps. Both poll less where it does not pay. The default of 200 µs covers waking a thread and
-    /// entering a guest. The most is ten seconds.
+    /// entering a guest. The most is ten seconds. A caller that polls also carries out the task's quick
+    /// system calls, and polls on while they come this close together.
     pub polling: Duration,
     /// How many descriptors tasks may have open, besides those of the host. They count toward the
     /// host's `RLIMIT_NOFILE`, whose last quarter an orbit leaves alone. The default is 256.

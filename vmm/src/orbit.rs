@@ -149,6 +149,7 @@ impl Orbit {
             globals = image.map(|(size, image)| Box::new(Globals(image, size)));
             traced = traced_from.map(|start| control::snapshot_event(start, &snapshots));
         }
+        self.shared.expect_call();
         let memo = audit::Baseline::now().map(|baseline| Box::new(baseline) as _);
         let ticket = Ticket::new(request.keeps_updates);
         log!(TRACE, self.shared, areas, "call");

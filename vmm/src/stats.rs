@@ -49,8 +49,10 @@ pub struct Stats {
     pub updates: u64,
     /// Times that the guest stopped for the VMM.
     pub exits: u64,
-    /// System calls that left the guest.
+    /// System calls that the host carried out.
     pub system_calls: u64,
+    /// Those of them that a waiting caller carried out, which spares them an exit.
+    pub relayed_system_calls: u64,
     /// System calls that were answered with `ENOSYS`, by name.
     pub unsupported_system_calls: BTreeMap<&'static str, u64>,
     /// System calls that the orbit refused and a process could have made, those above included.

@@ -7,6 +7,7 @@ mod fresh;
 mod lifecycle;
 mod locks;
 mod snapshots;
+mod system_calls;
 mod threaded;
 mod work;
 
@@ -57,6 +58,11 @@ pub(crate) const CASES: &[Case] = &[
         "destroyed",
         "A warm pass over an area, after another is destroyed",
         areas::destroyed,
+    ),
+    case(
+        "system-calls",
+        "A quick system call in a task whose caller waits",
+        system_calls::quick,
     ),
     case("parked", "Round trip to a parked orbit", calls::parked),
     case(

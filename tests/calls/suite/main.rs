@@ -9,6 +9,7 @@ mod model;
 mod placement;
 mod promptness;
 mod queue;
+mod relay;
 mod results;
 mod snapshots;
 mod tasks;

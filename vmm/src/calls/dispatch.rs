@@ -255,6 +255,15 @@ impl Locked<'_> {
         }
     }
 
+    /// Wakes the running call's caller, if that may spare the task's system calls their exits.
+    pub(crate) fn invite_caller(&mut self) {
+        let ticket = self.running.as_ref().map(|it| it.call.ticket.clone());
+        if let Some(ticket) = ticket.filter(|it| it.is_watched() && self.polling.may_invite()) {
+            ticket.invite();
+            self.announce(&ticket);
+        }
+    }
+
     /// Changes the limits, for the running call too.
     pub(crate) fn change_limits(&mut self, change: impl FnOnce(&mut Limits)) -> Result<()> {
         let mut limits = self.limits;

@@ -110,7 +110,7 @@ impl Freshness {
         let borrowed = reads.len() != 0;
         let request = shared.system.request();
         let may_have_written = request.open_count.load(Relaxed) != 0
-            || request.wrote.load(Relaxed) == request.ticket.load(Relaxed);
+            || request.wrote.load(Relaxed) == shared.published.load(Relaxed);
         lazy && may_have_written && shared.system.has_store()
             || borrowed && (!lazy || reads.are_many() || reads.are_written())
             || lazy && (borrowed || reads.has_locals()) && self.heap_has_grown(shared, memory_limit)

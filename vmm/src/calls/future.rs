@@ -124,35 +124,41 @@ impl Future {
             state.advance();
             return Ok(());
         }
-        let (is_own_thread, parts) = (state.thread.is_current(), &mut *state);
-        let (running, guest) = (parts.running.as_ref(), parts.thread.handle.as_ref());
-        // Starting a guest takes longer than a poll lasts.
-        if !(is_own_thread || parts.lifecycle.is_reset())
-            && let Some(limit) = parts.polling.begin_poll(running, &parts.limits, guest)
-        {
-            state = self.poll(state, limit, until, interest);
-        }
-        if self.ticket.has(interest) {
-            // A call that goes on has lost its poller.
-            if state.running.is_some() {
-                state.advance();
+        let (is_own_thread, mut invited) = (state.thread.is_current(), false);
+        loop {
+            let parts = &mut *state;
+            let (running, guest) = (parts.running.as_ref(), parts.thread.handle.as_ref());
+            // Starting a guest takes longer than a poll lasts.
+            if !(is_own_thread || parts.lifecycle.is_reset())
+                && let Some(limit) =
+                    (parts.polling).begin_poll(running, &parts.limits, guest, invited)
+            {
+                state = self.poll(state, limit, until, interest);
             }
-            return Ok(());
+            if self.ticket.has(interest) {
+                // A call that goes on has lost its poller.
+                if state.running.is_some() {
+                    state.advance();
+                }
+                return Ok(());
+            }
+            if is_own_thread {
+                return Err(Error::Invalid(
+                    "an observer or a waker cannot wait for its own orbit".into(),
+                ));
+            }
+            self.ticket.watch(interest);
+            state.polling.sleepers += 1;
+            state.advance();
+            state = state.unlocked(|| invited = self.ticket.sleep(until, interest));
+            state.polling.sleepers -= 1;
+            if !invited {
+                return Ok(());
+            }
         }
-        if is_own_thread {
-            return Err(Error::Invalid(
-                "an observer or a waker cannot wait for its own orbit".into(),
-            ));
-        }
-        self.ticket.watch(interest);
-        state.polling.sleepers += 1;
-        state.advance();
-        state = state.unlocked(|| self.ticket.sleep(until, interest));
-        state.polling.sleepers -= 1;
-        Ok(())
     }
 
-    /// Watches the mailbox, and moves calls along, for as long as they keep coming.
+    /// Watches the mailbox, and moves calls along, for as long as they or their system calls keep coming.
     fn poll<'a>(
         &'a self,
         mut state: Locked<'a>,
@@ -160,28 +166,36 @@ impl Future {
         until: Option<Instant>,
         interest: Interest,
     ) -> Locked<'a> {
-        let (request, reply) = (self.shared.system.request(), self.shared.system.reply());
+        let (published, reply) = (&self.shared.published, self.shared.system.reply());
         state.advance();
-        let mut moving = true;
+        // A system call may wait for a disk, which a caller with a time limit cannot.
+        let (relays, mut relayed, mut moving) = (until.is_none(), 0, true);
         while moving && !self.ticket.has(interest) {
             let live = state.running.as_ref().is_some_and(Running::awaits_reply);
-            let (expected, announced) = (state.mailbox.expected(), request.ticket.load(Relaxed));
+            let (expected, announced) = (state.mailbox.expected(), published.load(Relaxed));
+            let mut served = false;
             let happened = || {
-                live && (expected.has_reply(reply) || expected.has_update(reply))
-                    || request.ticket.load(Relaxed) != announced
+                served = relays && self.shared.serve_relay();
+                served
+                    || live && (expected.has_reply(reply) || expected.has_update(reply))
+                    || published.load(Relaxed) != announced
                     || self.ticket.has(interest)
             };
             state = state.unlocked(|| moving = spin(limit, until, happened));
+            state.stats.system_calls += u64::from(served);
+            state.stats.relayed_system_calls += u64::from(served);
+            relayed += u64::from(served);
             state.advance();
             moving &= until.is_none_or(|until| Instant::now() < until);
         }
-        state.polling.end_poll(self.ticket.has(interest));
+        self.shared.attend_relay(false);
+        state.polling.end_poll(self.ticket.has(interest), relayed);
         state
     }
 }
 
 /// Returns whether `happened` came true in time.
-fn spin(limit: Duration, until: Option<Instant>, happened: impl Fn() -> bool) -> bool {
+fn spin(limit: Duration, until: Option<Instant>, mut happened: impl FnMut() -> bool) -> bool {
     let mut give_up = None;
     loop {
         for _ in 0..64 {

@@ -52,6 +52,18 @@ impl Expected {
     }
 }
 
+impl Shared {
+    /// Starts to fetch the request's cache line from the guest, so that a call soon after need not wait.
+    #[inline]
+    pub(crate) fn expect_call(&self) {
+        let line = &self.system.request().ticket;
+        // SAFETY: a prefetch changes nothing, and a processor that lacks this one passes over it.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, preserves_flags))
+        };
+    }
+}
+
 impl Mailbox {
     /// Numbers start at random, so that a wild write is unlikely to pass for a reply.
     pub(super) fn new() -> Self {
@@ -99,6 +111,7 @@ impl Mailbox {
         request.function.store(call.code.1, Relaxed);
         (request.argument_size).store(call.argument.len() as u64, Relaxed);
         request.ticket.store(number, Release);
+        shared.published.store(number, Relaxed);
     }
 
     pub(super) fn read_reply(reply: &abi::Reply) -> Result<Reply, Flaw> {

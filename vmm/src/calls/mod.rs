@@ -15,6 +15,7 @@ mod lifecycle;
 pub(crate) mod mailbox;
 mod polling;
 mod queue;
+pub(crate) mod relay;
 mod running;
 mod shared;
 mod thread;

@@ -12,6 +12,9 @@ use crate::{Limits, os::cpu};
 /// What an idle processor may take to start a thread, in a virtual machine on a busy host.
 const WAKING_TIME: Duration = Duration::from_millis(1);
 
+/// So many relayed system calls make up for waking a caller.
+const WORTH_WAKING: u64 = 16;
+
 #[derive(Debug, Default)]
 pub(crate) struct Polling {
     pub(crate) ticks_per_milli: u64,
@@ -23,6 +26,7 @@ pub(crate) struct Polling {
     caller_polls: bool,
     guest: Backoff,
     callers: Backoff,
+    invitations: Backoff,
     crowding: Crowding,
     /// Whether the guest may poll after the call in the mailbox.
     guest_may: bool,
@@ -86,6 +90,7 @@ impl Polling {
         running: Option<&Running>,
         limits: &Limits,
         guest: Option<&Thread>,
+        invited: bool,
     ) -> Option<Duration> {
         if limits.polling.is_zero() || self.caller_polls {
             return None;
@@ -94,23 +99,37 @@ impl Polling {
         let here = cpu::current_cpu();
         if Some(here) != self.guest_cpu {
             self.crowding.apart();
-            self.caller_polls = self.callers.take();
+            self.caller_polls = invited || self.callers.take();
             return self.caller_polls.then_some(limits.polling);
         }
         // The scheduler keeps two threads that wake each other together, and would bring a caller
         // that slept along to the guest's new processor. So both poll from the moment of the move.
-        if !(self.crowding.together() && guest.is_some_and(|guest| cpu::move_off(guest, here))) {
+        let is_due = invited || self.crowding.together();
+        if !(is_due && guest.is_some_and(|guest| cpu::move_off(guest, here))) {
             return None;
         }
         (self.caller_polls, self.guest_may) = (true, guest_could_poll(running, limits));
         Some(limits.polling.max(WAKING_TIME))
     }
 
-    pub(super) fn end_poll(&mut self, succeeded: bool) {
+    /// `relayed` is the number of system calls that the caller has carried out meanwhile.
+    pub(super) fn end_poll(&mut self, has_news: bool, relayed: u64) {
         self.caller_polls = false;
-        match succeeded {
+        if relayed >= WORTH_WAKING {
+            self.invitations = Backoff::default();
+        }
+        match has_news || relayed >= WORTH_WAKING {
             true => self.callers.succeeded(),
             false => self.callers.failed(),
         }
+    }
+
+    /// Whether to wake a caller, to relay system calls. That counts as in vain until it has paid.
+    pub(super) fn may_invite(&mut self) -> bool {
+        let may = self.sleepers > 0 && !self.caller_polls && self.invitations.take();
+        if may {
+            self.invitations.failed();
+        }
+        may
     }
 }

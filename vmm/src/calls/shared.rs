@@ -30,6 +30,9 @@ pub(crate) struct Shared {
     pub(super) tools_memory: std::ops::Range<u64>,
     /// Whether `State::descriptors` has changes to apply.
     pub(crate) descriptors_changed: AtomicBool,
+    /// The number in the mailbox. A caller that polled the original would take its line from the guest.
+    pub(super) published: AtomicU64,
+    pub(crate) relay: super::relay::Relay,
     state: Mutex<State>,
     /// The orbit's thread sleeps on this.
     pub(super) wake: Condvar,
@@ -125,6 +128,8 @@ impl Shared {
             reads: Arc::default(),
             tools_memory: tools_at..tools_at + size_of_val(&*state.tools) as u64,
             descriptors_changed: AtomicBool::new(false),
+            published: AtomicU64::new(0),
+            relay: Default::default(),
             state: Mutex::new(state),
             wake: Condvar::new(),
         }))

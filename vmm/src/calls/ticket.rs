@@ -42,6 +42,8 @@ pub(crate) struct Ticket {
     watched: AtomicBool,
     /// One of them may wait for an update.
     listened_to: AtomicBool,
+    /// The task makes system calls that a sleeper could [serve](super::relay), if it woke.
+    invited: AtomicBool,
     inbox: Mutex<Inbox>,
     /// The latest system calls that the task was refused, each once.
     refusals: Mutex<Vec<String>>,
@@ -208,8 +210,22 @@ impl Ticket {
         }
     }
 
-    pub(super) fn sleep(&self, until: Option<Instant>, interest: Interest) {
+    /// Ends one sleep that has no limit, once this is announced.
+    pub(super) fn invite(&self) {
+        self.invited.store(true, Relaxed);
+    }
+
+    /// Returns whether it woke because it was invited.
+    pub(super) fn sleep(&self, until: Option<Instant>, interest: Interest) -> bool {
         let left = until.map_or(Duration::MAX, |until| until - Instant::now());
-        drop((self.changed).wait_timeout_while(lock(&self.inbox), left, |_| !self.has(interest)));
+        let mut invited = false;
+        drop(
+            (self.changed).wait_timeout_while(lock(&self.inbox), left, |_| {
+                invited =
+                    !self.has(interest) && until.is_none() && self.invited.swap(false, Relaxed);
+                !invited && !self.has(interest)
+            }),
+        );
+        invited
     }
 }

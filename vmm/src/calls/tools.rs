@@ -31,6 +31,8 @@ pub(crate) trait Inspector {
     fn before_entry(&mut self, machine: &mut Machine) -> Result<()>;
     /// Returns whether the trap was a tool's doing, and has been dealt with.
     fn claim_trap(&mut self, machine: &mut Machine, trap: Trap) -> Result<bool>;
+    /// Whether the next system call must come to this thread, for [`Self::after_system_call`].
+    fn awaits_system_call(&self) -> bool;
     /// The thread with this number has had its system call answered.
     fn after_system_call(&mut self, thread: u32);
     /// The thread that should run whenever it can.

@@ -231,6 +231,10 @@ impl Inspector for Agent {
         self.debugger.thread
     }
 
+    fn awaits_system_call(&self) -> bool {
+        self.debugger.step != Step::None
+    }
+
     fn after_system_call(&mut self, thread: u32) {
         if self.debugger.step == Step::SystemCall && self.debugger.thread == Some(thread) {
             self.debugger.step = Step::None;

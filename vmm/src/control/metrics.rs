@@ -18,7 +18,7 @@ const FAMILIES: [Family; 15] = [
     ("restarts_total", "Restarts.", |orbit| orbit.restarts),
     ("updates_total", "Updates that were pushed.", |orbit| orbit.updates),
     ("exits_total", "Times that the guest stopped for the VMM.", |orbit| orbit.exits),
-    ("system_calls_total", "System calls that left the guest.", |orbit| orbit.system_calls),
+    ("system_calls_total", "System calls that the host carried out.", |orbit| orbit.system_calls),
     ("refused_system_calls_total", "System calls that only an orbit refuses.", |orbit| orbit.refused_system_calls),
     ("lost_writes_total", "Writes to descriptors of the host that were not granted.", |orbit| orbit.lost_writes),
     ("queued_calls", "Calls that wait for their turn.", |orbit| orbit.queued),

@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::locate::Run;
 use super::{Miss, Space};
 use crate::os::copy_fragile;
+use crate::program::THREAD_PAGES;
 use crate::{Access, PAGE, page_of};
 
 impl Run {
@@ -102,6 +103,15 @@ impl Space {
             }
             true
         })
+    }
+
+    /// The host's address for a range, if that is in one piece and the task's `access` needs no change.
+    pub(crate) fn find_ready(&self, address: u64, length: usize, access: Access) -> Option<u64> {
+        // A fresh orbit notes each page of its thread-locals as it is touched.
+        let is_noted = self.image.lazy && THREAD_PAGES.contains(&address);
+        let run = self.locate(address).ok()??;
+        (!is_noted && run.allows(access) && run.share(address, length) == length)
+            .then(|| run.host_of(address))
     }
 
     /// Reads what the task would see, and changes nothing: a page that it has yet to borrow is read

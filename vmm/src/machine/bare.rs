@@ -27,7 +27,7 @@ impl BareGuest {
         let mut machine = machine(&*platform::open()?)?;
         // With this as the way back from a system call, the stub's `out` repeats for ever.
         let way_back = &machine.space.system.request().syscall_return;
-        way_back.store(abi::SYSCALL_ENTRY, Relaxed);
+        way_back.store(abi::SYSCALL_EXIT, Relaxed);
         let root = machine.space.mapped.commit()?;
         let mut guest = Self(machine, root);
         guest.enter_and_exit()?;

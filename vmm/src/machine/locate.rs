@@ -99,7 +99,7 @@ impl Run {
         self.host + (address - self.guest.start)
     }
 
-    fn allows(&self, access: Access) -> bool {
+    pub(super) fn allows(&self, access: Access) -> bool {
         self.rights.user
             && match access {
                 Access::Read => true,

@@ -86,7 +86,18 @@ impl Machine {
     }
 
     /// Runs the guest until it needs the VMM.
+    #[cfg(test)]
     pub(crate) fn run(&mut self) -> Result<Exit> {
-        self.context.run(self.space.mapped.commit()?)
+        self.run_lending(|_| ())
+    }
+
+    /// The same, and what `lend` makes of the address space lasts for as long as the guest runs.
+    pub(crate) fn run_lending<'a, Loan>(
+        &'a mut self,
+        lend: impl FnOnce(&'a Space) -> Loan,
+    ) -> Result<Exit> {
+        let root = self.space.mapped.commit()?;
+        let _loan = lend(&self.space);
+        self.context.run(root)
     }
 }

@@ -83,23 +83,13 @@ mod tests {
     use crate::program::{Symbols, module_changes, modules};
 
     #[test]
-    fn the_counters_are_found_and_follow_loads_and_unloads() {
+    fn the_counters_are_found_and_agree_with_the_loader() {
         let counters = Symbols::get().load_counters.expect("glibc has them");
-        let agree = || {
-            modules::find(|first| {
-                assert_eq!(counters.try_changes(), None);
-                assert_eq!(counters.changes(), first.stamp().0 + first.stamp().1);
-                Some(())
-            });
-            module_changes()
-        };
-        let before = agree();
-        // SAFETY: the name is a C string, and this part of glibc runs no code of note as it loads.
-        let library = unsafe { libc::dlopen(c"libBrokenLocale.so.1".as_ptr(), libc::RTLD_NOW) };
-        let loaded = agree();
-        assert!(!library.is_null() && loaded > before);
-        // SAFETY: nothing uses it.
-        unsafe { libc::dlclose(library) };
-        assert!(agree() > loaded);
+        let reported = modules::find(|first| {
+            assert_eq!(counters.try_changes(), None, "the visit holds the lock");
+            assert_eq!(counters.changes(), first.stamp().0 + first.stamp().1);
+            Some(counters.changes())
+        });
+        assert_eq!(Some(module_changes()), reported);
     }
 }

@@ -91,7 +91,9 @@ pub(super) struct ExitState {
     /// `None` until a task reads the clock.
     pub(super) clock: Option<Option<ClockRate>>,
     count: u64,
+    /// Those since the last report.
     pub(super) system_calls: u64,
+    pub(super) relaying: super::relaying::Relaying,
     pub(super) warned_of_threads: bool,
     pub(super) unsupported: Option<u64>,
     /// The host's descriptors whose lost output has had its warning.
@@ -100,12 +102,14 @@ pub(super) struct ExitState {
 
 impl ExitState {
     pub(super) fn report(&mut self, state: &mut Locked<'_>) {
-        (state.stats.exits, state.stats.system_calls) = (self.count, self.system_calls);
+        state.stats.exits = self.count;
+        state.stats.system_calls += std::mem::take(&mut self.system_calls);
         if std::mem::take(&mut self.went_idle) {
             state.polling.guest_went_idle();
         }
         state.mailbox.clock = self.clock.flatten();
         self.traced = state.tools.are_tracing();
+        self.relaying.follow(&state.limits, self.traced);
         if let Some(number) = self.unsupported.take() {
             let name = orbit_syscalls::name(number).unwrap_or("unknown");
             let counts = &mut state.stats.unsupported_system_calls;
@@ -120,13 +124,17 @@ impl Runner<'_> {
             return Ok(());
         }
         self.inspector.before_entry(&mut self.machine)?;
-        let exit = self.machine.run()?;
+        let exit = self.run_guest()?;
         self.exits.count += 1;
         self.company.interrupted = matches!(exit, Exit::Interrupted);
         self.exits.in_stub = self.company.interrupted && self.machine.context.is_in_stub();
         match exit {
             Exit::SystemCall { number, arguments } => {
                 self.exits.last_fault = (0, 0);
+                if let Some(answer) = self.shared.take_late_answer() {
+                    self.answer(answer);
+                    return Ok(());
+                }
                 self.serve_call(number, arguments)
             }
             Exit::Trap(trap) => self.trap(trap),

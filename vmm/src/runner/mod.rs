@@ -6,6 +6,7 @@ mod exits;
 mod footprint;
 mod hypercalls;
 mod refusals;
+mod relaying;
 mod renewal;
 mod restart;
 mod system_calls;
@@ -151,13 +152,15 @@ impl<'a> Runner<'a> {
         let mut state = shared.lock();
         state.thread.alarm = Some(alarm);
         state.polling.ticks_per_milli = machine.context.counter().0;
+        let mut exits = ExitState::default();
+        exits.relaying.is_confined = parts.cgroup.is_some();
         Ok(Self {
             shared,
             watchdog: Watchdog::new(machine.space.image()),
             machine,
             process: descriptors(&mut state)?.new_process(),
             inspector,
-            exits: ExitState::default(),
+            exits,
             company: threads::Company::default(),
             booted: parts.booted,
             keep_panic_hook: false,

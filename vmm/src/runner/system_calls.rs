@@ -51,6 +51,7 @@ impl Runner<'_> {
     ) -> Result<Option<i64>, Ending> {
         let start = self.exits.traced.then(os::now);
         let answer = self.system_call(number, arguments);
+        self.note_exit_for(number, arguments);
         if let Ok(Some(answer @ ..0)) = answer {
             self.note_refusal(number, answer);
         }

@@ -16,7 +16,7 @@ use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
-use crate::{inheritance, kept, outcome, refusal};
+use crate::{inheritance, kept, outcome, quick, refusal};
 
 /// Who else uses an open file description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +50,8 @@ pub(crate) struct Description {
     pub(crate) takes_locks: AtomicBool,
     /// As of the opening: good for the file's type and identity.
     pub(crate) stat: Stat,
+    /// Whether calls on it can be [quick](crate::quick).
+    pub(crate) is_prompt: bool,
 }
 
 #[derive(Debug)]
@@ -88,8 +90,11 @@ impl Description {
     }
 
     fn of(fd: Descriptor, owner: Owner) -> Result<Self, Errno> {
+        let raw = number(&fd)?;
+        let stat = kernel::stat(raw)?;
         Ok(Self {
-            stat: kernel::stat(number(&fd)?)?,
+            stat,
+            is_prompt: quick::is_prompt(raw, &stat),
             fd: Mutex::new(Some(fd)),
             origin: None,
             owner,
@@ -146,6 +151,7 @@ impl Description {
         let found = index.map(|index| parked.swap_remove(index));
         kept::park(parked);
         found.map(|file| Self {
+            is_prompt: number(&file.fd).is_ok_and(|fd| quick::is_prompt(fd, stat)),
             fd: Mutex::new(Some(file.fd)),
             origin: None,
             owner,

@@ -93,22 +93,27 @@ impl Table {
         }
     }
 
-    /// What the task has under this number. A fresh orbit may borrow it now.
-    pub(crate) fn find(&self, fd: RawFd) -> Option<Arc<Description>> {
+    /// What the task has under this number, unless a fresh orbit has yet to ask the host.
+    pub(crate) fn find_known(&self, fd: RawFd) -> Option<Option<Arc<Description>>> {
         if let Some(slot) = self.opened.get(&fd) {
-            return Some(Arc::clone(&slot.description));
+            return Some(Some(Arc::clone(&slot.description)));
         }
         let inherited = self.inherited.get(&fd);
         if self.terms.lending == Lending::Nothing
             || self.vacated.contains(&fd)
             || inherited.is_some_and(|file| file.tenure == Tenure::Granted)
         {
-            return inherited.cloned();
+            return Some(inherited.cloned());
         }
-        let mut loans = self.loans.borrow_mut();
-        if let Some(known) = loans.get(&fd) {
-            return known.clone();
+        self.loans.borrow().get(&fd).cloned()
+    }
+
+    /// What the task has under this number. A fresh orbit may borrow it now.
+    pub(crate) fn find(&self, fd: RawFd) -> Option<Arc<Description>> {
+        if let Some(known) = self.find_known(fd) {
+            return known;
         }
+        let (inherited, mut loans) = (self.inherited.get(&fd), self.loans.borrow_mut());
         let revoked = (self.terms.revoked.get(&fd))
             .is_some_and(|old| kernel::stat(fd).is_ok_and(|new| new.identity() == *old));
         let crowded = loans.len() >= ASSURED_DESCRIPTORS && spare_in_host(1).unwrap_or(0) == 0;

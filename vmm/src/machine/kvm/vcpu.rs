@@ -249,6 +249,9 @@ impl Context for Vcpu {
         if let Some(frame) = self.trap_frame(&r) {
             (r.rax, r.rip, r.rflags, r.rsp) = (frame.rax, frame.rip, frame.rflags, frame.rsp);
         } else if in_system_call(&r) {
+            if (abi::SYSCALL_ENTRY + 1..abi::SYSCALL_EXIT).contains(&r.rip) {
+                r.rcx = self.system.reply().relay.resume.load(Relaxed);
+            }
             (r.rip, r.rflags) = (r.rcx, r.r11);
         }
         in_order(&mut r).map(|register| *register)
