@@ -28,9 +28,10 @@ orbit_area *orbit_heap(void);
  * complete, and 0 if not, as while a call holds a snapshot or a forked child lives.
  * orbit_area_settle does it all at once.
  *
- * Where there is a hold on writers, the heap also thaws by itself, and this function is safe whoever
- * writes. Where there is none, the caller promises that meanwhile no other thread of the program and
- * no signal handler writes the heap, allocates or frees. Such a write could be lost.
+ * Where there is a hold on writers, the heap also thaws by itself, and this function is safe
+ * whichever thread writes. Where there is none, the caller promises that meanwhile no other thread
+ * of the program and no signal handler writes the heap, allocates or frees. Such a write could be
+ * lost, and under any hold so could a read with O_DIRECT that is in flight.
  * Called on a stack that came from malloc, it makes no progress. */
 int orbit_heap_thaw(void);
 

@@ -83,6 +83,10 @@ pub fn install() -> bool {
             exchange_action(Some(&Action { handler, ..action }));
         }
     }
+    // glibc has no handler before the first thread.
+    if crate::is_single_threaded() {
+        return false;
+    }
     static ONCE: AtomicI32 = AtomicI32::new(libc::PTHREAD_ONCE_INIT);
     // SAFETY: only `pthread_once` touches `ONCE`.
     unsafe { libc::pthread_once(ONCE.as_ptr(), wrap) };

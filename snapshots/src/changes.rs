@@ -155,6 +155,19 @@ impl Changes {
         }
     }
 
+    /// Adds those of `pages`, which ascend, that are private or not present.
+    pub(crate) fn mark_private_among(&mut self, host: &HostMapping, pages: &[usize]) {
+        let (Some(&first), Some(&last)) = (pages.first(), pages.last()) else {
+            return;
+        };
+        for run in self.private_runs(host, first..last + 1, Private::All) {
+            let run = host.space().pages(&run);
+            let within = pages[pages.partition_point(|&page| page < run.start)..].iter();
+            (within.take_while(|&&page| page < run.end))
+                .for_each(|&page| _ = self.pages.insert(page));
+        }
+    }
+
     /// As [`Self::find`], for pages that a hold has protected.
     pub(crate) fn find_held(&mut self, sides: Sides<'_>, pages: Range<usize>) {
         let (space, in_use) = (sides.0.space(), sides.0.in_use());

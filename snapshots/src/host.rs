@@ -335,6 +335,35 @@ impl HostMapping {
         }
     }
 
+    /// Those of the frozen `pages` that lie over no hole, but for the ones to `skip`. A page of our own
+    /// file that `is_dense` needs no question.
+    pub(crate) fn backed(
+        &self,
+        pages: &Range<usize>,
+        skip: impl Fn(usize) -> bool,
+        is_dense: impl Fn(usize) -> bool,
+    ) -> Vec<usize> {
+        let mut found = Vec::new();
+        for Layer {
+            pages: all,
+            beneath,
+        } in self.segments_from(pages.start).iter().map(|it| &it.layer)
+        {
+            let mut data = 0;
+            for page in (all.start.max(pages.start)..all.end.min(pages.end)).filter(|&it| !skip(it))
+            {
+                data = match beneath {
+                    Some(file) if Arc::ptr_eq(file, &self.file) && is_dense(page) => page,
+                    Some(_) if page <= data && data > 0 => data,
+                    Some(file) => file.data_from(page).unwrap_or(page),
+                    None => page,
+                };
+                found.extend((data == page).then_some(page));
+            }
+        }
+        found
+    }
+
     /// Maps a block that was unmapped as it became a huge page, so that it counts as resident again.
     pub(crate) fn map_again(&self, block: &Range<usize>) {
         let frozen = block.start..block.end.min(self.frozen()).max(block.start);

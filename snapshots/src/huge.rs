@@ -8,6 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use orbit_process::fork;
+
 use crate::file::File;
 use crate::mapping::{Backing, Mapping};
 use crate::pages::Bits;
@@ -88,15 +90,20 @@ enum Outcome {
 }
 
 impl Candidate {
-    pub(crate) fn examine(self) -> Verdict {
+    /// Before Linux 6.4 a block passes for a hole while it collapses. So that must not happen while the
+    /// file `is_shared` with a forked child, which skips holes as it copies it.
+    pub(crate) fn examine(self, is_shared: impl FnOnce() -> bool) -> Verdict {
         // SAFETY: it has no preconditions.
         let clock = || orbit_process::threads::cpu_time(unsafe { libc::gettid() });
         let started = clock().unwrap_or_default();
         let outcome = match self.count_zeros() {
             Ok(zeros) => {
                 warm_a_huge_page();
-                collapse(&self.file, self.block)
-                    .map_or_else(Outcome::Refused, |()| Outcome::Huge { zeros })
+                fork::without_forks(|| match is_shared() {
+                    true => Err(libc::EAGAIN),
+                    false => collapse(&self.file, self.block),
+                })
+                .map_or_else(Outcome::Refused, |()| Outcome::Huge { zeros })
             }
             Err(next) => Outcome::Sparse { next },
         };
@@ -168,7 +175,7 @@ impl Huge {
     }
 
     pub(crate) fn stop(&mut self) {
-        (self.due, self.next) = (None, None);
+        (self.due, self.next, self.scanned.0) = (None, None, 0);
     }
 
     /// Whether more stirring would be news.

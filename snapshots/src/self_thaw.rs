@@ -6,6 +6,8 @@ use orbit_process::hold::{Hold, Means};
 
 use crate::{BLOCK, Frozen};
 
+/// Steps under a userfaultfd grow while they are shorter than this, and shrink if three times as long.
+const BRIEF: Duration = Duration::from_micros(300);
 /// How long after a snapshot a thaw may begin. Another may be about to follow.
 const DELAY: Duration = Duration::from_millis(10);
 /// After a thaw that found little written, the next waits this many times its work...
@@ -124,9 +126,13 @@ impl SelfThaw {
         if self.is_first_step() {
             self.longest_hold = Duration::ZERO;
         }
-        let has_room = 2 * copied <= self.allowance(hold).copies;
+        let is_brief = hold != Hold::Userfaultfd || held < BRIEF;
+        let has_room = 2 * copied <= self.allowance(hold).copies && is_brief;
         let Progress { stride, .. } = &mut self.progress;
         *stride = pages.next_multiple_of(BLOCK) << u8::from(has_room);
+        if hold == Hold::Userfaultfd && held > 3 * BRIEF {
+            *stride = (*stride / 2).next_multiple_of(BLOCK);
+        }
         self.progress.copied += copied;
         self.progress.work += held;
         (self.longest_hold, self.misses) = (self.longest_hold.max(held), 0);

@@ -205,7 +205,9 @@ impl Shared {
                 fork::without_forks(|| self.if_alive(|engine| engine.self_thaw_step(&means)));
             }
             Some(Errand::Examine(candidate)) => {
-                let verdict = candidate.examine();
+                let verdict = candidate.examine(|| {
+                    (self.lock().existing_engine()).is_none_or(Engine::is_shared_with_child)
+                });
                 self.if_alive(|engine| engine.record(verdict));
             }
             Some(Errand::Revoke(_)) | None => {}

@@ -4,12 +4,11 @@ use std::time::Instant;
 
 use orbit_process::fork;
 use orbit_process::heap_bypass::HeapBypass;
-use orbit_process::hold::Hold;
 
-use crate::engine::{Engine, Step, THAW_STEP};
+use crate::engine::{Step, THAW_STEP};
 use crate::mapping::Mapping;
 use crate::self_thaw::MOST_MISSES;
-use crate::{Area, Result, devices, means};
+use crate::{Area, Error, Result, devices, means};
 
 impl Area {
     /// Whether [`try_thaw`](Self::try_thaw) would make progress now. It is one atomic load.
@@ -54,13 +53,13 @@ impl Area {
     /// # Safety
     /// Nobody writes the area during this function. Such a write could be lost.
     pub unsafe fn settle(&self) -> Result<()> {
-        self.settle_by(|| false)
+        self.settle_by(|| Ok(false))
     }
 
     /// As [`try_thaw`](Self::try_thaw), under a hold on writers if there is one.
     ///
     /// # Safety
-    /// As for `try_thaw`, where there is none.
+    /// No device is writing the area. Where there is no hold, as for `try_thaw`.
     pub unsafe fn try_thaw_held(&self) -> Result<bool> {
         let mut state = self.shared().lock();
         let Some(engine) = state.existing_engine() else {
@@ -72,7 +71,7 @@ impl Area {
         }
         drop(state);
         let started = Instant::now();
-        match self.take_held_steps(|| started.elapsed() < THAW_STEP / 2) {
+        match self.take_held_steps(|| started.elapsed() < THAW_STEP / 2)? {
             true => Ok(self.shared().lock().engine()?.is_thawed()),
             // SAFETY: as the caller promises.
             false => unsafe { self.try_thaw() },
@@ -82,15 +81,15 @@ impl Area {
     /// As [`settle`](Self::settle), under a hold on writers if there is one.
     ///
     /// # Safety
-    /// As for `settle`, where there is none.
+    /// As for [`try_thaw_held`](Self::try_thaw_held).
     pub unsafe fn settle_held(&self) -> Result<()> {
         self.settle_by(|| self.take_held_steps(|| true))
     }
 
     /// Thaws on the caller's promise, unless `held` says that it has done what can be done.
-    fn settle_by(&self, held: impl FnOnce() -> bool) -> Result<()> {
+    fn settle_by(&self, held: impl FnOnce() -> Result<bool>) -> Result<()> {
         self.shared().lock().engine()?.begin_to_settle()?;
-        let is_done = held();
+        let is_done = held()?;
         let mut state = self.shared().lock();
         if !is_done {
             state.engine()?.thaw(None)?;
@@ -101,30 +100,33 @@ impl Area {
         Ok(())
     }
 
-    /// Takes steps while it `has_time`, and says whether the hold works.
-    fn take_held_steps(&self, has_time: impl Fn() -> bool) -> bool {
+    /// Takes steps while it `has_time`, and says whether there is a hold.
+    fn take_held_steps(&self, has_time: impl Fn() -> bool) -> Result<bool> {
+        if orbit_process::is_single_threaded() {
+            return Ok(false);
+        }
         let _bypass = HeapBypass::enter();
         crate::worker::start_beside_heap();
         let (means, mut misses) = (means(), 0);
-        let is_first = |engine: &mut Engine| engine.is_before_thaw();
-        let is_first = self.shared().lock().existing_engine().is_some_and(is_first);
-        if is_first && means.hold != Hold::None && devices::may_write(means.hold, self.is_heap()) {
-            return false;
+        if devices::escapes(means.hold) {
+            return Err(Error::System {
+                action: "thaw an area, since parking threads does not stop the process's io_uring",
+                errno: libc::EBUSY,
+            });
         }
         while misses < MOST_MISSES {
-            let step = || {
-                self.shared()
-                    .lock_last()
-                    .existing_engine()
-                    .map(|it| it.held_step(&means))
-            };
+            let step =
+                || (self.shared().lock_last().existing_engine()).map(|it| it.held_step(&means));
             match fork::without_forks(step) {
                 Some(Step::Progress) if has_time() => misses = 0,
                 Some(Step::Missed) => misses += 1,
-                Some(Step::NoHold) => break,
-                Some(Step::Progress | Step::Ended) | None => return true,
+                Some(Step::NoHold) => return Ok(false),
+                Some(Step::Progress | Step::Ended) | None => return Ok(true),
             }
         }
-        false
+        Err(Error::System {
+            action: "hold an area's writers and thaw it",
+            errno: libc::EAGAIN,
+        })
     }
 }

@@ -71,6 +71,10 @@ impl<T> Versions<T> {
         }
     }
 
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.pin.is_some()
+    }
+
     pub(crate) fn set_pinned(&mut self, pinned: bool) {
         self.pin = pinned.then_some(self.latest);
     }

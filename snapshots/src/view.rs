@@ -160,8 +160,9 @@ impl View {
             }
             // Reading leaves the page in the cache of the processor that uses it.
             let own = self.pieces.page(page)?;
-            if !own.equals(contents) {
-                own.copy_from(contents);
+            match own.equals(contents) {
+                true => own.make_private(),
+                false => own.copy_from(contents),
             }
         }
         Ok(())

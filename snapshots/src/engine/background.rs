@@ -54,8 +54,12 @@ impl Engine {
         }
         if is_due(self.holes.due()) {
             self.poll_pin();
+            let frozen = self.host.frozen();
             self.holes.work(&mut self.host, self.store.has_readers());
             self.changes.follow(&self.host);
+            if self.host.frozen() > frozen {
+                self.plan_thaw(0);
+            }
         }
         if self.store.versions().has_backlog() {
             self.tidy(4 * TIDY_STEP);
@@ -69,6 +73,8 @@ impl Engine {
         {
             self.sweep(chunk, now);
             return (trash, self.revocation().map(Errand::Revoke));
+        } else if is_due(self.huge.due()) && self.is_shared_with_child() {
+            self.huge.stop();
         } else if is_due(self.huge.due()) {
             let (len, writes) = (self.host.space().len(), self.store.generation());
             let candidate = self.huge.work(self.host.file(), len, writes);
@@ -80,6 +86,11 @@ impl Engine {
     /// Has the background look for blocks that have become dense.
     pub(crate) fn watch_density(&mut self) {
         self.huge.watch(self.host.space().len());
+    }
+
+    pub(crate) fn is_shared_with_child(&mut self) -> bool {
+        self.poll_pin();
+        self.store.versions().is_pinned() || orbit_process::fork::is_pending()
     }
 
     pub(crate) fn is_watching_density(&self) -> bool {

@@ -11,7 +11,7 @@ use orbit_process::{fork, is_single_threaded};
 
 use super::Engine;
 use crate::host::Swap;
-use crate::pages::runs;
+use crate::pages::{bytes, runs};
 use crate::{BLOCK, Frozen, Mode, PAGE, futexes, means};
 
 /// How long the holder may be stuck, as on a lock that a held thread has.
@@ -32,6 +32,15 @@ pub(crate) enum Step {
     Ended,
     /// This hold is no use.
     NoHold,
+}
+
+fn page_faults() -> Option<i64> {
+    // SAFETY: all zeros is a valid record, which the call only writes.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        let is_known = libc::getrusage(libc::RUSAGE_SELF, &raw mut usage) == 0;
+        is_known.then_some(usage.ru_minflt + usage.ru_majflt)
+    }
 }
 
 impl Engine {
@@ -138,12 +147,13 @@ impl Engine {
         }
         let reach = self.self_thaw.allowance(means.hold).pages;
         let lowest = (self.host.frozen().next_multiple_of(BLOCK)).saturating_sub(reach);
-        if self.holds_our_heap() || !self.host.is_unaltered(lowest..self.host.frozen()) {
+        if self.holds_our_heap() || self.host.survey(lowest..self.host.frozen()) {
             self.self_thaw.give_up(self.refusal());
             return Step::Ended;
         }
+        let faults = page_faults();
         let pages = self.choose_step(means.hold, lowest);
-        let outcome = self.thaw_held(means, pages).unwrap_or(Step::Missed);
+        let outcome = self.thaw_held(means, pages, faults).unwrap_or(Step::Missed);
         self.changes.follow(&self.host);
         outcome
     }
@@ -164,7 +174,13 @@ impl Engine {
         first..frozen
     }
 
-    fn thaw_held(&mut self, means: &Means, pages: Range<usize>) -> Option<Step> {
+    /// The process had taken so many `faults` when `pages` were chosen.
+    fn thaw_held(
+        &mut self,
+        means: &Means,
+        pages: Range<usize>,
+        faults: Option<i64>,
+    ) -> Option<Step> {
         let (addresses, parks) = (
             self.host.space().addresses(&pages),
             means.hold == Hold::Signal,
@@ -179,13 +195,16 @@ impl Engine {
             false => writers.protect(Ranges::Areas).ok()?,
         }
         self.changes.mark_private(&self.host, pages.clone(), !parks);
+        if !parks && (faults.is_none() || faults != page_faults()) {
+            self.mark_moving(&pages);
+        }
         let copies = Vec::from_iter(self.changes.pages().iter(pages.clone()));
         self.store.touch_many(copies.len() + 1);
         self.host.copy_to_file(&copies).then_some(())?;
         self.changes.discard(pages.clone());
         self.punch_zeros(&copies);
         // The program may have called `mprotect` meanwhile.
-        self.host.is_unsplit(pages.clone()).then_some(())?;
+        (self.host.is_unsplit(pages.clone()) || !self.host.survey(pages.clone())).then_some(())?;
         self.host.thaw(pages.start, Swap::Held(&writers)).ok()?;
         drop(writers);
 
@@ -197,6 +216,19 @@ impl Engine {
         self.self_thaw.finished(self.host.space().len() / PAGE);
         self.watch_density();
         Some(Step::Ended)
+    }
+
+    /// Under a userfaultfd, a private page that the kernel is moving looks like one that was never mapped.
+    /// Mapping them all tells the two apart. Holes are left out: a copy on write fills its page's hole.
+    fn mark_moving(&mut self, pages: &Range<usize>) {
+        let is_known = |page| self.changes.pages().contains(page);
+        let doubtful = self
+            .host
+            .backed(pages, is_known, |page| self.huge.covers(page));
+        for run in runs(&doubtful) {
+            (self.host.space().mapping).advise(bytes(&run), libc::MADV_POPULATE_READ);
+        }
+        self.changes.mark_private_among(&self.host, &doubtful);
     }
 
     /// Untouched anonymous pages pass for private ones, and so do all pages without the pagemap.

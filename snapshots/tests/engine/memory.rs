@@ -68,10 +68,10 @@ fn growth_of_a_frozen_area_is_not_stored_twice_and_discards_are_freed() {
         area.grow(PAGES * PAGE).unwrap();
         set(&area, 32..PAGES, 1);
         drop(snap(&area));
-        assert!(pages_in_use() <= before + PAGES + PAGES / 50);
+        eventually(|| pages_in_use() <= before + PAGES + PAGES / 50);
         // SAFETY: nothing uses the area.
         eventually(|| unsafe { area.try_discard(0..area.len()) }.unwrap());
-        assert!(pages_in_use() <= before + PAGES / 50);
+        eventually(|| pages_in_use() <= before + PAGES / 50);
     });
 }
 

@@ -127,6 +127,66 @@ fn a_heap_stays_frozen_while_a_device_may_be_writing_it() {
 }
 
 #[test]
+fn advice_that_splits_the_mapping_does_not_keep_it_frozen() {
+    alone(|| {
+        hold::allow_parking();
+        let area = area(PAGES);
+        let snapshot = snap(&area);
+        set(&area, 0..PAGES, 3);
+        // SAFETY: the advice changes no contents.
+        unsafe { libc::madvise((area.base() + 100 * PAGE) as _, PAGE, libc::MADV_DONTDUMP) };
+        drop(snapshot);
+        eventually(|| area.stats().frozen != Some(Frozen::Thawing));
+        assert_eq!(area.stats().frozen, None);
+        assert_same(&words(&area), &[3; PAGES]);
+    });
+}
+
+#[test]
+fn an_area_that_was_frozen_to_free_its_holes_thaws_again() {
+    alone(|| {
+        hold::allow_parking();
+        let area = area(PAGES);
+        assert_same(&seen(&area.snapshot(STILL).unwrap()), &[0; PAGES]);
+        eventually(|| {
+            !area.stats().longest_hold.is_zero() || area.stats().frozen == Some(Frozen::Forked)
+        });
+        eventually(|| area.stats().frozen != Some(Frozen::Thawing));
+        assert_eq!(area.stats().frozen, None);
+    });
+}
+
+#[test]
+fn a_hold_that_keeps_failing_is_an_error_and_no_reason_to_do_without() {
+    alone(|| {
+        hold::allow_parking();
+        let area = area_by_hand(PAGES);
+        drop(snap(&area));
+        // A hold needs a timer, which needs a place in the queue of signals.
+        limit(libc::RLIMIT_SIGPENDING, 0);
+        // SAFETY: nobody writes.
+        let outcome = unsafe { area.settle_held() };
+        assert_eq!(outcome.map_err(|error| error.errno()), Err(libc::EAGAIN));
+        assert_eq!(area.stats().state, State::Frozen);
+    });
+}
+
+#[test]
+fn parking_thaws_nothing_beside_an_io_uring() {
+    if rerun(&[("ORBIT_HOLD", "signal")]).is_none() {
+        let (area, mut parameters) = (area(PAGES), [0_u32; 30]);
+        // SAFETY: the parameters have the kernel's size. The ring is never mapped.
+        let ring = unsafe { libc::syscall(libc::SYS_io_uring_setup, 4, parameters.as_mut_ptr()) };
+        drop(snap(&area));
+        // Where the kernel refuses rings, nothing is in the way.
+        eventually(|| area.stats().frozen == (ring >= 0).then_some(Frozen::DirectIo));
+        // SAFETY: nobody writes.
+        let outcome = unsafe { area.settle_held() }.map_err(|error| error.errno());
+        assert_eq!(outcome.err(), (ring >= 0).then_some(libc::EBUSY));
+    }
+}
+
+#[test]
 fn without_a_hold_the_stats_say_so() {
     if rerun(&[("ORBIT_HOLD", "none")]).is_none() {
         let area = area(PAGES);
@@ -151,6 +211,11 @@ fn a_page_that_the_program_has_protected_stays_so() {
         eventually(|| area.stats().frozen == Some(Frozen::Altered));
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
         assert!(maps.contains(&format!("{page:x}-{:x} r--", page + PAGE)));
+
+        // SAFETY: as above.
+        unsafe { libc::mprotect(page as _, PAGE, libc::PROT_READ | libc::PROT_WRITE) };
+        drop(snap(&area));
+        by_itself(&area);
         assert_same(&words(&area), &[3; PAGES]);
     });
 }

@@ -194,6 +194,23 @@ fn pages_that_are_kept_open_are_restored_by_every_show() {
 }
 
 #[test]
+fn an_open_page_that_was_never_written_does_not_follow_the_file() {
+    for area in every_area(32) {
+        let [first, second, third] = [1, 2, 1].map(|value| {
+            set(&area, [0], value);
+            snap(&area)
+        });
+        let mut reader = Reader::new(&first);
+        reader.0.show(&first).unwrap();
+        reader.0.keep_open(0..PAGE).unwrap();
+        reader.0.show(&third).unwrap();
+        drop(first);
+        assert_eq!(seen(&second)[0], 2);
+        assert_eq!(reader.word(0).load(SeqCst), 1);
+    }
+}
+
+#[test]
 fn a_vacated_view_keeps_its_addresses_and_nothing_in_them() {
     let area = area(1);
     let mut view = Reader::new(&snap(&area)).0;
