@@ -253,3 +253,67 @@ fn nothing_is_relayed_for_a_caller_with_a_time_limit_or_an_orbit_with_a_share() 
         assert!(stats.system_calls >= 150 && stats.relayed_system_calls == 0);
     }
 }
+
+#[test]
+fn a_database_has_a_device_of_its_own_however_fstat_is_served() {
+    let (orbit, file) = (patient(false), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&file, b"SQLite format 3\0".repeat(256)).unwrap();
+    repeat_to_relay(&orbit, 200, |_| {
+        let call = orbit.prepare(()).arg(file.path().to_owned());
+        let shared = call.run(|(), task| {
+            let file = File::open(&task.arg).unwrap();
+            // SAFETY: all zeros is a valid status, and the calls fill it.
+            let is_hosts = |number: &u32| unsafe {
+                let (fd, mut status) = (file.as_raw_fd(), std::mem::zeroed::<libc::stat>());
+                libc::getppid();
+                match number % 2 {
+                    0 => libc::syscall(libc::SYS_fstat, fd, &raw mut status),
+                    _ => libc::fstatat(fd, c"".as_ptr(), &mut status, libc::AT_EMPTY_PATH).into(),
+                };
+                status.st_dev >> 32 == 0
+            };
+            (0..100).filter(is_hosts).count()
+        });
+        assert_eq!(shared.unwrap(), 0);
+    });
+}
+
+#[test]
+fn a_fresh_call_that_begins_with_mmap_has_the_hosts_present_files() {
+    if rerun(&[]).is_some() {
+        return;
+    }
+    let orbit = patient(true);
+    let first_byte = |()| {
+        // SAFETY: the mapping is new, and its file has a byte.
+        unsafe {
+            let at = libc::mmap(0 as _, 1, libc::PROT_READ, libc::MAP_PRIVATE, 2, 0);
+            (at != libc::MAP_FAILED).then(|| at.cast::<u8>().read())
+        }
+    };
+    // SAFETY: the text has a byte, and the mapping is new.
+    let write = |()| unsafe {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        libc::mmap(0 as _, 1, libc::PROT_READ, flags, -1, 0);
+        (0..50).all(|_| libc::write(1, c"x".as_ptr().cast(), 1) == 1)
+    };
+    // SAFETY: it takes no pointer.
+    let (output, errors) = unsafe { (libc::dup(1), libc::dup(2)) };
+    let file = tempfile::tempfile().unwrap();
+    // The call before has asked for both streams, which were still those that the orbit began with.
+    // SAFETY: it takes no pointer.
+    let ask = |()| [1, 2].map(|fd| unsafe { libc::fcntl(fd, libc::F_GETFL) } >= 0);
+    let redirected = |fd, original, call: &dyn Fn() -> Option<u8>| {
+        assert_eq!(orbit.call((), ask).unwrap(), [true; 2]);
+        // SAFETY: it takes no pointer.
+        unsafe { libc::dup2(file.as_raw_fd(), fd) };
+        let answer = call();
+        // SAFETY: it takes no pointer.
+        unsafe { libc::dup2(original, fd) };
+        answer
+    };
+    let wrote = redirected(1, output, &|| orbit.call((), write).ok().map(u8::from));
+    assert_eq!((wrote, contents(&file)), (Some(1), vec![b'x'; 50]));
+    let read = redirected(2, errors, &|| orbit.call((), first_byte).ok()?);
+    assert_eq!(read, Some(b'x'));
+}

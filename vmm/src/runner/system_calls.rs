@@ -80,6 +80,10 @@ impl Runner<'_> {
         if std::mem::replace(&mut self.exits.last_caller, call) != call {
             self.process.take_last_words();
         }
+        // Before any descriptor is looked up, here or by a caller that relays.
+        if self.shared.fresh {
+            self.process.follow_host(call);
+        }
         let space = &mut self.machine.space;
         if number.cast_signed() == libc::SYS_connect {
             space.note_connection(arguments[1]);
@@ -114,11 +118,6 @@ impl Runner<'_> {
                 &mut self.watchdog,
             )
         };
-        if self.shared.fresh {
-            let call = &self.shared.system.request().ticket;
-            self.process
-                .follow_host(call.load(std::sync::atomic::Ordering::Relaxed));
-        }
         let outcome = self.process.call(&mut task, number, arguments);
         if let Some(ending) = task.fatal {
             return Err(ending);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use syscalls::{Errno, Sysno};
 
-use crate::description::{Description, Tenure};
+use crate::description::{Description, Owner, Tenure};
 use crate::kernel::{self, Stat};
 use crate::raw::syscall;
 use crate::{Access, Process, guard};
@@ -80,10 +80,14 @@ impl Process {
                 _ if access == Access::Read => FILE_BYTES,
                 _ => DEVICE_BYTES,
             };
-            (c <= most).then_some(plan)
+            (1..=most).contains(&c).then_some(plan)
         };
         let status = |index, len| Some((index, len, Access::Write));
-        let stat_bytes = size_of::<Stat>() as u64;
+        // The kernel's answer will not do for a file that may be a [database](crate::databases).
+        let stat = |index, has_path| {
+            file().filter(|it| it.owner == Owner::Host || it.stat.format() != libc::S_IFREG)?;
+            on_file(status(index, size_of::<Stat>() as u64), has_path)
+        };
         match call {
             Sysno::getpid
             | Sysno::gettid
@@ -97,14 +101,12 @@ impl Process {
             // What goes to standard error is kept, for the report of an abort.
             Sysno::write | Sysno::pwrite64 if int(a) != 2 && !self.muted => transfer(Access::Read),
             Sysno::lseek => on_file(None, false),
-            Sysno::fstat => on_file(status(1, stat_bytes), false),
-            Sysno::newfstatat if int(d) == libc::AT_EMPTY_PATH => {
-                on_file(status(2, stat_bytes), true)
-            }
+            Sysno::fstat => stat(1, false),
+            Sysno::newfstatat if int(d) == libc::AT_EMPTY_PATH => stat(2, true),
             Sysno::statx if int(c) & libc::AT_EMPTY_PATH != 0 => {
                 on_file(status(4, STATX_BYTES), true)
             }
-            Sysno::getrandom if b <= DEVICE_BYTES => Some(Plan {
+            Sysno::getrandom if (1..=DEVICE_BYTES).contains(&b) => Some(Plan {
                 buffer: Some((0, b, Access::Write)),
                 ..Plan::default()
             }),
