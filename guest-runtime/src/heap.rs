@@ -319,7 +319,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
 ///
 /// # Safety
 ///
-/// As for [`usable_size`], and the caller does not use the old block again.
+/// As for `usable_size`, and the caller does not use the old block again.
 pub unsafe extern "C" fn realloc(block: *mut u8, size: usize) -> *mut u8 {
     // SAFETY: as the caller promises; no more is copied than either block holds.
     unsafe {
