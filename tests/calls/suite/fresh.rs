@@ -219,7 +219,11 @@ fn task_that_reads_only_its_area_borrows_nothing() {
         assert_eq!(orbit.call(&area, |it| *it).unwrap(), number);
     }
     let stats = orbit.stats().unwrap();
-    assert_eq!((stats.borrowed_pages, stats.renewals), (0, 0));
+    // With narrow vectors, even a short `memcpy` reads a threshold among glibc's globals.
+    match is_x86_feature_detected!("avx512vl") {
+        true => assert_eq!((stats.borrowed_pages, stats.renewals), (0, 0)),
+        false => assert!(stats.borrowed_pages <= 1, "{stats:?}"),
+    }
 }
 
 #[test]

@@ -58,7 +58,8 @@ fn try_wait_leaves_a_large_snapshot_to_the_orbits_thread() {
 
 #[test]
 fn cancelling_leaves_the_last_reference_to_an_area_to_the_orbits_thread() {
-    alone(|| {
+    // Huge pages are too quickly freed for the difference to show.
+    if crate::rerun(&[("ORBIT_HUGE_PAGES", "0")]).is_none() {
         let filled = || {
             let mut area = words(AreaMode::Cow, PAGES);
             area.fill(1);
@@ -81,7 +82,7 @@ fn cancelling_leaves_the_last_reference_to_an_area_to_the_orbits_thread() {
             thread::sleep(Duration::from_millis(1));
             !maps().contains("orbit-area")
         }));
-    });
+    }
 }
 
 #[test]
