@@ -5,6 +5,9 @@
 //! opened or inherited, which bounds their number, and closed once the file has no lock. The host may
 //! lock it just after that test, so a file that the task itself locked stays while the host has it open.
 //!
+//! A duplicate of the host's descriptor must not stay like that: it would keep the host's `flock` past
+//! the host's `close`. It is closed behind a [fence](Parked::raise_fence) instead.
+//!
 //! The program may close our descriptor and reuse its number, so it is checked at each use.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -16,7 +19,7 @@ use syscalls::{Errno, Sysno};
 
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
-use crate::{inheritance, kept, outcome, quick, refusal};
+use crate::{guard, inheritance, kept, outcome, quick, refusal};
 
 /// Who else uses an open file description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +44,8 @@ pub(crate) enum Tenure {
 pub(crate) struct Description {
     /// Absent only while it is dropped.
     fd: Mutex<Option<Descriptor>>,
+    /// The one that it had when it was parked.
+    fence: Option<Descriptor>,
     /// The host's standard stream that this came from, or `AT_FDCWD`. While that is still the same
     /// file, a lost descriptor is replaced from there.
     origin: Option<RawFd>,
@@ -57,6 +62,8 @@ pub(crate) struct Description {
 #[derive(Debug)]
 pub(crate) struct Parked {
     fd: Descriptor,
+    /// Another opening of the file. It is closed after `fd`.
+    fence: Option<Descriptor>,
     owner: Owner,
     identity: (u64, u64),
     /// A descriptor through which the host may lock the file at any time.
@@ -71,7 +78,32 @@ impl Parked {
         if self.rival.is_some_and(|old| !is_hosts(old, self.identity)) {
             self.rival = find_in_host(self.identity);
         }
-        self.rival.is_some() || is_locked(fd)
+        self.rival.is_some()
+            || is_locked(fd)
+            || self.owner == Owner::Host
+                && !holds_lock(fd)
+                && self.raise_fence(fd) == Err(Errno::EAGAIN)
+    }
+
+    /// Locks the file through an opening of our own, so that the host can take no lock before both
+    /// descriptors are closed. Linux drops that lock last. `EAGAIN` says that somebody was faster.
+    fn raise_fence(&mut self, fd: RawFd) -> Result<usize, Errno> {
+        let flags = kernel::status_flags(fd)?;
+        let (mode, kind) = match flags & libc::O_ACCMODE {
+            libc::O_RDONLY => (libc::O_RDONLY, libc::F_RDLCK),
+            _ => (libc::O_WRONLY, libc::F_WRLCK),
+        };
+        let fence = match &self.fence {
+            Some(fence) => fence,
+            None => {
+                // Merely opening one of the kernel's own files can have an effect.
+                guard::check_open(fd, &kernel::stat(fd)?, flags).map_err(|_| Errno::EACCES)?;
+                let (_plugs, name) = (kernel::plug_standard_streams(), kernel::link_to(fd));
+                let file = kernel::open_at(libc::AT_FDCWD, &name, mode | libc::O_NONBLOCK, 0)?;
+                self.fence.insert(kept::adopt(file)?)
+            }
+        };
+        Lock::whole_file(kind).apply(number(fence)?, libc::F_OFD_SETLK)
     }
 }
 
@@ -96,6 +128,7 @@ impl Description {
             stat,
             is_prompt: quick::is_prompt(raw, &stat),
             fd: Mutex::new(Some(fd)),
+            fence: None,
             origin: None,
             owner,
             tenure: Tenure::Inherited,
@@ -153,6 +186,7 @@ impl Description {
         found.map(|file| Self {
             is_prompt: number(&file.fd).is_ok_and(|fd| quick::is_prompt(fd, stat)),
             fd: Mutex::new(Some(file.fd)),
+            fence: file.fence,
             origin: None,
             owner,
             tenure: Tenure::Inherited,
@@ -210,6 +244,7 @@ impl Drop for Description {
             parked.push(Parked {
                 rival: takes_locks.then(|| find_in_host(identity)).flatten(),
                 fd: own,
+                fence: self.fence.take(),
                 owner: self.owner,
                 identity,
             });
@@ -235,6 +270,15 @@ fn copy_of(host: RawFd) -> Result<Descriptor, Errno> {
 fn is_locked(fd: RawFd) -> bool {
     let mut lock = Lock::whole_file(libc::F_WRLCK);
     lock.apply(fd, libc::F_OFD_GETLK).is_ok() && i32::from(lock.kind) != libc::F_UNLCK
+}
+
+/// Whether a file that [`is_locked`] found free has a lock of this very description. That would defeat
+/// a fence, and last for as long as the descriptor stayed.
+fn holds_lock(fd: RawFd) -> bool {
+    let mut lock = Lock::whole_file(libc::F_WRLCK);
+    // SAFETY: the command takes a `struct flock`.
+    let asked = unsafe { syscall!(Sysno::fcntl, fd, libc::F_GETLK, &raw mut lock) };
+    asked.is_ok() && i32::from(lock.kind) != libc::F_UNLCK
 }
 
 pub(crate) fn same_description(one: RawFd, other: RawFd) -> bool {

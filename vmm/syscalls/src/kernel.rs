@@ -1,7 +1,7 @@
 //! Safe forms of the host calls that several modules make, and the structures they share.
 
 use std::ffi::{CStr, CString};
-use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use syscalls::{Errno, Sysno};
@@ -101,6 +101,13 @@ pub(crate) fn duplicate(fd: RawFd, lowest: RawFd) -> Result<OwnedFd> {
 /// A descriptor that only occupies a number. Closing it has no effect on any lock.
 pub(crate) fn placeholder() -> Result<OwnedFd> {
     open_at(libc::AT_FDCWD, c"/", libc::O_PATH, 0)
+}
+
+/// Occupies the standard streams that the host has closed. A file would otherwise open there and have
+/// to move, and closing its first descriptor would release the host's locks.
+pub(crate) fn plug_standard_streams() -> Vec<OwnedFd> {
+    let placeholders = std::iter::from_fn(|| placeholder().ok());
+    (placeholders.take_while(|plug| plug.as_raw_fd() < 3)).collect()
 }
 
 pub(crate) fn stat_at(directory: RawFd, name: &CStr, flags: i32) -> Result<Stat> {

@@ -3,7 +3,6 @@
 //! A file is checked twice: before it is opened, since merely opening some devices has effects,
 //! and after, since the name may have come to mean another file.
 
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
 use libc::{O_ACCMODE, O_CLOEXEC, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_PATH, O_TMPFILE};
@@ -104,8 +103,6 @@ impl Call<'_> {
                 _ => share(file, flags),
             };
         }
-        // While the host has a standard stream closed, the file would open there and have to move.
-        // Closing the first descriptor would release the host's locks.
         let mut plugs = Vec::new();
         if let Ok(found) = &found {
             self.check_open(found, flags)?;
@@ -113,8 +110,7 @@ impl Call<'_> {
                 if let Some(file) = Description::reopen(&found.stat, flags)? {
                     return Ok(Arc::new(file));
                 }
-                let placeholders = std::iter::from_fn(|| kernel::placeholder().ok());
-                plugs.extend(placeholders.take_while(|plug| plug.as_raw_fd() < 3));
+                plugs.extend(kernel::plug_standard_streams());
             }
         }
         let creates = temporary || (flags & O_CREAT != 0 && matches!(found, Err(Errno::ENOENT)));

@@ -92,6 +92,40 @@ fn file_that_a_task_locked_is_not_closed_while_the_host_could_lock_it() {
 }
 
 #[test]
+fn lock_that_the_host_takes_as_a_loan_ends_is_kept() {
+    alone(|| {
+        let (file, mut inheritance) = (tempfile::tempfile().unwrap(), Task::new().inheritance);
+        inheritance.lend(false);
+        let (mut process, before) = (Process::new(&inheritance), count_descriptors());
+        let mut call = || {
+            assert!(process.host_fd(file.as_raw_fd()).unwrap().is_some());
+            process.return_loans();
+        };
+        let keeps_lock = |pause: u32| {
+            (0..pause % 64).for_each(|_| _ = kernel::stat(1));
+            // SAFETY: no pointers.
+            assert_eq!(unsafe { lockf(file.as_raw_fd(), F_LOCK, 0) }, 0);
+            let kept = (0..4).all(|_| is_locked(&file));
+            set_posix_lock(&file, F_UNLCK);
+            kept
+        };
+        std::thread::scope(|scope| {
+            let host = scope.spawn(|| (0..20_000).filter(|it| !keeps_lock(*it)).count());
+            while !host.is_finished() {
+                call();
+            }
+            assert_eq!(host.join().unwrap(), 0);
+        });
+        // A duplicate that stayed would keep the description's locks past the host's `close`.
+        for kind in [F_UNLCK, F_WRLCK] {
+            (Lock::whole_file(kind).apply(file.as_raw_fd(), F_OFD_SETLK)).unwrap();
+            call();
+            assert_eq!(count_descriptors(), before);
+        }
+    });
+}
+
+#[test]
 fn locks_of_a_task_end_with_it() {
     let mut task = Task::new();
     let fd = ok!(task, open, "LOCK", CREATE, 0o600);
