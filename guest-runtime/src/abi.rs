@@ -110,6 +110,10 @@ pub mod hypercall {
     pub const KEPT_BLOCKS: u64 = IDLE + 21;
     /// The task has returned. Returns when its other threads have come to rest.
     pub const SETTLE: u64 = IDLE + 30;
+    /// `(thread pointer)`: returns 1 if that thread is another, and computes or waits in a write.
+    pub const MAY_BE_WRITING: u64 = IDLE + 31;
+    /// Standard output could not be flushed, because another thread is in the middle of using it.
+    pub const NOT_FLUSHED: u64 = IDLE + 32;
 }
 
 /// What the runtime calls for each request. It is handed [`Request::function`].

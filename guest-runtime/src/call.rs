@@ -4,7 +4,7 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{Persistent, abi, abi::hypercall, gate, is_inside, stdio, wire};
+use crate::{Persistent, abi, abi::hypercall, flush, gate, is_inside, wire};
 
 /// Why a task cannot do what it asked.
 #[derive(Clone, Copy, Debug)]
@@ -131,7 +131,7 @@ pub fn run(body: impl FnOnce() -> i64) -> i64 {
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(value) => {
             crate::threads::settle(inside);
-            stdio::flush(inside.request());
+            flush::after_call(inside);
             // A task that overwrote the reply must not lose its update unnoticed.
             let posted = inside.persistent().posted.load(Relaxed);
             inside.reply().posted.store(posted, Relaxed);

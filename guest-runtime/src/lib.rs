@@ -7,6 +7,7 @@ pub mod abi;
 pub mod boot;
 mod call;
 pub mod float;
+mod flush;
 pub mod gate;
 pub mod heap;
 pub mod replacements;

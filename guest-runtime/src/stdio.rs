@@ -2,14 +2,12 @@
 
 use std::cell::RefCell;
 use std::io::{self, LineWriter, Write};
-use std::sync::atomic::Ordering::Relaxed;
 use std::{mem, ops::Range, ptr};
 
-use crate::{abi, wire::checksum};
-
-/// In [`abi::Request::rust_output`] or [`abi::Request::c_output`]: flush after every call.
+/// In [`rust_output`](crate::abi::Request::rust_output) or
+/// [`c_output`](crate::abi::Request::c_output): flush after every call.
 pub const ALWAYS: u64 = 1;
-/// In [`abi::Request::c_output`]: close `syslog`'s connection after the call.
+/// In [`c_output`](crate::abi::Request::c_output): close `syslog`'s connection after the call.
 pub const CLOSE_LOG: u64 = 2;
 
 /// The start of glibc's `FILE`, which is part of its ABI.
@@ -46,7 +44,7 @@ impl File {
 
 unsafe extern "C" {
     static mut _IO_2_1_stdin_: File;
-    static mut _IO_2_1_stdout_: File;
+    pub(crate) static mut _IO_2_1_stdout_: File;
     static mut _IO_2_1_stderr_: File;
     static mut _IO_list_all: *mut File;
     fn _IO_list_resetlock();
@@ -138,36 +136,6 @@ pub(super) unsafe extern "C" fn allocate_buffer(file: *mut File) -> i32 {
         }
         _IO_setb(file, buffer, buffer.add(size), 1);
         1
-    }
-}
-
-/// Sends on what a call left in the buffers of standard output.
-/// It touches no page that the task has not.
-pub(super) fn flush(request: &abi::Request) {
-    let is_idle = |idle| {
-        let Range { start, end } = standard_output().0;
-        let _turn = crate::Exclusive::begin();
-        // SAFETY: the range is a static, and no other thread runs.
-        checksum(unsafe { std::slice::from_raw_parts(start as _, (end - start) as usize) }) == idle
-    };
-    let rust = request.rust_output.load(Relaxed);
-    if rust == ALWAYS || rust != 0 && !is_idle(rust) {
-        let _ = io::stdout().flush();
-    }
-    let c = request.c_output.load(Relaxed);
-    if c & CLOSE_LOG != 0 {
-        // SAFETY: it has no preconditions.
-        unsafe { libc::closelog() };
-    }
-    if c & ALWAYS == 0 {
-        return;
-    }
-    let file = &raw mut _IO_2_1_stdout_;
-    // SAFETY: it is glibc's own stream, and `fflush` takes its lock.
-    unsafe {
-        if (*file).write_next != (*file).write_base {
-            libc::fflush(file.cast());
-        }
     }
 }
 

@@ -11,6 +11,7 @@ mod promptness;
 mod queue;
 mod relay;
 mod results;
+mod settling;
 mod snapshots;
 mod tasks;
 mod threads;

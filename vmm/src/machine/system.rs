@@ -104,7 +104,7 @@ impl System {
     }
 
     /// Whether the thread that has the processor must keep it.
-    pub(super) fn is_exclusive(&self) -> bool {
+    pub(crate) fn is_exclusive(&self) -> bool {
         // SAFETY: the word is within the mapping, is aligned, and is an atomic to the guest too.
         let word = unsafe { AtomicU64::from_ptr(self.host(crate::guest::EXCLUSIVE).cast()) };
         word.load(Ordering::Relaxed) != 0

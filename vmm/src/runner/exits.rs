@@ -95,6 +95,7 @@ pub(super) struct ExitState {
     pub(super) system_calls: u64,
     pub(super) relaying: super::relaying::Relaying,
     pub(super) warned_of_threads: bool,
+    pub(super) warned_of_output: bool,
     pub(super) unsupported: Option<u64>,
     /// The host's descriptors whose lost output has had its warning.
     pub(super) warned_of: std::collections::BTreeSet<i32>,

@@ -69,6 +69,11 @@ impl Runner<'_> {
                 Err(crate::machine::kept::kept_container().into())
             }
             hypercall::KEPT_BLOCKS => Ok(0),
+            hypercall::MAY_BE_WRITING => Ok(self.machine.threads.may_be_writing(first).into()),
+            hypercall::NOT_FLUSHED => {
+                self.note_unflushed_output();
+                Ok(0)
+            }
             hypercall::BAD_FREE => Err(Ending::crash(Cause::InvalidFree, Some(first))),
             hypercall::FOREIGN_ALLOCATOR if self.machine.space.booting => {
                 let name =

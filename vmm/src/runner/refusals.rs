@@ -29,6 +29,20 @@ impl Runner<'_> {
         }
     }
 
+    /// What is in the buffer of standard output stays there, which in a fresh orbit is its end.
+    pub(super) fn note_unflushed_output(&mut self) {
+        const TEXT: &str = "standard output was not flushed, because a thread was still writing \
+            to it after its task had returned: join the thread in the task";
+        if self.machine.space.image().lazy {
+            let stats = &mut self.shared.lock().stats;
+            stats.lost_writes += 1;
+            stats.last_lost_write = Some(TEXT.into());
+        }
+        if !std::mem::replace(&mut self.exits.warned_of_output, true) {
+            log!(WARN, self.shared, "{TEXT}");
+        }
+    }
+
     /// The refusals that the running call has had.
     pub(super) fn refusals(&self) -> Vec<String> {
         let state = self.shared.lock();

@@ -107,10 +107,12 @@ impl Runner<'_> {
             repair::NONE
         };
         self.process.set_muted(stage == repair::OUTPUT);
+        let exclusive = self.shared.system.is_exclusive();
+        self.process.set_exclusive(exclusive);
         let mut task = Task {
             number,
             repairing: stage == repair::OUTPUT,
-            turn_ends: self.process.threads().preempt_at(),
+            turn_ends: self.process.threads().preempt_at().filter(|_| !exclusive),
             ..Task::new(
                 self.shared,
                 &mut self.machine,

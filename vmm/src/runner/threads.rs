@@ -113,6 +113,9 @@ impl Runner<'_> {
     pub(super) fn begin_settling(&mut self) -> bool {
         self.ask_for_settling();
         let threads = self.process.threads();
+        if !self.company.stacks.is_empty() {
+            threads.prepare_to_end();
+        }
         if threads.need_settling() {
             let must = self.machine.space.image().lazy && self.shared.system.has_store();
             let limit = if must { SETTLING_WITH_STORE } else { SETTLING };

@@ -31,6 +31,7 @@ pub struct Process {
     pub(crate) host_pid: i32,
     pub(crate) threads: Threads,
     pub(crate) muted: bool,
+    pub(crate) exclusive: bool,
     pub(crate) last_words: Vec<u8>,
     unsupported: Option<u64>,
     refusal: Option<Refusal>,
@@ -56,6 +57,7 @@ impl Process {
             host_pid: inheritance.pid,
             threads: Threads::new(inheritance.tid),
             muted: false,
+            exclusive: false,
             last_words: Vec::new(),
             unsupported: None,
             refusal: None,
@@ -120,11 +122,14 @@ impl Process {
         if !mem::take(&mut thread.repeats) {
             thread.progress = Progress::default();
         }
+        let moved = thread.progress.bytes;
         let mut result = Call {
             process: self,
             guest,
         }
         .dispatch(number, args);
+        let moved_nothing = self.threads.current().progress.bytes == moved;
+        (self.threads).set_fruitless(result == Err(Failure::Stopped) && moved_nothing);
         self.unsupported = (result == Err(Failure::Unsupported)).then_some(number);
         let mut why = self.table.refused.take().filter(|_| result.is_err());
         if result == Err(Failure::Unsupported) {
@@ -168,6 +173,11 @@ impl Process {
     /// While muted, writes to 1 and 2 report success and their data is not even read.
     pub fn set_muted(&mut self, muted: bool) {
         self.muted = muted;
+    }
+
+    /// While exclusive, a transfer that must wait does not leave the processor to another thread.
+    pub fn set_exclusive(&mut self, exclusive: bool) {
+        self.exclusive = exclusive;
     }
 
     /// The last 512 bytes written to descriptor 2 since this was last called.

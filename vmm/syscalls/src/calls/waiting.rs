@@ -41,6 +41,7 @@ impl Call<'_> {
     /// Whether a wait for `file` in the kernel would hold up other threads.
     pub(super) fn must_not_wait_for(&self, file: &Description) -> Result<bool> {
         Ok(self.has_company()
+            && !self.process.exclusive
             && !matches!(file.stat.format(), libc::S_IFREG | libc::S_IFBLK)
             && kernel::status_flags(file.fd()?)? & libc::O_NONBLOCK == 0)
     }

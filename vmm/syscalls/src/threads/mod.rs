@@ -76,6 +76,8 @@ pub(crate) struct Thread {
     spins: bool,
     /// It has not waited since a call last gave up on its coming to rest.
     restless: bool,
+    /// How many turns in a row have ended in its system call, with nothing moved.
+    fruitless_turns: u8,
 }
 
 impl Thread {
@@ -92,6 +94,7 @@ impl Thread {
             state: State::Ready(Resume::Continue),
             spins: false,
             restless: false,
+            fruitless_turns: 0,
         }
     }
 
@@ -101,6 +104,12 @@ impl Thread {
 
     fn is_ready(&self) -> bool {
         matches!(self.state, State::Ready(_))
+    }
+
+    /// Whether it waits in a call that cannot be polled. The first fruitless turn may have been all
+    /// but over when the call was made.
+    fn is_stalled(&self) -> bool {
+        self.fruitless_turns > 1
     }
 
     fn wait(&self) -> Option<&Wait> {
@@ -132,6 +141,10 @@ pub struct Threads {
     sleeps: u64,
     /// The words on which threads slept when they were [ended](Self::end_others).
     orphans: BTreeSet<u64>,
+    /// Whether those that are [stalled](Thread::is_stalled) get another try before settling ends.
+    owes_retry: bool,
+    /// See [`Self::prepare_to_end`].
+    are_ending: bool,
 }
 
 impl Threads {
@@ -146,6 +159,8 @@ impl Threads {
             polled_at: now,
             sleeps: 0,
             orphans: BTreeSet::new(),
+            owes_retry: false,
+            are_ending: false,
         }
     }
 

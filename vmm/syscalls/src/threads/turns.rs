@@ -34,15 +34,21 @@ pub enum Turn {
 impl Threads {
     /// Chooses who runs. The thread with the number `favourite` needs no turn, if it is ready.
     pub fn choose(&mut self, now: Instant, favourite: Option<u32>) -> Turn {
-        self.expire(now);
-        if now >= self.polled_at + TURN && self.waits_for_files() {
-            self.poll(Some(Duration::ZERO));
+        if !self.first_has_priority() {
+            // Threads that sleep briefly might otherwise never be at rest all at once.
+            if !self.is_settling() {
+                self.expire(now);
+            }
+            if now >= self.polled_at + TURN && self.waits_for_files() {
+                self.poll(Some(Duration::ZERO));
+            }
         }
         self.stop_settling_if_at_rest();
         let count = self.all.len();
         let in_turn = (now < self.turn_ends).then_some(self.current);
         let favourite = favourite.and_then(|it| self.all.iter().position(|t| t.number() == it));
-        let mut order = (favourite.into_iter().chain(in_turn))
+        let first = self.first_has_priority().then_some(0);
+        let mut order = (favourite.into_iter().chain(first).chain(in_turn))
             .chain((self.next..self.next + count).map(|index| index % count));
         let Some(index) = order.find(|&index| self.all[index].is_ready()) else {
             if self.waits_for_files() || self.next_expiry().is_some() {
@@ -93,6 +99,13 @@ impl Threads {
     pub(crate) fn repeat_later(&mut self) {
         self.current_mut().state = State::Ready(Resume::Repeat);
         self.end_turn();
+    }
+
+    /// Notes whether the current thread's system call lost the processor before it had moved anything.
+    pub(crate) fn set_fruitless(&mut self, is_fruitless: bool) {
+        let thread = self.current_mut();
+        thread.fruitless_turns = thread.fruitless_turns.saturating_add(1) * u8::from(is_fruitless);
+        thread.restless &= !thread.is_stalled();
     }
 
     /// Notes whether the alarm found the current thread in a loop that only waits. If so, it has
