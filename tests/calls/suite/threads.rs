@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Condvar, Mutex, mpsc};
 use std::thread::{self, scope};
@@ -582,5 +583,44 @@ fn the_hosts_threads_may_come_and_go_between_calls() {
                 stop();
             }
         }
+    });
+}
+
+#[test]
+fn a_threads_crash_in_a_stripped_program_names_the_table_of_threads() {
+    const MARK: &str = "ORBIT_TEST_STRIPPED";
+    let is_stripped = std::env::var_os(MARK).is_some();
+    let check = || {
+        for fresh in [true, false] {
+            // SAFETY: it is not, and the orbit contains that.
+            let fault = || unsafe { (8 as *mut u8).write_volatile(1) };
+            let task = move |()| drop(named("culprit", fault).join());
+            let error = builder(fresh).spawn().unwrap().call((), task).unwrap_err();
+            let has_remedy = error.to_string().contains("keep its symbols");
+            assert_eq!(has_remedy, is_stripped && !fresh, "{error}");
+        }
+    };
+    if is_stripped {
+        return check();
+    }
+    alone(|| {
+        check();
+        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let (program, copy) = (
+            std::env::current_exe().unwrap(),
+            directory.path().join("copy"),
+        );
+        let strip = Command::new("strip")
+            .arg("-o")
+            .args([&copy, &program])
+            .status();
+        assert!(strip.unwrap().success());
+        let name = thread::current().name().unwrap().to_owned();
+        let output = Command::new(copy)
+            .args(["--exact", &name])
+            .env(MARK, "1")
+            .output();
+        let text = String::from_utf8(output.unwrap().stdout).unwrap();
+        assert!(text.contains("1 passed"), "{text}");
     });
 }

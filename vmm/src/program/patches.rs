@@ -63,6 +63,8 @@ impl Patch {
 #[derive(Debug)]
 pub(crate) struct Symbols {
     pub(super) entry_patches: Vec<Patch>,
+    /// Whether a guest has the host's [table of Rust's threads](super::rust_threads).
+    pub(crate) copies_rust_threads: bool,
     /// An address in glibc, and one in its loader.
     pub(super) libc_addresses: [u64; 2],
     /// The host's `malloc_usable_size`.
@@ -102,7 +104,9 @@ impl Symbols {
             address: (&raw const crate::guest::INSIDE) as u64,
             bytes: vec![1],
         }];
-        entry_patches.extend(super::rust_threads::empty_table().into_iter().flatten());
+        let rust_threads = super::rust_threads::empty_table().unwrap_or_default();
+        let copies_rust_threads = rust_threads.is_empty();
+        entry_patches.extend(rust_threads);
         let thread_lists = ThreadLists::find(|name| address(glibc, name));
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {
@@ -170,6 +174,7 @@ impl Symbols {
             .or_else(|| address(glibc, c"malloc_usable_size"));
         let symbols = Self {
             entry_patches,
+            copies_rust_threads,
             libc_addresses: [c"qsort", c"__tls_get_addr"]
                 .map(|name| address(glibc, name).unwrap_or(0)),
             usable_size: usable_size.unwrap_or(0),

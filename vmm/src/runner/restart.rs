@@ -55,7 +55,7 @@ impl Runner<'_> {
         // A panic ends in an abort where it cannot unwind, and unwinding needs borrowed pages.
         let from_panic = matches!(cause, Cause::Panic | Cause::Abort | Cause::BorrowRefused);
         let call = self.current_call();
-        let (cause, address, message, backtrace) = match self.exits.panic.take() {
+        let (cause, address, mut message, backtrace) = match self.exits.panic.take() {
             Some(mut panic)
                 if from_panic
                     && panic.call == call
@@ -68,6 +68,10 @@ impl Runner<'_> {
             }
             _ => (cause, address, message, self.machine.backtrace()),
         };
+        if let Some(remedy) = self.table_remedy(cause) {
+            message += if message.is_empty() { "" } else { "; " };
+            message += remedy;
+        }
         let address = address.map(|address| address as usize);
         Error::Crashed(Arc::new(Crash {
             cause,

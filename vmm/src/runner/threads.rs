@@ -10,7 +10,7 @@ use super::Runner;
 use super::exits::Ending;
 use super::system_calls::Task;
 use crate::machine::FIRST_THREAD;
-use crate::{Error, Result, log, os};
+use crate::{Cause, Error, Result, log, os};
 
 /// How soon a thread whose turn is over is interrupted again, if it could not be suspended.
 const RETRY: Duration = Duration::from_micros(50);
@@ -107,6 +107,29 @@ impl Runner<'_> {
             self.company.stacks.insert(new.stack - 1);
         }
         self.machine.add_thread(new)
+    }
+
+    /// What to do about a crash that a stale table of Rust's threads could explain.
+    pub(super) fn table_remedy(&mut self, cause: Cause) -> Option<&'static str> {
+        let image = self.machine.space.image();
+        let fits = match cause {
+            Cause::Deadlock => true,
+            Cause::Segfault(_)
+            | Cause::ProtectionFault
+            | Cause::InvalidFree
+            | Cause::Abort
+            | Cause::Panic => self.machine.threads.number != FIRST_THREAD,
+            _ => false,
+        };
+        // `std` gives a thread such a stack just before it enters the thread in the table.
+        let uses_copy = image.program.symbols.copies_rust_threads
+            && !image.lazy
+            && self.process.threads().have_signal_stacks();
+        (fits && uses_copy).then_some(
+            "if a Rust thread was starting or ending, the cause may be a stale copy of std's table \
+             of threads: use a fresh orbit, or link Orbit into the program and keep its symbols \
+             (strip = \"debuginfo\")",
+        )
     }
 
     /// The task has returned. Returns whether it must wait for the other threads.

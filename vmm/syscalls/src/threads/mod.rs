@@ -175,6 +175,11 @@ impl Threads {
         matches!(&self.all[..], [only] if matches!(only.state, State::Ready(Resume::Continue)))
     }
 
+    /// Whether any but the first has an alternate stack for signals.
+    pub fn have_signal_stacks(&self) -> bool {
+        (self.all[1..].iter()).any(|thread| thread.signals.alternate_stack().is_some())
+    }
+
     /// The name of the current thread.
     pub fn name(&self) -> String {
         let name = self.current().name.split(|byte| *byte == 0).next();
