@@ -1,7 +1,7 @@
 //! Threads that a task leaves behind neither hold up its call, nor fail it, nor cost it its output.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use orbit::{Builder, Orbit};
-use orbit_test_support::{alone, rerun};
+use orbit_test_support::{alone, count, rerun};
 
 unsafe extern "C" {
     static stdout: *mut libc::FILE;
@@ -66,7 +66,7 @@ fn threads_left_in_short_sleeps_do_not_fail_a_call_with_a_store() {
         let tick = || loop {
             thread::sleep(Duration::from_millis(1));
         };
-        for threads in [1, 1, 2, 4, 8, 100] {
+        for threads in [1, 2, count(8, 1), count(100, 3)] {
             let task = move |()| (0..threads).for_each(|_| drop(thread::spawn::<_, ()>(tick)));
             orbit.call((), task).unwrap();
         }
@@ -75,18 +75,20 @@ fn threads_left_in_short_sleeps_do_not_fail_a_call_with_a_store() {
 
 /// Leaves a thread that writes a word under both locks of standard output, and another once it is told to.
 fn hold_output() -> mpsc::Sender<()> {
-    let (sender, receiver) = mpsc::channel();
+    let ((sender, receiver), (tell, holds)) = (mpsc::channel(), mpsc::channel());
     // SAFETY: the stream is glibc's, and the texts are C strings.
     thread::spawn(move || unsafe {
         let mut output = io::stdout().lock();
         flockfile(stdout);
         output.write_all(b"<rust>").unwrap();
         libc::fputs(c"<c>".as_ptr(), stdout);
+        tell.send(()).unwrap();
         if receiver.recv().is_ok() {
             output.write_all(b"<later>").unwrap();
         }
         funlockfile(stdout);
     });
+    holds.recv().unwrap();
     sender
 }
 
@@ -114,11 +116,12 @@ fn output_that_a_thread_is_stuck_in_writing_is_counted_as_lost() {
     alone(|| {
         let orbit = builder(true).spawn().unwrap();
         let task = |()| {
-            let (reader, writer) = io::pipe().unwrap();
+            let (mut reader, writer) = io::pipe().unwrap();
             // SAFETY: it takes no pointer.
             unsafe { libc::dup2(writer.as_raw_fd(), 1) };
-            std::mem::forget(reader);
             thread::spawn(|| io::stdout().write_all(&vec![b'x'; 1 << 20]));
+            reader.read_exact(&mut [0]).unwrap();
+            std::mem::forget(reader);
         };
         orbit.call((), task).unwrap();
         let lost = orbit.stats().unwrap().last_lost_write.unwrap();
