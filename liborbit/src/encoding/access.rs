@@ -338,14 +338,17 @@ impl<'a> de::VariantAccess<'a> for &mut Decoder<'a> {
         visitor: V,
     ) -> Result<V::Value> {
         self.enter_variant()?;
-        self.deserialize_struct("", fields, visitor)
+        let owner = self.variant.owner;
+        self.deserialize_struct(owner, fields, visitor)
     }
 }
 
 /// Says which variant it is. The name comes first, since serde's two derives number the variants
-/// differently when one is skipped. The index serves a type that has renamed it, or wants a number.
+/// differently when one is skipped. The index serves another type that lacks the name, or wants a number.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Variant<'a> {
+    /// The name of the enum that asked for it.
+    pub(super) owner: &'static str,
     pub(super) name: &'a str,
     pub(super) index: Option<u32>,
     /// Whether the type has a variant of that name.

@@ -4,13 +4,14 @@
 //! first tries what its type asks for, and leaves anything else to [`Decoder::describe`].
 
 use std::cell::Cell;
+use std::net::SocketAddrV6;
 use std::ops::Range;
 
 use serde::de::{self, Deserialize, IgnoredAny, Visitor};
 
 use super::access::{Bytes, Entries, Fields, Items, Pairs, Tagged, Variant};
 use super::format::*;
-use super::shapes::{Fit, Table};
+use super::shapes::{Expected, Fit, Table, are_alike};
 
 /// The most stack that decoding may take. It is below a thread's usual size, because the program
 /// has to drop the value on its own stack.
@@ -173,19 +174,32 @@ impl<'a> Decoder<'a> {
 
     /// Takes the head of a variant, if one is next.
     #[inline]
-    fn open_variant(&mut self, expected: &'static [&'static str]) -> Option<()> {
+    fn open_variant(&mut self, expected: Expected) -> Option<()> {
         let Some(number) = self.input.unsigned::<usize>(VARIANT) else {
             return self.open_variant_of_json();
         };
         let found = Table::in_place(&mut self.table).variant(number >> 1, &self.input, expected);
-        let (name, index, is_known) = found.ok_or_else(|| self.damaged()).ok()?;
+        let (name, index, fit) = found.ok_or_else(|| self.damaged()).ok()?;
+        if fit == Fit::Doubtful {
+            self.unknown_variant(expected.0, name);
+            return None;
+        }
         self.variant = Variant {
+            owner: expected.0,
             name,
             index: Some(index),
-            is_known,
+            is_known: fit == Fit::ByName,
             has_value: number & 1 == 1,
         };
         Some(())
+    }
+
+    #[cold]
+    fn unknown_variant(&mut self, owner: &str, name: &str) {
+        self.refuse(format_args!(
+            "{owner} writes the variant {name:?} and does not read it: if it is renamed one way, \
+             give it that name as an alias"
+        ));
     }
 
     /// A type that was written for JSON may send a name, or a map from one.
@@ -205,7 +219,7 @@ impl<'a> Decoder<'a> {
 
     /// Takes the head of a struct that can be offered as a sequence, and gives the number of its fields.
     #[inline]
-    fn struct_as_sequence(&mut self, expected: &'static [&'static str]) -> Option<(usize, Fit)> {
+    fn struct_as_sequence(&mut self, expected: Expected) -> Option<(usize, Fit)> {
         if self.manner != Manner::Sequences {
             return None;
         }
@@ -213,7 +227,8 @@ impl<'a> Decoder<'a> {
         let count = Table::in_place(&mut self.table)
             .shape(number, &self.input)?
             .len();
-        let fit = Some(self.table().fit(number, expected)).filter(|fit| *fit != Fit::ByName)?;
+        let fit = Some(self.table().fit(number, expected))
+            .filter(|fit| matches!(fit, Fit::Same | Fit::ByPlace))?;
         self.input.shape(STRUCT)?;
         self.next_manner = Some(Manner::Maps);
         Some((count, fit))
@@ -222,20 +237,44 @@ impl<'a> Decoder<'a> {
     #[inline(never)]
     fn struct_as_map<V: Visitor<'a>>(
         &mut self,
-        expected: &'static [&'static str],
+        expected: Expected,
         visitor: V,
     ) -> Result<V::Value> {
-        let Some(number) = (self.input.shape(STRUCT)).or_else(|| self.input.shape(SPARSE)) else {
+        let is_sparse = self.input.peek() == Some(SPARSE);
+        let Some(number) = self.input.shape(if is_sparse { SPARSE } else { STRUCT }) else {
             return self.describe(visitor);
         };
         let names = self.shape(number)?;
-        let mut renamed = None;
-        if self.manner < Manner::MapsAsSent && self.table().fit(number, expected) == Fit::ByPlace {
-            self.next_manner.get_or_insert(Manner::MapsAsSent);
-            // With aliases among them, the expected names say nothing of places.
-            renamed = Some(expected).filter(|_| expected.len() == names.len());
+        let fit = self.table().fit(number, expected);
+        if self.manner == Manner::MapsAsSent || matches!(fit, Fit::Same | Fit::ByName) {
+            return Fields::visit(self, names, None, visitor);
         }
-        Fields::visit(self, names, renamed, visitor)
+        // With aliases among them, the expected names say nothing of places.
+        let renamed = Some(expected.1).filter(|all| all.len() == names.len());
+        let as_sequence = self.manner == Manner::Sequences && !is_sparse;
+        let value = if as_sequence {
+            self.next_manner = Some(Manner::Maps);
+            Items::visit(self, names.len(), true, visitor)?
+        } else {
+            self.next_manner.get_or_insert(Manner::MapsAsSent);
+            Fields::visit(self, names.clone(), renamed, visitor)?
+        };
+        // Had the values not fitted those places, the next manner would have gone by their names.
+        if fit == Fit::Doubtful && (as_sequence || renamed.is_some()) {
+            return Err(self.doubt(names, expected));
+        }
+        Ok(value)
+    }
+
+    #[cold]
+    fn doubt(&mut self, names: Range<usize>, (owner, expected): Expected) -> Problem {
+        let mut unread = self.table().names[names].to_vec();
+        unread.retain(|name| !expected.iter().any(|other| are_alike(name, other)));
+        self.refuse(format_args!(
+            "{owner} writes {unread:?} where it reads other fields, so a value could land in the \
+             wrong one: give a field that is renamed one way its written name as an alias, or skip \
+             a field both ways"
+        ))
     }
 
     /// Offers a map as its pairs, and a struct as its fields' values.
@@ -306,6 +345,13 @@ impl<'a> Decoder<'a> {
     }
 }
 
+/// Whether this is the readable form of an address like `[::1%3]:4`, whose compact form has no scope.
+#[inline(never)]
+fn is_scoped_address(readable: &[u8]) -> bool {
+    let text = Input(Cell::new(readable)).str();
+    text.is_some_and(|text| text.contains('%') && text.parse::<SocketAddrV6>().is_ok())
+}
+
 #[cold]
 pub(super) fn unread(count: usize) -> Problem {
     Problem::new(format_args!("it has {count} items too many"))
@@ -370,11 +416,16 @@ impl<'a> de::Deserializer<'a> for &mut Decoder<'a> {
     described!(deserialize_u128 deserialize_i128 deserialize_char);
     described!(deserialize_identifier deserialize_ignored_any);
 
-    /// Whoever asks is given the compact form.
+    /// Whoever asks is given the compact form, unless that has lost something.
     #[inline]
     fn is_human_readable(&self) -> bool {
         let ahead = Input(self.input.0.clone());
-        if ahead.mark(BOTH) && ahead.bytes(BYTES).is_some() {
+        if ahead.mark(BOTH)
+            && let Some(readable) = ahead.bytes(BYTES)
+        {
+            if matches!(readable, [_, _, b'[', ..]) && is_scoped_address(readable) {
+                return true;
+            }
             self.input.0.set(ahead.0.get());
         }
         false
@@ -471,24 +522,24 @@ impl<'a> de::Deserializer<'a> for &mut Decoder<'a> {
     #[inline]
     fn deserialize_struct<V: Visitor<'a>>(
         self,
-        _: &str,
+        name: &'static str,
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        match self.struct_as_sequence(fields) {
+        match self.struct_as_sequence((name, fields)) {
             Some((count, fit)) => Items::visit(self, count, fit == Fit::ByPlace, visitor),
-            None => self.struct_as_map(fields, visitor),
+            None => self.struct_as_map((name, fields), visitor),
         }
     }
 
     #[inline]
     fn deserialize_enum<V: Visitor<'a>>(
         self,
-        _: &str,
+        name: &'static str,
         names: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        if self.open_variant(names).is_none() {
+        if self.open_variant((name, names)).is_none() {
             return self.describe(visitor);
         }
         visitor.visit_enum(self)

@@ -103,8 +103,14 @@ impl<'a> Encoder<'a> {
     }
 
     #[inline]
-    fn variant(&mut self, index: u32, name: &'static str, has_value: bool) -> Result<()> {
-        let path = self.seen().step(Path::variant(index), name);
+    fn variant(
+        &mut self,
+        owner: &'static str,
+        index: u32,
+        name: &'static str,
+        has_value: bool,
+    ) -> Result<()> {
+        let path = self.seen().variant(owner, index, name);
         let shape = self.seen().number(path)?;
         self.head(VARIANT, u64::from(shape) << 1 | u64::from(has_value));
         Ok(())
@@ -243,19 +249,24 @@ impl<'e, 'a> ser::Serializer for &'e mut Encoder<'a> {
     }
 
     #[inline]
-    fn serialize_unit_variant(self, _: &str, index: u32, name: &'static str) -> Result<()> {
-        self.variant(index, name, false)
+    fn serialize_unit_variant(
+        self,
+        owner: &'static str,
+        index: u32,
+        name: &'static str,
+    ) -> Result<()> {
+        self.variant(owner, index, name, false)
     }
 
     #[inline]
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
         self,
-        _: &str,
+        owner: &'static str,
         index: u32,
         name: &'static str,
         value: &T,
     ) -> Result<()> {
-        self.variant(index, name, true)?;
+        self.variant(owner, index, name, true)?;
         self.value(value)
     }
 
@@ -278,12 +289,12 @@ impl<'e, 'a> ser::Serializer for &'e mut Encoder<'a> {
     #[inline]
     fn serialize_tuple_variant(
         self,
-        _: &str,
+        owner: &'static str,
         index: u32,
         name: &'static str,
         len: usize,
     ) -> Result<Items<'e, 'a>> {
-        self.variant(index, name, true)?;
+        self.variant(owner, index, name, true)?;
         Ok(self.items(SEQ, Some(len)))
     }
 
@@ -306,13 +317,13 @@ impl<'e, 'a> ser::Serializer for &'e mut Encoder<'a> {
     #[inline]
     fn serialize_struct_variant(
         self,
-        _: &str,
+        owner: &'static str,
         index: u32,
         name: &'static str,
         len: usize,
     ) -> Result<Fields<'e, 'a>> {
-        self.variant(index, name, true)?;
-        self.serialize_struct(name, len)
+        self.variant(owner, index, name, true)?;
+        self.serialize_struct(owner, len)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The names in a value. A shape is the names of a struct's fields, or the name and index of a variant.
 //!
 //! ```text
-//! for each shape    U32 number, U32 index, SEQ of STR with the last name first
+//! for each shape    U32 number, U32 index, BYTES of its type's name, SEQ of STR with the last name first
 //! four bytes        the size of all that
 //! ```
 //!
@@ -14,7 +14,7 @@ use std::ptr;
 use smallvec::SmallVec;
 
 use super::buffer::Buffer;
-use super::format::{Input, Problem, Result, SEQ, STR, U32, put_head};
+use super::format::{BYTES, Input, Problem, Result, SEQ, STR, U32, put_head};
 
 /// One byte of input can stand for a name, so this bounds how much larger its value can be.
 const MAX_NAME: usize = 256;
@@ -32,13 +32,15 @@ impl Path {
     pub(super) const STRUCTS: Self = Self(2 << 32);
 
     #[inline]
-    pub(super) fn variant(index: u32) -> Self {
+    fn variant(index: u32) -> Self {
         Self(1 << 32 | u64::from(index))
     }
 }
 
 struct Node {
     name: &'static str,
+    /// The name of the struct or enum that it is part of.
+    owner: &'static str,
     parent: Path,
     /// The next in its bucket.
     next: u32,
@@ -72,23 +74,38 @@ impl Seen {
 
     #[inline]
     pub(super) fn step(&mut self, parent: Path, name: &'static str) -> Path {
+        self.find(parent, name, None)
+    }
+
+    #[inline]
+    pub(super) fn variant(&mut self, owner: &'static str, index: u32, name: &'static str) -> Path {
+        self.find(Path::variant(index), name, Some(owner))
+    }
+
+    #[inline(always)]
+    fn find(&mut self, parent: Path, name: &'static str, owner: Option<&'static str>) -> Path {
         let mut at = self.buckets[Self::bucket(name)];
         let nodes = self.nodes.as_slice();
         while let Some(node) = nodes.get(at as usize) {
-            if ptr::eq(node.name, name) && node.parent == parent {
+            if ptr::eq(node.name, name)
+                && node.parent == parent
+                && owner.is_none_or(|it| ptr::eq(node.owner, it))
+            {
                 return Path(at.into());
             }
             at = node.next;
         }
-        self.add(parent, name)
+        self.add(parent, name, owner)
     }
 
     #[inline(never)]
-    fn add(&mut self, parent: Path, name: &'static str) -> Path {
+    fn add(&mut self, parent: Path, name: &'static str, owner: Option<&'static str>) -> Path {
+        let inherited = self.nodes.get(parent.0 as usize).map(|node| node.owner);
         let at = self.nodes.len() as u32;
         let next = std::mem::replace(&mut self.buckets[Self::bucket(name)], at);
         self.nodes.push(Node {
             name,
+            owner: owner.or(inherited).unwrap_or(name),
             parent,
             next,
             shape: None,
@@ -128,6 +145,8 @@ impl Seen {
             }
             put_head(out, U32, shape.into());
             put_head(out, U32, (last.parent.0 as u32).into());
+            put_head(out, BYTES, last.owner.len() as u64);
+            out.put(last.owner.as_bytes());
             put_head(out, SEQ, count as u64);
             for node in path() {
                 if node.name.len() > MAX_NAME {
@@ -151,6 +170,9 @@ fn too_many() -> Problem {
     ))
 }
 
+/// The name of a type, and those of its fields or variants.
+pub(super) type Expected = (&'static str, &'static [&'static str]);
+
 /// How the names that were sent relate to those that a type expects.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Fit {
@@ -158,24 +180,31 @@ pub(super) enum Fit {
     /// One side has all the other's names, as when a field is skipped one way or has an alias.
     #[default]
     ByName,
-    /// Each side has names of its own, in places that correspond: the fields seem to be renamed.
+    /// The names differ as `rename_all` makes them, or are those of another type.
     ByPlace,
+    /// Each side has names of its own, in places that correspond. Within one type, a field that is
+    /// renamed one way looks just like two that are skipped in opposite ways.
+    Doubtful,
 }
 
 #[derive(Default)]
-struct Shape {
+struct Shape<'a> {
+    /// The name of the type that sent it.
+    owner: &'a [u8],
     names: Range<usize>,
     /// Of a variant.
     index: u32,
     /// The names that it was last compared with.
     expected: Option<&'static [&'static str]>,
     fit: Fit,
+    /// How those names spell a variant, if they have it.
+    spelling: Option<&'static str>,
 }
 
 /// The shapes that the decoder was sent.
 pub(super) struct Table<'a> {
     pub(super) names: SmallVec<[&'a str; 16]>,
-    shapes: SmallVec<[Shape; 4]>,
+    shapes: SmallVec<[Shape<'a>; 4]>,
 }
 
 impl<'a> Table<'a> {
@@ -206,7 +235,7 @@ impl<'a> Table<'a> {
         let table = Input(Cell::new(table));
         while table.len() > 0 {
             let (number, index) = (table.unsigned::<u16>(U32)?, table.unsigned(U32)?);
-            let start = self.names.len();
+            let (owner, start) = (table.bytes(BYTES)?, self.names.len());
             for _ in 0..table.count(SEQ).filter(|count| *count <= MAX_FIELDS)? {
                 (self.names).push(table.str().filter(|name| name.len() <= MAX_NAME)?);
             }
@@ -215,8 +244,8 @@ impl<'a> Table<'a> {
             while self.shapes.len() <= number {
                 self.shapes.push(Shape::default());
             }
-            (self.shapes[number].names, self.shapes[number].index) =
-                (start..self.names.len(), index);
+            let shape = &mut self.shapes[number];
+            (shape.names, shape.index, shape.owner) = (start..self.names.len(), index, owner);
         }
         input.0.set(value);
         Some(())
@@ -234,36 +263,54 @@ impl<'a> Table<'a> {
     /// Compares a shape that [`shape`](Self::shape) has found with the names of a struct's fields, among
     /// which serde lists their aliases.
     #[inline]
-    pub(super) fn fit(&mut self, number: usize, expected: &'static [&'static str]) -> Fit {
+    pub(super) fn fit(&mut self, number: usize, (owner, expected): Expected) -> Fit {
         let shape = &mut self.shapes[number];
         if !shape.expected.is_some_and(|last| ptr::eq(last, expected)) {
             shape.expected = Some(expected);
             shape.fit = compare(&self.names[shape.names.clone()], expected);
         }
-        shape.fit
+        match shape.fit {
+            Fit::Doubtful if shape.owner != owner.as_bytes() => Fit::ByPlace,
+            fit => fit,
+        }
     }
 
-    /// A variant's name and index, and whether the name is among those `expected`.
+    /// A variant's name, its index, and whether it goes by name, by place or neither.
     #[inline]
     pub(super) fn variant(
         &mut self,
         number: usize,
         input: &Input<'a>,
-        expected: &'static [&'static str],
-    ) -> Option<(&'a str, u32, bool)> {
+        (owner, expected): Expected,
+    ) -> Option<(&'a str, u32, Fit)> {
         let at = Some(self.shape(number, input)?)
             .filter(|names| names.len() == 1)?
             .start;
         let (name, shape) = (self.names[at], &mut self.shapes[number]);
         if !shape.expected.is_some_and(|last| ptr::eq(last, expected)) {
-            shape.expected = Some(expected);
-            shape.fit = if expected.contains(&name) {
-                Fit::ByName
-            } else {
-                Fit::ByPlace
-            };
+            shape.look_up(name, expected);
         }
-        Some((name, shape.index, shape.fit != Fit::ByPlace))
+        let (name, fit) = match shape.spelling {
+            _ if shape.fit == Fit::ByName => (name, Fit::ByName),
+            _ if shape.owner != owner.as_bytes() => (name, Fit::ByPlace),
+            Some(spelling) => (spelling, Fit::ByName),
+            None => (name, Fit::Doubtful),
+        };
+        Some((name, shape.index, fit))
+    }
+}
+
+impl Shape<'_> {
+    #[inline(never)]
+    fn look_up(&mut self, variant: &str, expected: &'static [&'static str]) {
+        self.expected = Some(expected);
+        if expected.contains(&variant) {
+            self.fit = Fit::ByName;
+            return;
+        }
+        let mut alike = expected.iter().filter(|name| are_alike(variant, name));
+        self.spelling = alike.next().copied().filter(|_| alike.next().is_none());
+        self.fit = Fit::ByPlace;
     }
 }
 
@@ -278,6 +325,21 @@ fn compare(sent: &[&str], expected: &[&str]) -> Fit {
     let has_moved = |(name, there): (&&str, &&str)| name != there && expected.contains(name);
     match sent.len() == expected.len() && sent.iter().zip(expected).any(has_moved) {
         true => Fit::ByName,
-        false => Fit::ByPlace,
+        false if is_respelled(sent, expected) => Fit::ByPlace,
+        false => Fit::Doubtful,
     }
+}
+
+fn is_respelled(sent: &[&str], expected: &[&str]) -> bool {
+    let mut rest = expected.iter();
+    (sent.iter()).all(|name| rest.any(|other| are_alike(name, other)))
+}
+
+/// Whether two names differ only in case and in what parts their words.
+pub(super) fn are_alike(one: &str, other: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = u8> {
+        let kept = |&(at, byte): &(usize, u8)| at == 0 || !matches!(byte, b'_' | b'-');
+        (name.bytes().enumerate().filter(kept)).map(|(_, byte)| byte.to_ascii_lowercase())
+    }
+    letters(one).eq(letters(other))
 }

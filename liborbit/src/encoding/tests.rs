@@ -312,3 +312,45 @@ fn damaged_bytes_are_refused_or_give_a_value_that_is_stable() {
         }
     }
 }
+
+#[test]
+fn value_never_lands_in_another_field_or_variant_of_its_own_type() {
+    types! {
+        struct Both { #[serde(skip_deserializing)] computed: u8, #[serde(skip_serializing, default)] secret: u8 }
+        struct Aliased { #[serde(skip_deserializing)] computed: u8, #[serde(skip_serializing, default, alias = "old")] secret: u8 }
+        struct Unlike { #[serde(skip_deserializing)] computed: u8, #[serde(skip_serializing, default)] secret: String }
+        struct Cured { #[serde(rename(serialize = "out"), alias = "out")] a: u8 }
+        enum Inner { Only { #[serde(skip_deserializing)] computed: u8, #[serde(skip_serializing, default)] secret: u8 } }
+        #[serde(rename_all(serialize = "kebab-case"))]
+        enum State { #[serde(skip_deserializing)] Local, FirstOne, Second }
+    }
+    fn refused<T: Serialize + DeserializeOwned + Debug>(value: T, name: &str) {
+        let error = received::<T>(&value).unwrap_err().to_string();
+        assert!(error.contains(name) && error.contains("alias"), "{error}");
+    }
+    let (computed, secret) = (7, 0);
+    refused(Both { computed, secret }, "computed");
+    refused(vec![Aliased { computed, secret }], "computed");
+    refused(Inner::Only { computed, secret }, "computed");
+    refused(State::Local, "local");
+    let unlike = |computed| Unlike {
+        computed,
+        secret: String::new(),
+    };
+    assert_eq!(received::<Unlike>(&unlike(7)).unwrap(), unlike(0));
+    round_trip(Cured { a: 1 });
+    assert_eq!(
+        received::<State>(&State::FirstOne).unwrap(),
+        State::FirstOne
+    );
+}
+
+#[test]
+fn socket_address_keeps_its_scope() {
+    round_trip("[::1%3]:4".parse::<SocketAddr>().unwrap());
+    round_trip(
+        "[fe80::1%70000]:4"
+            .parse::<std::net::SocketAddrV6>()
+            .unwrap(),
+    );
+}

@@ -262,7 +262,7 @@ fn every_way_to_nest_is_limited_and_goes_as_deep_as_postcard_does_in_half_a_mebi
 fn table(shapes: &[&[&str]]) -> Vec<u8> {
     let mut bytes = Vec::new();
     for (number, names) in (0..).zip(shapes) {
-        bytes.extend([U32 | number, U32 | number, SEQ | names.len() as u8]);
+        bytes.extend([U32 | number, U32 | number, BYTES, SEQ | names.len() as u8]);
         for name in *names {
             bytes.extend([&[STR | name.len() as u8], name.as_bytes()].concat());
         }
