@@ -5,6 +5,9 @@ use std::{io, sync::Arc, time::Duration};
 use crate::TaskError;
 use crate::{Backtrace, Crash, crash::Refusals, guest::Refusal};
 
+const ALL_WAITING: &str = " while every thread was waiting. The host's threads do not run in an \
+    orbit, so work that is handed to a pool or runtime of the host's is never done";
+
 /// The result of an operation on an orbit.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -22,13 +25,16 @@ pub enum Error {
 
     /// The call ran past its deadline and was stopped.
     #[error(
-        "the call ran past its deadline of {limit:?}{}\n{backtrace}",
+        "the call ran past its deadline of {limit:?}{}{}\n{backtrace}",
+        if *all_waiting { ALL_WAITING } else { "" },
         Refusals(refusals)
     )]
     #[non_exhaustive]
     TimedOut {
         /// The deadline.
         limit: Duration,
+        /// Whether every thread of the task was in a system call that waits.
+        all_waiting: bool,
         /// Where the task was.
         backtrace: Arc<Backtrace>,
         /// As [`Crash::refusals`].

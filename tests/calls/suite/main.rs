@@ -16,6 +16,7 @@ mod snapshots;
 mod tasks;
 mod threads;
 mod updates;
+mod waits;
 mod writes;
 
 use std::io::{self, PipeReader, PipeWriter, Write};

@@ -35,15 +35,22 @@ impl Runner<'_> {
             Ending::Stopped(Stop::Deadline(limit)) => {
                 return Error::TimedOut {
                     limit,
+                    all_waiting: self.process.threads().all_wait(),
                     backtrace: Arc::new(self.machine.backtrace()),
                     refusals,
                 };
             }
-            Ending::Stopped(Stop::MemoryLimit) => (
-                Cause::MemoryLimit,
-                None,
-                format!("the limit is {memory_limit} bytes"),
-            ),
+            Ending::Stopped(Stop::MemoryLimit) => {
+                let mut message = format!("the limit is {memory_limit} bytes");
+                if let threads @ 2.. = self.process.threads().others() + 1 {
+                    message += &format!(
+                        ". The task has {threads} threads, and each new one's stack counts in full, \
+                         by default 8 MiB in C and 2 MiB in Rust: start fewer, give them smaller \
+                         stacks, or raise the limit"
+                    );
+                }
+                (Cause::MemoryLimit, None, message)
+            }
             Ending::Stopped(Stop::Flaw(flaw)) => (Cause::Corruption, None, flaw.to_owned()),
             Ending::PanicHookLocked => (Cause::Deadlock, None, String::new()),
             Ending::Crashed {

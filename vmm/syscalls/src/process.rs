@@ -112,8 +112,10 @@ impl Process {
     /// Takes back an inherited or granted descriptor, with the task's duplicates of it. A file
     /// that the task itself opened under this number stays.
     pub fn remove(&mut self, fd: RawFd) {
-        self.table.revoke(fd);
-        self.threads.release_files();
+        let revoked = self.table.revoke(fd);
+        self.threads.release_files(|number, file| {
+            number == fd || revoked.as_ref().is_some_and(|it| Arc::ptr_eq(it, file))
+        });
     }
 
     /// Carries out one system call. See the [crate] for what the calling thread must do.
@@ -130,6 +132,13 @@ impl Process {
         .dispatch(number, args);
         let moved_nothing = self.threads.current().progress.bytes == moved;
         (self.threads).set_fruitless(result == Err(Failure::Stopped) && moved_nothing);
+        // After an exit, another thread is the current one.
+        if !matches!(
+            result,
+            Err(Failure::Blocked | Failure::Stopped | Failure::Exited)
+        ) {
+            self.threads.current_mut().progress.files.clear();
+        }
         self.unsupported = (result == Err(Failure::Unsupported)).then_some(number);
         let mut why = self.table.refused.take().filter(|_| result.is_err());
         if result == Err(Failure::Unsupported) {

@@ -65,7 +65,14 @@ impl Refusal {
                 | Sysno::execveat,
                 libc::EPERM,
             ) => "a task cannot start a process; start it in the host, and grant a pipe to it",
-            (Sysno::kill | Sysno::tkill | Sysno::tgkill, libc::EPERM) => {
+            (
+                Sysno::kill
+                | Sysno::tkill
+                | Sysno::tgkill
+                | Sysno::rt_sigqueueinfo
+                | Sysno::rt_tgsigqueueinfo,
+                libc::EPERM,
+            ) => {
                 "a task can signal only itself; return a result or push an update, and have the \
                  host send the signal"
             }

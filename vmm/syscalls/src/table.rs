@@ -307,14 +307,14 @@ impl Table {
     }
 
     /// Takes back an inherited or granted descriptor, with the task's duplicates of it.
-    pub(crate) fn revoke(&mut self, fd: RawFd) {
-        if let Some(revoked) = self.inherited.get(&fd).cloned() {
-            self.remove(fd);
-            self.opened
-                .retain(|_, slot| !Arc::ptr_eq(&slot.description, &revoked));
-            self.aliases.retain(|fd, _| self.opened.contains_key(fd));
-            self.terms.revoked.insert(fd, revoked.stat.identity());
-        }
+    pub(crate) fn revoke(&mut self, fd: RawFd) -> Option<Arc<Description>> {
+        let revoked = self.inherited.get(&fd).cloned()?;
+        self.remove(fd);
+        self.opened
+            .retain(|_, slot| !Arc::ptr_eq(&slot.description, &revoked));
+        self.aliases.retain(|fd, _| self.opened.contains_key(fd));
+        self.terms.revoked.insert(fd, revoked.stat.identity());
+        Some(revoked)
     }
 
     pub(crate) fn close(&mut self, fd: RawFd) -> Result<usize, Errno> {

@@ -133,7 +133,7 @@ impl Call<'_> {
     }
 
     pub(super) fn fcntl(&mut self, fd: i32, command: i32, argument: u64) -> Result {
-        let file = self.process.table.get(fd)?;
+        let file = self.hold(fd, None)?;
         match command {
             libc::F_DUPFD => self.duplicate(fd, int(argument), false),
             libc::F_DUPFD_CLOEXEC => self.duplicate(fd, int(argument), true),
@@ -177,7 +177,7 @@ impl Call<'_> {
     }
 
     pub(super) fn flock(&mut self, fd: i32, operation: i32) -> Result {
-        let file = self.process.table.get(fd)?;
+        let file = self.hold(fd, None)?;
         self.guest
             .retry(|| kernel::flock(file.unshared_fd()?, operation))
     }

@@ -66,14 +66,14 @@ impl Call<'_> {
         (into, room): (u64, i32),
         wait: Option<Duration>,
     ) -> Result {
-        let epoll = self.process.table.get(fd)?;
+        let epoll = self.hold(fd, None)?;
         let room = usize::try_from(room).map_err(|_| Errno::EINVAL)?;
         let mut events = vec![Event::new_zeroed(); room.min(MAX_EVENTS)];
         loop {
             let (host, buffer) = (epoll.unshared_fd()?, events.as_mut_ptr());
             // SAFETY: the length is that of `events`.
             let count = unsafe { syscall!(Sysno::epoll_wait, host, buffer, events.len(), 0) }?;
-            if count > 0 || wait == Some(Duration::ZERO) || !self.wait_for_input(fd, wait)? {
+            if count > 0 || wait == Some(Duration::ZERO) || !self.wait_for_input(&epoll, wait)? {
                 self.guest
                     .put(into, events.get(..count).ok_or(Errno::EIO)?)?;
                 return Ok(count);

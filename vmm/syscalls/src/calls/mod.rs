@@ -2,6 +2,7 @@
 
 mod descriptors;
 mod events;
+mod fifo;
 mod files;
 mod futex;
 mod identity;
@@ -9,6 +10,7 @@ mod limits;
 mod names;
 mod open;
 mod poll;
+mod scheduling;
 mod signals;
 mod sockets;
 mod threads;
@@ -216,6 +218,15 @@ impl Call<'_> {
             Sysno::sysinfo => self.sysinfo(a),
             Sysno::getcpu => self.cpu(a, b),
             Sysno::sched_getaffinity => self.affinity(int(a), b as u32, c),
+            Sysno::sched_getscheduler => self.policy(int(a)),
+            Sysno::sched_getparam => self.priority(int(a), b),
+            Sysno::sched_getattr => self.scheduling_attributes(int(a), b, c as u32, int(d)),
+            Sysno::sched_setscheduler => self.keep_scheduling(int(a), Some(int(b)), c),
+            Sysno::sched_setparam => self.keep_scheduling(int(a), None, b),
+            Sysno::sched_get_priority_min => Ok(scheduling::priorities(int(a))?[0]),
+            Sysno::sched_get_priority_max => Ok(scheduling::priorities(int(a))?[1]),
+            Sysno::getpriority => self.niceness(a as u32, int(b)),
+            Sysno::setpriority => self.keep_niceness(a as u32, int(b), int(c)),
             Sysno::getrusage => self.usage(int(a), b),
             Sysno::getrlimit => self.limit(a as u32, 0, b),
             Sysno::setrlimit => self.limit(a as u32, b, 0),
@@ -235,13 +246,16 @@ impl Call<'_> {
             Sysno::rt_sigprocmask => self.signal_mask(int(a), b, c, d),
             Sysno::rt_sigpending => self.pending_signals(a, b),
             Sysno::sigaltstack => self.signal_stack(a, b),
-            Sysno::kill if self.process.has_pid(int(a)) => {
+            // What is queued with a signal is only for a handler.
+            Sysno::kill | Sysno::rt_sigqueueinfo if self.process.has_pid(int(a)) => {
                 self.raise(self.process.threads.current().id, int(b))
             }
             Sysno::tkill => self.raise(int(a), int(b)),
-            Sysno::tgkill if self.process.has_pid(int(a)) => self.raise(int(b), int(c)),
-            Sysno::kill => self.raise(0, int(b)),
-            Sysno::tgkill => self.raise(0, int(c)),
+            Sysno::tgkill | Sysno::rt_tgsigqueueinfo if self.process.has_pid(int(a)) => {
+                self.raise(int(b), int(c))
+            }
+            Sysno::kill | Sysno::rt_sigqueueinfo => self.raise(0, int(b)),
+            Sysno::tgkill | Sysno::rt_tgsigqueueinfo => self.raise(0, int(c)),
             Sysno::exit_group => Err(Failure::Ended(End::Exit(int(a)))),
             // Not EAGAIN, on which callers try again.
             Sysno::fork | Sysno::vfork | Sysno::execve | Sysno::execveat => fail(Errno::EPERM),

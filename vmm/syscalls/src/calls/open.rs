@@ -8,7 +8,7 @@ use std::sync::Arc;
 use libc::{O_ACCMODE, O_CLOEXEC, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_PATH, O_TMPFILE};
 use syscalls::{Errno, Sysno};
 
-use super::Call;
+use super::{Call, fifo};
 use crate::description::{Description, Owner};
 use crate::outcome::{Result, fail};
 use crate::place::{Place, Route};
@@ -66,9 +66,14 @@ impl Call<'_> {
     }
 
     pub(super) fn open(&mut self, at: i32, path: u64, flags: i32, mode: u32) -> Result {
-        let place = self.place(at, path)?;
-        self.process.table.check_room(1)?;
-        let file = self.open_place(place, flags, mode)?;
+        let file = if let Some(reader) = self.progress().fifo.take() {
+            self.process.table.check_room(1)?;
+            self.await_writer(reader)?
+        } else {
+            let place = self.place(at, path)?;
+            self.process.table.check_room(1)?;
+            self.open_place(place, flags, mode)?
+        };
         Ok(self.process.table.add(file, 0, flags & O_CLOEXEC != 0)?)
     }
 
@@ -78,7 +83,7 @@ impl Call<'_> {
         self.guest.retry(|| kernel::truncate(file.fd()?, len))
     }
 
-    fn check_open(&mut self, file: &Description, flags: i32) -> Result<()> {
+    pub(super) fn check_open(&mut self, file: &Description, flags: i32) -> Result<()> {
         guard::check_open(file.fd()?, &file.stat, flags)
             .or_else(|errno| self.refuse(refusal::GUARDED_FILE, errno))
     }
@@ -114,13 +119,16 @@ impl Call<'_> {
             }
         }
         let creates = temporary || (flags & O_CREAT != 0 && matches!(found, Err(Errno::ENOENT)));
-        drop(found);
+        let meets = found.is_ok_and(|found| fifo::waits(&found, flags)) && self.has_company();
         let (mode, withheld) = self.creation_mode(mode);
         let mode = if temporary || flags & O_CREAT != 0 {
             mode
         } else {
             0
         };
+        if meets {
+            return self.open_fifo(&place, flags, mode);
+        }
         let file = Description::new(self.guest.retry(|| place.open(flags, mode))?, Owner::Task)?;
         drop(plugs);
         self.check_open(&file, flags)?;

@@ -1,5 +1,6 @@
 //! Waiting for descriptors. `select` is built on `poll`, so the host's numbers may be any size.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLPRI};
@@ -7,6 +8,7 @@ use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{Call, time};
+use crate::description::Description;
 use crate::outcome::{Result, WAITS_FOR_NOTHING, fail};
 use crate::raw::syscall;
 use crate::threads::Wait;
@@ -37,7 +39,7 @@ impl Call<'_> {
         }
         let mut watches = vec![Watch::new_zeroed(); count as usize];
         self.guest.copy_in(address, watches.as_mut_bytes())?;
-        self.watch(&mut watches, wait, true)?;
+        self.watch(&mut watches, wait)?;
         self.guest.put(address, watches.as_slice())?;
         Ok(watches.iter().filter(|watch| watch.ready != 0).count())
     }
@@ -74,7 +76,7 @@ impl Call<'_> {
             }
         }
         let ready = loop {
-            self.watch(&mut watches, wait, true)?;
+            self.watch(&mut watches, wait)?;
             let ready: Vec<_> = (watches.iter().zip(&origins))
                 .filter_map(|(watch, &(set, fd))| {
                     (watch.ready & SETS[set].1 != 0).then_some((set, fd))
@@ -103,14 +105,18 @@ impl Call<'_> {
         Ok(ready.len())
     }
 
-    /// Waits until `fd` can be read. False if the time passed first.
-    pub(super) fn wait_for_input(&mut self, fd: i32, wait: Option<Duration>) -> Result<bool> {
+    /// Waits until `file` can be read. False if the time passed first.
+    pub(super) fn wait_for_input(
+        &mut self,
+        file: &Arc<Description>,
+        wait: Option<Duration>,
+    ) -> Result<bool> {
         let mut watches = [Watch {
-            fd,
+            fd: 0,
             wanted: POLLIN,
             ready: 0,
         }];
-        self.watch(&mut watches, wait, false)?;
+        self.watch_files(&mut watches, vec![Some(Arc::clone(file))], wait, false)?;
         match watches[0].ready {
             POLLNVAL => fail(Errno::EBADF),
             ready => Ok(ready != 0),
@@ -118,12 +124,22 @@ impl Call<'_> {
     }
 
     /// Fills in what is ready, for the task's descriptor numbers. `wait` runs from the call's start.
-    /// `busy` is as in [`Wait`].
-    fn watch(&mut self, watches: &mut [Watch], wait: Option<Duration>, busy: bool) -> Result<()> {
-        let (mut until, has_company) = (self.deadline(wait), self.has_company());
+    fn watch(&mut self, watches: &mut [Watch], wait: Option<Duration>) -> Result<()> {
         let table = &self.process.table;
+        let files = watches.iter().map(|watch| table.find(watch.fd)).collect();
+        self.watch_files(watches, files, wait, true)
+    }
+
+    /// The same, with the file behind each number. `busy` is as in [`Wait`].
+    fn watch_files(
+        &mut self,
+        watches: &mut [Watch],
+        files: Vec<Option<Arc<Description>>>,
+        wait: Option<Duration>,
+        busy: bool,
+    ) -> Result<()> {
+        let (mut until, has_company) = (self.deadline(wait), self.has_company());
         let mut host = watches.to_vec();
-        let files: Vec<_> = watches.iter().map(|watch| table.find(watch.fd)).collect();
         for (watch, file) in watches.iter_mut().zip(&files) {
             watch.ready = if watch.fd >= 0 && file.is_none() {
                 POLLNVAL

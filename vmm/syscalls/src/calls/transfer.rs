@@ -4,6 +4,7 @@
 //! invisible to the task: a transfer is short only where it would be short in a process.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use syscalls::{Errno, Sysno};
 use zerocopy::IntoBytes;
@@ -13,7 +14,7 @@ use crate::description::Description;
 use crate::guest::check_range;
 use crate::outcome::{Failure, Result, fail};
 use crate::raw::{interruptibly, syscall};
-use crate::{Access, guard};
+use crate::{Access, guard, kernel};
 
 /// Small enough that its pages always fit in one vector.
 const SLICE: usize = 2 << 20;
@@ -21,6 +22,8 @@ const IOV_MAX: usize = 1024;
 /// The most that Linux moves in one call.
 const MAX_TRANSFER: usize = 0x7fff_f000;
 const LAST_WORDS: usize = 512;
+/// A peek goes no further than the end of a stream, or than urgent data.
+const PEEK_ENDS: i16 = libc::POLLRDHUP | libc::POLLPRI;
 
 /// How a call names its memory.
 #[derive(Clone, Copy)]
@@ -56,10 +59,20 @@ impl Ranges {
 pub(super) enum Persist {
     /// Never: another read could block.
     No,
+    /// Until a socket's low-water mark is reached, if the call may wait.
+    ToMark,
+    /// From the start again, until a TCP socket holds that much, or all that is asked for.
+    Peek { all: bool },
     /// If the step filled its slice. Anything less is the end of the file.
     WhileFull,
     /// If the step moved anything, since a signal may have cut it short.
     Yes,
+}
+
+/// Whether Linux would keep a reader of `socket` waiting that has `done` bytes and room for more.
+fn waits_for_more(socket: &Description, done: usize, wants_all: bool) -> Result<bool> {
+    Ok((wants_all || done < sockets::low_water(socket.fd()?))
+        && kernel::status_flags(socket.fd()?)? & libc::O_NONBLOCK == 0)
 }
 
 /// The result of a transfer that failed after moving `done` bytes.
@@ -110,10 +123,11 @@ impl Call<'_> {
         if access == Access::Read && fd == 2 && *self.moved_so_far() == 0 {
             self.note_last_words(&ranges);
         }
-        let file = self.process.table.get_for(fd, access)?;
+        let file = self.hold(fd, Some(access))?;
         let persist = match file.stat.format() {
             _ if access == Access::Read || guard::is_plain_device(&file.stat) => Persist::Yes,
             libc::S_IFREG | libc::S_IFBLK => Persist::WhileFull,
+            libc::S_IFSOCK if flags & libc::RWF_NOWAIT == 0 => Persist::ToMark,
             _ => Persist::No,
         };
         let call = if access == Access::Read {
@@ -136,6 +150,7 @@ impl Call<'_> {
                 // A terminal, or a pipe before Linux 6.4. A long write lasts until the turn ends.
                 Err(Errno::EOPNOTSUPP) if waiting::is_ready(&file, access)? => step(flags),
                 Err(Errno::EOPNOTSUPP) => Err(Errno::EAGAIN),
+                Err(Errno::EAGAIN) if waiting::is_shut(&file, access)? => step(flags),
                 result => result,
             }
         })
@@ -173,26 +188,54 @@ impl Call<'_> {
         let total = ranges.len();
         // Another thread may have changed the vector since the call was last made.
         let mut done = std::mem::take(self.moved_so_far()).min(total);
+        let mut is_over = false;
         loop {
             let len = SLICE.min(total - done);
             let step = |host: &[_]| interruptibly(|| step(host, done));
             match self.slice(ranges, (done, len), access, step) {
                 Ok(moved) => {
                     done += moved;
-                    let more = persist == Persist::Yes || (persist != Persist::No && moved == len);
-                    if moved == 0 || done >= total || !more {
+                    if moved == 0 || done >= total {
+                        return Ok(done);
+                    }
+                    let more = match (persist, socket) {
+                        (Persist::Yes, _) => true,
+                        (Persist::WhileFull, _) => moved == len,
+                        (Persist::ToMark, Some((socket, _))) => {
+                            waits_for_more(socket, done, false)?
+                        }
+                        (Persist::Peek { all }, Some((socket, shares))) if moved < len => {
+                            let until = self.deadline(sockets::time_limit(socket.fd()?, access));
+                            if is_over
+                                || until.is_some_and(|at| at <= Instant::now())
+                                || !waits_for_more(socket, done, all)?
+                            {
+                                return Ok(done);
+                            }
+                            // What came just before the end takes one more peek.
+                            (is_over, done) = (waiting::events(socket, PEEK_ENDS)? != 0, 0);
+                            if shares && !is_over {
+                                return self
+                                    .block_briefly(Some((Arc::clone(socket), PEEK_ENDS)), None);
+                            }
+                            self.guest.check_in()?;
+                            continue;
+                        }
+                        _ => false,
+                    };
+                    if !more {
                         return Ok(done);
                     }
                 }
                 Err(Failure::Errno(Errno::EINTR)) => {}
                 Err(failure) => {
+                    *self.moved_so_far() = done;
                     let failure = match file {
                         Some((file, true)) if failure == Errno::EAGAIN.into() => {
                             self.block_on::<()>(file, access).err().unwrap_or(failure)
                         }
                         _ => failure,
                     };
-                    *self.moved_so_far() = done;
                     return cut_short(done, failure);
                 }
             }
@@ -208,7 +251,7 @@ impl Call<'_> {
 
     /// Where a call that gives up notes the bytes that it has moved, for when it is repeated.
     fn moved_so_far(&mut self) -> &mut usize {
-        &mut self.process.threads.current_mut().progress.bytes
+        &mut self.progress().bytes
     }
 
     fn slice(
@@ -271,8 +314,8 @@ impl Call<'_> {
         to: (i32, u64),
         len: u64,
     ) -> Result {
-        let table = &self.process.table;
-        let (source, sink) = (table.get_for(from.0, Access::Write)?, table.get(to.0)?);
+        let source = self.hold(from.0, Some(Access::Write))?;
+        let sink = self.hold(to.0, None)?;
         let mut offsets = [
             self.guest.get_optional::<u64>(from.1)?,
             self.guest.get_optional(to.1)?,

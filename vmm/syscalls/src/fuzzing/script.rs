@@ -26,6 +26,7 @@ const SHAPES: &str = "\
     getcwd:bn sendto:dbnc0s sendmsg:dmc recvfrom:dbncbw recvmsg:dmc getsockname:dbw \
     getsockopt:dssbw poll:qss ppoll:qsw select:nwwww pselect6:nww0w nanosleep:w \
     clock_nanosleep:ssw futex:wssw clock_gettime:sb getgroups:nb sched_getaffinity:0nb \
+    sched_getparam:0b sched_getattr:0bn0 sched_setscheduler:0sw getpriority:ss \
     prlimit64:0s0b getrusage:sb rt_sigaction:swb8 rt_sigprocmask:swb8 sigaltstack:wb \
     socket:1k0 socket:1k0 socketpair:1k0b bind:daA bind:daA listen:ds connect:daA connect:daA \
     accept4:dbwo shutdown:ds setsockopt:d1Ows getsockopt:d1Obw sendto:dbncaA sendmmsg:dmsc \

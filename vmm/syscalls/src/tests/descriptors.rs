@@ -167,3 +167,16 @@ fn leaking_task_is_stopped_before_it_starves_the_host() {
         assert_eq!(count_descriptors(), before);
     });
 }
+
+#[test]
+fn revoking_a_grant_takes_it_from_a_call_that_waits_on_a_duplicate() {
+    let (mut task, (reader, _writer)) = (Task::new(), std::io::pipe().unwrap());
+    let granted = task.grant(&reader);
+    let (fd, into) = (ok!(task, dup, granted), task.room(8));
+    let other = task.process.threads.new_id().unwrap();
+    task.process.threads.add(other, 0, 0);
+    assert_eq!(outcome!(task, read, fd, into, 8), crate::Outcome::Blocked);
+    task.process.remove(granted);
+    task.process.threads.current_mut().repeats = true;
+    assert_eq!(call!(task, read, fd, into, 8), Err(libc::EBADF));
+}

@@ -8,8 +8,8 @@ use libc::*;
 
 use super::{CREATE, Task, alone};
 
-/// Makes `openat2` fail on this thread, as a container's seccomp profile may.
-fn refuse_openat2(errno: u32) {
+/// Makes `call` fail on this thread, as a container's seccomp profile may.
+pub(super) fn forbid(call: syscalls::Sysno, errno: u32) {
     let step = |code: u32, k, jf| sock_filter {
         code: code as u16,
         jt: 0,
@@ -18,11 +18,7 @@ fn refuse_openat2(errno: u32) {
     };
     let mut steps = [
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(
-            BPF_JMP | BPF_JEQ | BPF_K,
-            syscalls::Sysno::openat2 as u32,
-            1,
-        ),
+        step(BPF_JMP | BPF_JEQ | BPF_K, call as u32, 1),
         step(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | errno, 0),
         step(BPF_RET | BPF_K, SECCOMP_RET_ALLOW, 0),
     ];
@@ -48,7 +44,7 @@ fn with_and_without_openat2(check: fn()) {
     alone(|| {
         check();
         for errno in [EPERM, ENOSYS] {
-            refuse_openat2(errno.cast_unsigned());
+            forbid(syscalls::Sysno::openat2, errno.cast_unsigned());
             check();
         }
     });

@@ -129,3 +129,29 @@ fn machine_is_described_but_limits_cannot_be_set() {
     let len = ok!(task, sched_getaffinity, 0, 1024, into);
     assert_ne!(task.bytes(into, len)[cpu / 8] & 1 << (cpu % 8), 0);
 }
+
+#[test]
+fn scheduling_is_the_threads_own_and_under_a_filter_the_default() {
+    super::alone(|| {
+        let mut task = Task::new();
+        let into = task.room(48);
+        // SAFETY: no pointers.
+        assert_eq!(unsafe { setpriority(PRIO_PROCESS, 0, 19) }, 0);
+        for nice in [19, 0] {
+            let nice = if orbit_process::is_filtered() {
+                0
+            } else {
+                nice
+            };
+            assert_eq!(ok!(task, getpriority, 0, 0), 20 - nice);
+            ok!(task, sched_getattr, 0, into, 48, 0);
+            assert_eq!(task.get::<u32>(into + 16), nice as u32);
+            ok!(task, setpriority, 0, 0, nice);
+            assert_eq!(call!(task, setpriority, 0, 0, 5), Err(EPERM));
+            assert!(task.refusal().contains("cannot change"));
+            assert_eq!(call!(task, sched_setparam, 0, [100]), Err(EINVAL));
+            assert_eq!(call!(task, sched_getscheduler, 1), Err(EPERM));
+            super::paths::forbid(syscalls::Sysno::sched_getattr, EIO.cast_unsigned());
+        }
+    });
+}

@@ -12,6 +12,7 @@ mod tests;
 mod turns;
 
 use std::collections::BTreeSet;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -43,10 +44,14 @@ pub(crate) struct Wait {
 }
 
 /// What a system call has done so far, over all the times that it was made.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Progress {
     pub(crate) began: Option<Instant>,
     pub(crate) bytes: usize,
+    /// The files that it began with, by the task's numbers.
+    pub(crate) files: Vec<(RawFd, Arc<Description>)>,
+    /// The reading end of a FIFO, which has no number until a writer comes.
+    pub(crate) fifo: Option<Arc<Description>>,
 }
 
 #[derive(Debug)]
@@ -178,6 +183,11 @@ impl Threads {
     /// Whether any but the first has an alternate stack for signals.
     pub fn have_signal_stacks(&self) -> bool {
         (self.all[1..].iter()).any(|thread| thread.signals.alternate_stack().is_some())
+    }
+
+    /// Whether every thread is in a system call that waits.
+    pub fn all_wait(&self) -> bool {
+        (self.all.iter()).all(|thread| thread.wait().is_some() || thread.fruitless_turns > 0)
     }
 
     /// The name of the current thread.

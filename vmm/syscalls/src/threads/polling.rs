@@ -1,8 +1,11 @@
 //! The one wait that stands for those of all threads.
 
+use std::os::fd::RawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Resume, State, Threads};
+use crate::description::{Description, Owner};
 use crate::{kernel, raw};
 
 impl Threads {
@@ -19,9 +22,12 @@ impl Threads {
         }
     }
 
-    /// Has the threads that wait for files look them up again, so that no wait keeps one open.
-    pub(crate) fn release_files(&mut self) {
+    /// Has the threads that wait for files look them up again, so that none keeps one of the host's
+    /// open that `is_revoked`.
+    pub(crate) fn release_files(&mut self, is_revoked: impl Fn(RawFd, &Arc<Description>) -> bool) {
         for thread in &mut self.all {
+            (thread.progress.files)
+                .retain(|(fd, file)| file.owner == Owner::Task || !is_revoked(*fd, file));
             if thread.wait().is_some_and(|wait| !wait.files.is_empty()) {
                 thread.state = State::Ready(Resume::Repeat);
             }

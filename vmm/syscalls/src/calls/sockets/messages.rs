@@ -7,9 +7,10 @@ use syscalls::{Errno, Sysno};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::address::Address;
-use super::{Call, Value, socket_type};
+use super::{Call, Value, options, socket_type};
 use crate::Access;
 use crate::calls::transfer::{Buffers, Persist};
+use crate::calls::waiting;
 use crate::outcome::Result;
 use crate::raw::syscall;
 use crate::refusal::Why;
@@ -92,7 +93,7 @@ impl Call<'_> {
                 Err(_) => return Ok(index as usize),
             }
             // Part of a stream's message may be left, which the next must not overtake.
-            if socket_type(self.host_fd(fd)?)? == libc::SOCK_STREAM {
+            if socket_type(self.hold(fd, None)?.fd()?)? == libc::SOCK_STREAM {
                 return Ok(1);
             }
         }
@@ -156,15 +157,26 @@ impl Call<'_> {
         flags: i32,
         peer: &mut Value,
     ) -> Result<(usize, i32)> {
-        let socket = self.process.table.get_for(fd, access)?;
+        let socket = self.hold(fd, Some(access))?;
         if flags & !ALLOWED_FLAGS != 0 {
             return self.refuse(OTHER_FLAGS, Errno::EOPNOTSUPP);
         }
         let ranges = self.ranges(data)?;
+        let has = |wanted| flags & wanted == wanted;
+        // Urgent data is never waited for.
+        let as_it_is = has(libc::MSG_DONTWAIT) || access == Access::Write && has(libc::MSG_OOB);
         let wants_all = flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL
             && socket_type(socket.fd()?)? == libc::SOCK_STREAM;
         let persist = if access == Access::Read || wants_all {
             Persist::Yes
+        } else if as_it_is {
+            Persist::No
+        } else if !has(libc::MSG_PEEK) {
+            Persist::ToMark
+        } else if options::is_tcp(socket.fd()?) {
+            Persist::Peek {
+                all: has(libc::MSG_WAITALL),
+            }
         } else {
             Persist::No
         };
@@ -174,13 +186,8 @@ impl Call<'_> {
             Sysno::recvmsg
         };
         let (name_len, mut message_flags) = (peer.len, 0);
-        let has = |wanted| flags & wanted == wanted;
-        // Urgent data is never waited for. A peek for all would be cut short, so it waits out its turn.
-        let as_it_is = has(libc::MSG_DONTWAIT)
-            || access == Access::Write && has(libc::MSG_OOB)
-            || has(libc::MSG_WAITALL | libc::MSG_PEEK);
         let shares = !as_it_is && self.must_not_wait_for(&socket)?;
-        let flags = flags | if shares { libc::MSG_DONTWAIT } else { 0 };
+        let at_once = if shares { libc::MSG_DONTWAIT } else { 0 };
         let len = self.pump(
             Some((&socket, shares)),
             &ranges,
@@ -199,7 +206,14 @@ impl Call<'_> {
                     ..Header::default()
                 };
                 // SAFETY: the header points to `peer` and to the ranges that `pump` supplies.
-                let len = unsafe { syscall!(call, socket.fd()?, &raw mut header, flags) }?;
+                let mut step =
+                    |flags| unsafe { syscall!(call, socket.fd()?, &raw mut header, flags) };
+                let len = match step(flags | at_once) {
+                    Err(Errno::EAGAIN) if shares && waiting::is_shut(&socket, access)? => {
+                        step(flags)
+                    }
+                    result => result,
+                }?;
                 (peer.len, message_flags) = (header.name_len, header.flags);
                 Ok(len)
             },

@@ -15,7 +15,7 @@ use syscalls::{Errno, Sysno};
 pub use self::address::CONTROL_SOCKET_PREFIX;
 pub(crate) use self::address::leads_to_syslog;
 pub(crate) use self::options::socket_type;
-pub(super) use self::options::{time_limit, timed_out};
+pub(super) use self::options::{low_water, time_limit, timed_out};
 use super::{Call, waiting};
 use crate::description::Description;
 use crate::outcome::{Result, fail};
@@ -105,7 +105,7 @@ impl Call<'_> {
     }
 
     pub(super) fn connect(&mut self, fd: i32, to: (u64, u32)) -> Result {
-        let socket = self.process.table.get(fd)?;
+        let socket = self.hold(fd, None)?;
         socket.unshared_fd()?;
         let peer = self.address(to)?;
         // What Linux answers when the socket's time-out passes.
@@ -153,7 +153,7 @@ impl Call<'_> {
     }
 
     pub(super) fn accept(&mut self, fd: i32, peer_into: (u64, u64), flags: i32) -> Result {
-        let listener = self.process.table.get(fd)?;
+        let listener = self.hold(fd, None)?;
         self.check_control(&listener)?;
         if peer_into.0 != 0 {
             // Finds a bad address while there is no connection to lose.

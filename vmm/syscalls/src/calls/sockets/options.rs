@@ -111,6 +111,18 @@ pub(crate) fn socket_type(fd: RawFd) -> Result<i32, Errno> {
     read_as(fd, libc::SO_TYPE)
 }
 
+/// How many bytes a read waits for. Only streams heed their mark.
+pub(in crate::calls) fn low_water(fd: RawFd) -> usize {
+    match read_as::<u32>(fd, libc::SO_RCVLOWAT) {
+        Ok(mark @ 2..) if socket_type(fd) == Ok(libc::SOCK_STREAM) => mark as usize,
+        _ => 1,
+    }
+}
+
+pub(super) fn is_tcp(fd: RawFd) -> bool {
+    read_as(fd, libc::SO_PROTOCOL) == Ok(libc::IPPROTO_TCP)
+}
+
 pub(super) fn is_listening(fd: RawFd) -> bool {
     read_as::<i32>(fd, libc::SO_ACCEPTCONN) == Ok(1)
 }
