@@ -9,7 +9,9 @@ use orbit_snapshots::Take;
 use orbit_vmm_core::{Admission, Request, guest};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::encoding::{decode, encode_argument, or_crash, put_closure, take_closure, with_encoded};
+use crate::encoding::{
+    decode, decode_result, encode_argument, or_crash, put_closure, take_closure, with_encoded,
+};
 use crate::fallible::{pack, unpack};
 use crate::{Areas, Future, IntoTaskError, Orbit, Result, Task};
 
@@ -143,7 +145,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
     ) -> Result<Finished> {
         below_caller(|caller_stack| {
             let call = self.submit(task, caller_stack)?;
-            let returned = decode(crate::future::reply(call.wait(None).transpose())?)?;
+            let returned = decode_result(crate::future::reply(call.wait(None).transpose())?)?;
             finish(returned).map_err(|error| call.explain(error))
         })
     }
@@ -156,7 +158,7 @@ impl<S, A: Areas, T: Serialize + DeserializeOwned> Call<'_, S, A, T> {
         Ok(Future::new(
             self.submit(task, 0)?,
             self.orbit.operations.clone(),
-            |bytes| decode(bytes),
+            decode_result,
         ))
     }
 

@@ -9,7 +9,7 @@ use std::{fmt, time::Duration};
 use orbit_vmm_core::Reply;
 use serde::de::DeserializeOwned;
 
-use crate::encoding::decode;
+use crate::encoding::decode_result;
 use crate::fallible::{Outcome, unpack};
 use crate::operation::Operations;
 use crate::{Error, Result, Update};
@@ -71,10 +71,12 @@ impl<R: DeserializeOwned> Future<R> {
     }
 }
 
-impl<R: DeserializeOwned> Future<Outcome<R>> {
+impl<R: serde::Serialize + DeserializeOwned> Future<Outcome<R>> {
     /// Makes the task's error the call's.
     pub(crate) fn unpacked(self) -> Future<R> {
-        Future::new(self.core, self.operations, |bytes| unpack(decode(bytes)?))
+        Future::new(self.core, self.operations, |bytes| {
+            unpack(decode_result(bytes)?)
+        })
     }
 }
 

@@ -39,6 +39,16 @@ pub(super) fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
         .or_else(|problem| read_again(bytes, &mut decoder, problem))
 }
 
+/// As [`read`], but names that are in doubt are taken for renames, and go by their places.
+#[cold]
+pub(super) fn read_as_renamed<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+    let mut decoder = Decoder::new(bytes, Manner::Sequences);
+    decoder.table().presumes_renames = true;
+    decoder
+        .whole()
+        .or_else(|problem| read_again(bytes, &mut decoder, problem))
+}
+
 /// Tries the manners that are left. If all fail, the first problem says most.
 #[cold]
 #[inline(never)]
@@ -48,7 +58,9 @@ fn read_again<'a, T: Deserialize<'a>>(
     first: Problem,
 ) -> Result<T> {
     while let (None, Some(manner)) = (&decoder.refusal, decoder.next_manner) {
+        let presumes_renames = decoder.table().presumes_renames;
         *decoder = Decoder::new(bytes, manner);
+        decoder.table().presumes_renames = presumes_renames;
         if let Ok(value) = decoder.whole() {
             return Ok(value);
         }

@@ -14,7 +14,7 @@ use std::any::type_name;
 use std::mem::{ManuallyDrop, MaybeUninit};
 
 use orbit_vmm_core::guest::Refusal;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use self::buffer::Buffer;
 use crate::limits::MAX_ARGUMENT;
@@ -71,10 +71,37 @@ fn write<T: Serialize + ?Sized, R>(
 ///
 /// All the work is done on a spare stack, and what is refused is dropped there.
 pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+    decode_checked(bytes, |_| true)
+}
+
+/// The same for a type that can be written too. Within one type, a field that is renamed one way looks
+/// like two that are skipped in opposite ways. Only the first is written again as it was sent.
+pub(crate) fn decode_result<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    // A map's entries may come in another order.
+    let census = |bytes: &[u8]| {
+        let mut counts = vec![0_usize; 256];
+        (bytes.iter()).for_each(|&byte| counts[usize::from(byte)] += 1);
+        counts
+    };
+    decode_checked(bytes, |value| {
+        write(value, Buffer::after(Vec::new()), |out| {
+            census(out.written())
+        })
+        .is_ok_and(|again| again == census(bytes))
+    })
+}
+
+#[inline]
+fn decode_checked<'a, T: Deserialize<'a>>(
+    bytes: &'a [u8],
+    is_renamed: impl FnOnce(&T) -> bool,
+) -> Result<T> {
     stack::on_spare(|| {
-        decoder::read(bytes).map_err(|problem| {
+        decoder::read(bytes).or_else(|problem| {
+            let renamed = decoder::read_as_renamed(bytes).ok().filter(is_renamed);
             let name = type_name::<T>();
-            Error::Encoding(format!("what was sent is not a {name}: {problem}"))
+            renamed
+                .ok_or_else(|| Error::Encoding(format!("what was sent is not a {name}: {problem}")))
         })
     })?
 }

@@ -205,6 +205,8 @@ struct Shape<'a> {
 pub(super) struct Table<'a> {
     pub(super) names: SmallVec<[&'a str; 16]>,
     shapes: SmallVec<[Shape<'a>; 4]>,
+    /// Whether what is in doubt is taken for a rename.
+    pub(super) presumes_renames: bool,
 }
 
 impl<'a> Table<'a> {
@@ -219,6 +221,7 @@ impl<'a> Table<'a> {
         Box::new(Self {
             names: SmallVec::new(),
             shapes: SmallVec::new(),
+            presumes_renames: false,
         })
     }
 
@@ -270,7 +273,9 @@ impl<'a> Table<'a> {
             shape.fit = compare(&self.names[shape.names.clone()], expected);
         }
         match shape.fit {
-            Fit::Doubtful if shape.owner != owner.as_bytes() => Fit::ByPlace,
+            Fit::Doubtful if self.presumes_renames || shape.owner != owner.as_bytes() => {
+                Fit::ByPlace
+            }
             fit => fit,
         }
     }
@@ -294,6 +299,7 @@ impl<'a> Table<'a> {
             _ if shape.fit == Fit::ByName => (name, Fit::ByName),
             _ if shape.owner != owner.as_bytes() => (name, Fit::ByPlace),
             Some(spelling) => (spelling, Fit::ByName),
+            None if self.presumes_renames => (name, Fit::ByPlace),
             None => (name, Fit::Doubtful),
         };
         Some((name, shape.index, fit))

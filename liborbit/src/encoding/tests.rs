@@ -9,7 +9,7 @@ use serde::de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Value, json};
 
-use super::{decode, encode_argument};
+use super::{decode, decode_result, encode_argument};
 use crate::Result;
 
 fn bytes(value: &(impl Serialize + ?Sized)) -> Vec<u8> {
@@ -325,7 +325,7 @@ fn value_never_lands_in_another_field_or_variant_of_its_own_type() {
         enum State { #[serde(skip_deserializing)] Local, FirstOne, Second }
     }
     fn refused<T: Serialize + DeserializeOwned + Debug>(value: T, name: &str) {
-        let error = received::<T>(&value).unwrap_err().to_string();
+        let error = decode_result::<T>(&bytes(&value)).unwrap_err().to_string();
         assert!(error.contains(name) && error.contains("alias"), "{error}");
     }
     let (computed, secret) = (7, 0);
@@ -343,6 +343,18 @@ fn value_never_lands_in_another_field_or_variant_of_its_own_type() {
         received::<State>(&State::FirstOne).unwrap(),
         State::FirstOne
     );
+}
+
+#[test]
+fn name_that_is_renamed_one_way_still_arrives() {
+    types! {
+        struct Renamed { #[serde(rename(serialize = "out", deserialize = "in"))] a: u8, b: Way }
+        enum Way { Left, #[serde(rename(serialize = "out", deserialize = "in"))] Right }
+    }
+    let renamed = |a| (a, Renamed { a, b: Way::Right });
+    let value = std::collections::HashMap::<_, _>::from_iter((0..50).map(renamed));
+    assert_eq!(decode_result(&bytes(&value)).ok().as_ref(), Some(&value));
+    assert_eq!(received(&value).ok(), Some(value));
 }
 
 #[test]
