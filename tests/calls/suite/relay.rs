@@ -13,9 +13,12 @@ use orbit::{Error, Orbit};
 use crate::{MODES, count, rerun, words};
 
 /// With this much patience a caller outlasts most delays on a loaded machine.
+fn patient_builder<'fd>(fresh: bool) -> orbit::Builder<'fd> {
+    (Orbit::builder("relay").fresh(fresh)).polling(Duration::from_millis(50))
+}
+
 fn patient(fresh: bool) -> Orbit {
-    let builder = Orbit::builder("relay").polling(Duration::from_millis(50));
-    builder.fresh(fresh).spawn().unwrap()
+    patient_builder(fresh).spawn().unwrap()
 }
 
 /// Repeats `round` twice, and up to `most` times until calls were relayed. Returns whether any was,
@@ -88,7 +91,8 @@ fn contents(mut file: &File) -> Vec<u8> {
 fn relayed_calls_give_what_they_give_in_a_process() {
     const STEPS: usize = 300;
     for (fresh, area) in [false, true].map(|fresh| (fresh, words(MODES[0], 8))) {
-        let orbit = patient(fresh);
+        // A task could only append to a file that it merely borrowed.
+        let orbit = (patient_builder(fresh).inherit_descriptors(fresh).spawn()).unwrap();
         repeat_to_relay(&orbit, 4, |seed| {
             let [ours, theirs] = [(); 2].map(|()| tempfile::tempfile().unwrap());
             // A fresh orbit borrows the number anew for each call.

@@ -90,6 +90,9 @@ impl Runner<'_> {
         }
         let maps_file = number.cast_signed() == libc::SYS_mmap
             && arguments[3] as i32 & libc::MAP_ANONYMOUS == 0;
+        if maps_file && self.process.refuses_mapping(arguments) {
+            return Ok(Some(-i64::from(libc::EPERM)));
+        }
         let file = match maps_file {
             true => (self.process.host_fd(arguments[4] as i32))
                 .map_err(|_| Ending::descriptor_lost(number))?,

@@ -162,7 +162,7 @@ impl Runner<'_> {
         }
         let threads = self.process.threads();
         self.company.has_ended_some |= threads.others() > 0;
-        let remains = threads.end_others();
+        let (remains, locked) = self.process.end_threads();
         if has_store && remains.running > 0 {
             return Err(Error::Invalid(format!(
                 "a thread was still running {SETTLING_WITH_STORE:?} after its task had returned. \
@@ -170,12 +170,19 @@ impl Runner<'_> {
                  in the task, or use an orbit that is not fresh"
             )));
         }
+        if has_store && let Some(name) = locked.first() {
+            return Err(Error::Invalid(format!(
+                "a task returned while a thread of its own may have held a lock on {name:?}. A \
+                 fresh orbit ends the thread, and the store may count on that lock: join the \
+                 thread in the task, or use an orbit that is not fresh"
+            )));
+        }
         self.machine.threads.end_others();
         self.shared.system.request().settle.store(0, Relaxed);
         for address in stacks.into_iter().chain(remains.stacks) {
             self.machine.space.unmap_stack(address);
         }
-        let threads = remains.running + remains.unfinished;
+        let threads = (remains.running + remains.unfinished).max(locked.len().min(1));
         if threads > 0 && !std::mem::replace(&mut self.exits.warned_of_threads, true) {
             log!(
                 WARN,

@@ -17,6 +17,7 @@ use std::sync::{Mutex, PoisonError};
 use orbit_process::Descriptor;
 use syscalls::{Errno, Sysno};
 
+use crate::appending::Writing;
 use crate::kernel::{self, Lock, Stat};
 use crate::raw::syscall;
 use crate::{guard, inheritance, kept, outcome, quick, refusal};
@@ -36,8 +37,9 @@ pub(crate) enum Tenure {
     Inherited,
     /// The host named it. If it is a socket, the task may set its options and shut it down.
     Granted,
-    /// A fresh orbit [borrowed](crate::loans) it. The task may take no input from it, unless it is a file.
-    Borrowed,
+    /// A fresh orbit [borrowed](crate::loans) it. The task may take no input from it, unless it is a file,
+    /// and may [only append](crate::appending) to that.
+    Borrowed(Option<Writing>),
 }
 
 #[derive(Debug)]
@@ -215,6 +217,12 @@ impl Description {
             Owner::Task => self.fd(),
             Owner::Host => Err(refusal::shared()),
         }
+    }
+
+    /// The file's name, for a message.
+    pub(crate) fn name(&self) -> String {
+        let name = self.fd().and_then(kernel::name_of);
+        String::from_utf8_lossy(&name.unwrap_or_else(|_| b"file".into())).into_owned()
     }
 
     pub(crate) fn is_controlled_by_task(&self) -> bool {

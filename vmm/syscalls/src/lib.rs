@@ -13,6 +13,7 @@
 //!
 //! The task's own threads take turns on that one, as [`Threads`] directs.
 
+mod appending;
 mod calls;
 mod databases;
 mod description;
@@ -25,6 +26,7 @@ mod inheritance;
 mod kept;
 mod kernel;
 mod loans;
+mod locks;
 mod outcome;
 mod pid;
 mod place;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use orbit_process::Descriptor;
 
+use crate::appending::Writing;
 use crate::calls::socket_type;
 use crate::description::{Description, Tenure, same_description};
 use crate::guard;
@@ -58,7 +59,7 @@ impl Lending {
         // The number may have come to mean something else since.
         may_lend(loan.fd().ok()?)?;
         if !anything {
-            loan.tenure = Tenure::Borrowed;
+            loan.tenure = Tenure::Borrowed(Writing::of(fd, &loan.stat));
         }
         Some(Arc::new(loan))
     }

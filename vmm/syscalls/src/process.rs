@@ -8,6 +8,7 @@ use syscalls::Errno;
 
 use crate::calls::{Call, Signals, Umask};
 use crate::description::Description;
+use crate::locks::Locked;
 use crate::outcome::Failure;
 use crate::refusal::{self, Refusal};
 use crate::table::Table;
@@ -22,7 +23,8 @@ pub struct Process {
     /// Whether the host's working directory stands in for `directory`.
     pub(crate) in_hosts_directory: bool,
     /// The call that last began in it.
-    call: u64,
+    pub(crate) call: u64,
+    pub(crate) locked: Vec<Locked>,
     /// Absent until the task sets one. Till then the host's applies.
     pub(crate) umask: Option<Umask>,
     pub(crate) signals: Signals,
@@ -34,7 +36,7 @@ pub struct Process {
     pub(crate) exclusive: bool,
     pub(crate) last_words: Vec<u8>,
     unsupported: Option<u64>,
-    refusal: Option<Refusal>,
+    pub(crate) refusal: Option<Refusal>,
     /// Refuses every path that could leave the directory where it starts.
     #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) confined: bool,
@@ -51,6 +53,7 @@ impl Process {
             directory: inheritance.directory.clone(),
             in_hosts_directory: false,
             call: 0,
+            locked: Vec::new(),
             umask: None,
             signals: Signals::default(),
             pid: crate::pid::next(inheritance.pid),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use syscalls::{Errno, Sysno};
 
+use crate::appending::Change;
 use crate::description::{Description, Owner, Tenure};
 use crate::kernel::{self, Stat};
 use crate::raw::syscall;
@@ -76,7 +77,7 @@ impl Process {
             let plan = on_file(Some((1, c, access)), false)?;
             let most = match plan.file.as_deref()? {
                 file if file.stat.format() == libc::S_IFREG => FILE_BYTES,
-                file if file.tenure == Tenure::Borrowed => return None,
+                file if matches!(file.tenure, Tenure::Borrowed(_)) => return None,
                 _ if access == Access::Read => FILE_BYTES,
                 _ => DEVICE_BYTES,
             };
@@ -140,6 +141,9 @@ impl Process {
             args[index] = guest.find(args[index], len as usize, access)?;
         }
         if let Some(file) = &plan.file {
+            if Change::of(call, args).is_some_and(|(_, change)| !change.is_allowed(file)) {
+                return None;
+            }
             args[0] = file.fd().ok()?.cast_unsigned().into();
         }
         // SAFETY: the plan has replaced each descriptor and pointer that the call takes.

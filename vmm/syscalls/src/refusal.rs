@@ -23,6 +23,11 @@ pub(crate) enum Why {
         fd: RawFd,
         name: String,
     },
+    /// The call would do more than append to the named file, which the task has borrowed.
+    Borrowed {
+        fd: RawFd,
+        name: String,
+    },
     /// The task has as many descriptors as its limit allows.
     DescriptorLimit(usize),
     ThreadLimit,
@@ -111,7 +116,7 @@ impl Refusal {
                 | Sysno::copy_file_range
         );
         match self.why {
-            Why::Ungranted { fd, .. } if writes => Some(fd),
+            Why::Ungranted { fd, .. } | Why::Borrowed { fd, .. } if writes => Some(fd),
             _ => None,
         }
     }
@@ -129,6 +134,12 @@ impl fmt::Display for Refusal {
                 f,
                 "descriptor {fd} is the host's {name:?}, which the orbit was not granted; grant it \
                  (Orbit::grant, orbit_grant_fd), or for a file make the orbit fresh"
+            ),
+            Why::Borrowed { name, .. } => write!(
+                f,
+                "the task has borrowed the host's descriptor of {name:?}, through which it may only \
+                 append, and only while the host holds no lock on it; open the file anew in the \
+                 task, or grant it (Orbit::grant, orbit_grant_fd) if the host caches nothing of it"
             ),
             Why::DescriptorLimit(limit) => write!(
                 f,

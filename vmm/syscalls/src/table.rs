@@ -133,7 +133,7 @@ impl Table {
         let file = self.get(fd)?;
         let consumes =
             access == Access::Write && matches!(file.stat.format(), libc::S_IFSOCK | libc::S_IFIFO);
-        if consumes && file.tenure == Tenure::Borrowed {
+        if consumes && matches!(file.tenure, Tenure::Borrowed(_)) {
             return Err(self.lack(fd));
         }
         Ok(file)
@@ -324,6 +324,14 @@ impl Table {
             self.vacated.insert(fd);
         }
         Ok(0)
+    }
+
+    /// Closes each number under which the task has a file that it opened.
+    pub(crate) fn close_all(&mut self, file: &Arc<Description>) {
+        let slots = (self.opened.iter()).filter(|(_, slot)| Arc::ptr_eq(&slot.description, file));
+        for fd in slots.map(|(fd, _)| *fd).collect::<Vec<_>>() {
+            self.remove(fd);
+        }
     }
 
     fn remove(&mut self, fd: RawFd) {

@@ -136,3 +136,110 @@ fn a_revoked_file_is_not_borrowed() {
     crash(&orbit);
     assert_eq!(log(&orbit, fd), Some(libc::EBADF));
 }
+
+#[test]
+fn a_task_can_only_append_to_a_borrowed_file() {
+    /// Each way to change what the file holds, or where the host's next write goes.
+    const CHANGES: [fn(i32) -> i64; 9] = [
+        |fd| unsafe { libc::pwrite(fd, c"task".as_ptr().cast(), 4, 0) as i64 },
+        |fd| unsafe { libc::pwrite(libc::dup(fd), c"task".as_ptr().cast(), 4, 0) as i64 },
+        |fd| unsafe { libc::ftruncate(fd, 1).into() },
+        |fd| unsafe { libc::truncate(format!("/dev/fd/{fd}\0").as_ptr().cast(), 1).into() },
+        |fd| unsafe { libc::fallocate(fd, 3, 0, 2).into() },
+        |fd| unsafe { libc::lseek(fd, 1, libc::SEEK_SET) },
+        |fd| unsafe { libc::lseek(fd, -1, libc::SEEK_END) },
+        |fd| unsafe { libc::mmap(std::ptr::null_mut(), 4, 3, libc::MAP_SHARED, fd, 0) as i64 },
+        |fd| unsafe { libc::copy_file_range(fd, &mut 2, fd, &mut 0, 2, 0) as i64 },
+    ];
+    fresh(|| {
+        let (orbit, mut file) = (Orbit::new("fresh").unwrap(), tempfile::tempfile().unwrap());
+        let fd = file.as_raw_fd();
+        file.write_all(b"host ").unwrap();
+        for (index, change) in CHANGES.into_iter().enumerate() {
+            // Enough calls come first for the caller to take over the quick ones.
+            let answer = orbit.call((), move |()| {
+                (0..20).for_each(|_| assert_eq!(unsafe { libc::lseek(fd, 0, libc::SEEK_END) }, 5));
+                (change(fd), errno())
+            });
+            assert_eq!(answer.unwrap(), (-1, libc::EPERM), "{index}");
+            let refusal = orbit.stats().unwrap().last_refusal.unwrap();
+            assert!(refusal.contains("open the file anew"), "{refusal}");
+        }
+        assert_eq!(log(&orbit, fd), None);
+
+        let lost = orbit.stats().unwrap().lost_writes;
+        file.lock().unwrap();
+        assert_eq!(log(&orbit, fd), Some(libc::EPERM));
+        file.unlock().unwrap();
+        file.rewind().unwrap();
+        assert_eq!(log(&orbit, fd), Some(libc::EPERM));
+        assert_eq!(orbit.stats().unwrap().lost_writes, lost + 2);
+        assert_eq!(text(&file), "host task ");
+
+        orbit.grant(&file).unwrap();
+        assert_eq!(orbit.call((), move |()| CHANGES[0](fd)).unwrap(), 4);
+        assert_eq!(text(&file), "task task ");
+    });
+}
+
+/// Leaves a thread asleep with a lock on the file, which it or the task's first thread has taken.
+fn abandon_lock(path: std::path::PathBuf, in_thread: bool) {
+    let file = File::options().write(true).open(path).unwrap();
+    let lock =
+        |file: &File| assert_eq!(unsafe { libc::lockf(file.as_raw_fd(), libc::F_LOCK, 0) }, 0);
+    if !in_thread {
+        lock(&file);
+    }
+    std::thread::spawn(move || {
+        if in_thread {
+            lock(&file);
+        }
+        std::thread::sleep(std::time::Duration::from_secs(1000));
+    });
+}
+
+#[test]
+fn the_locks_of_threads_end_with_them() {
+    fresh(|| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let is_free = || unsafe {
+            [libc::F_TLOCK, libc::F_ULOCK].map(|it| libc::lockf(file.as_raw_fd(), it, 0)) == [0; 2]
+        };
+        let argument = |in_thread| (file.path().to_owned(), in_thread);
+        let plain = Orbit::new("plain").unwrap();
+        let keeper = Orbit::builder("keeper")
+            .fresh(true)
+            .init(|| 1_u64)
+            .spawn()
+            .unwrap();
+        for in_thread in [true, false] {
+            let call = plain.prepare(()).arg(argument(in_thread));
+            call.run(|(), task| abandon_lock(task.arg.0, task.arg.1))
+                .unwrap();
+            assert!(is_free());
+
+            // A store might still count on the lock.
+            let call = keeper.prepare(()).arg(argument(in_thread));
+            let error = call
+                .run(|(), task| abandon_lock(task.arg.0, task.arg.1))
+                .unwrap_err();
+            assert!(error.to_string().contains("a lock on"), "{error}");
+            keeper.call((), |()| ()).unwrap();
+            assert!(is_free());
+        }
+
+        // A lock that the task keeps is not the concern of a later call's threads.
+        let call = plain.prepare(()).arg(file.path().to_owned());
+        call.run(|(), task| {
+            Box::leak(Box::new(File::open(task.arg).unwrap()))
+                .lock()
+                .unwrap()
+        })
+        .unwrap();
+        let sleep = || std::thread::sleep(std::time::Duration::from_secs(1000));
+        plain
+            .call((), move |()| drop(std::thread::spawn(sleep)))
+            .unwrap();
+        assert!(file.as_file().try_lock().is_err());
+    });
+}

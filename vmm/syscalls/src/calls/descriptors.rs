@@ -160,6 +160,7 @@ impl Call<'_> {
                 };
                 let mut lock = Lock::for_description(self.guest.get(argument)?);
                 file.takes_locks.store(file.owner == Owner::Task, Relaxed);
+                self.process.note_locking(&file);
                 self.guest
                     .retry(|| lock.apply(file.unshared_fd()?, command))
             }
@@ -178,6 +179,7 @@ impl Call<'_> {
 
     pub(super) fn flock(&mut self, fd: i32, operation: i32) -> Result {
         let file = self.hold(fd, None)?;
+        self.process.note_locking(&file);
         self.guest
             .retry(|| kernel::flock(file.unshared_fd()?, operation))
     }

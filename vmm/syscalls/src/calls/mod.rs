@@ -56,6 +56,9 @@ fn at(offset: u64) -> Result<Option<u64>> {
 impl Call<'_> {
     pub(crate) fn dispatch(&mut self, number: u64, args: [u64; 6]) -> Result {
         let call = Sysno::new(number as usize).ok_or(Failure::Unsupported)?;
+        if let Some(why) = self.process.objection(number, args) {
+            return self.refuse(why, Errno::EPERM);
+        }
         let [a, b, c, d, e, f] = args;
         let fd = int(a);
         let (one, vector) = (Buffers::One(b, c), Buffers::Vector(b, c));

@@ -9,6 +9,7 @@ use libc::{O_ACCMODE, O_CLOEXEC, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_PAT
 use syscalls::{Errno, Sysno};
 
 use super::{Call, fifo};
+use crate::appending::Change;
 use crate::description::{Description, Owner};
 use crate::outcome::{Result, fail};
 use crate::place::{Place, Route};
@@ -80,6 +81,9 @@ impl Call<'_> {
     pub(super) fn truncate(&mut self, path: u64, len: u64) -> Result {
         let place = self.place(libc::AT_FDCWD, path)?;
         let file = self.open_place(place, libc::O_WRONLY | libc::O_NONBLOCK, 0)?;
+        if let Some(why) = Change::Rewrite.objection(file.fd()?, &file) {
+            return self.refuse(why, Errno::EPERM);
+        }
         self.guest.retry(|| kernel::truncate(file.fd()?, len))
     }
 
