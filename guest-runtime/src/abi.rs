@@ -111,9 +111,13 @@ pub mod hypercall {
     /// The task has returned. Returns when its other threads have come to rest.
     pub const SETTLE: u64 = IDLE + 30;
     /// `(thread pointer)`: returns 1 if that thread is another, and computes or waits in a write.
+    /// Zero stands for any thread.
     pub const MAY_BE_WRITING: u64 = IDLE + 31;
-    /// Standard output could not be flushed, because another thread is in the middle of using it.
+    /// A stream could not be flushed, because another thread is in the middle of using it.
     pub const NOT_FLUSHED: u64 = IDLE + 32;
+    /// `(address)`: returns the host's next stream above that which holds the task's output, or zero.
+    /// The lowest bit is set for a `std::filebuf`, and clear for a `FILE`.
+    pub const NEXT_UNFLUSHED: u64 = IDLE + 33;
 }
 
 /// What the runtime calls for each request. It is handed [`Request::function`].
@@ -180,6 +184,8 @@ pub struct Request {
     pub other_thread: AtomicU64,
     /// The pages of areas that earlier calls have written, and this one can write without a fault.
     pub open: [AtomicU64; OPEN_PAGES],
+    /// Streams of the host's that the guest has in view, up to the first zero.
+    pub streams: [AtomicU64; 16],
     /// How many times the guest looks for the [`Relay`]'s answer, or zero while no caller attends to it.
     pub relay_polls: Apart,
 }

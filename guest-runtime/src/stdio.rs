@@ -9,6 +9,17 @@ use std::{mem, ops::Range, ptr};
 pub const ALWAYS: u64 = 1;
 /// In [`c_output`](crate::abi::Request::c_output): close `syslog`'s connection after the call.
 pub const CLOSE_LOG: u64 = 2;
+/// In the same: look at [`streams`](crate::abi::Request::streams) after the call.
+pub const LISTED: u64 = 4;
+/// In the same: the host has streams in view that are not listed there.
+pub const UNLISTED: u64 = 8;
+/// In the same: flush the streams that the task has opened.
+pub const OPENED: u64 = 16;
+
+/// Where a `FILE`, and a `std::filebuf` too, has the start and the end of its pending output.
+pub const PENDING: u64 = mem::offset_of!(File, write_base) as u64;
+/// Where `sync` is in the virtual table of a `std::streambuf`.
+pub const SYNC: u64 = 48;
 
 /// The start of glibc's `FILE`, which is part of its ABI.
 #[derive(Debug)]
@@ -23,7 +34,8 @@ pub struct File {
     rest: [u64; 6],
     markers: u64,
     pub next: *mut File,
-    descriptor: [u64; 3],
+    pub descriptor: i32,
+    position: [u32; 5],
     pub lock: *mut Lock,
 }
 
@@ -46,7 +58,7 @@ unsafe extern "C" {
     static mut _IO_2_1_stdin_: File;
     pub(crate) static mut _IO_2_1_stdout_: File;
     static mut _IO_2_1_stderr_: File;
-    static mut _IO_list_all: *mut File;
+    pub(crate) static mut _IO_list_all: *mut File;
     fn _IO_list_resetlock();
     fn _IO_setb(file: *mut File, start: *mut u8, end: *mut u8, owned: i32);
 }

@@ -25,6 +25,7 @@ suites! {
     fresh_orbits_keep_their_rules: "fresh.c",
     generators_never_repeat: "random.c",
     locking_memory_makes_no_call_stale: "locked.c",
+    logs_arrive_once: "logs.cpp",
     misuse_gives_errors: "misuse.c",
     orbits_take_their_options: "options.c",
     the_host_process_is_undisturbed: "process.c",

@@ -52,6 +52,7 @@ impl Space {
         let flush = if self.image.lazy { 0 } else { stdio::ALWAYS };
         request.rust_output.store(flush, Relaxed);
         request.c_output.store(flush, Relaxed);
+        self.forget_streams();
     }
 
     /// Makes our changes to a page that was just copied into `frame`, and records it.
@@ -101,6 +102,9 @@ impl Space {
         }
         if is_here(&c) {
             request.c_output.fetch_or(stdio::ALWAYS, Relaxed);
+        }
+        if page.contains(&stdio::list_head()) {
+            request.c_output.fetch_or(stdio::OPENED, Relaxed);
         }
     }
 

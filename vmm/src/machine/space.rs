@@ -27,6 +27,7 @@ use super::platform::{AddressSpace, Owner};
 use super::reads::Recorder;
 use super::regions::{self, Regions};
 use super::renewal::Overlay;
+use super::streams::Streams;
 use super::unloaded::Unloaded;
 use super::writes::DirtyPages;
 use super::{Miss, PageWatcher, System, system};
@@ -58,7 +59,7 @@ pub(crate) struct Space {
     pub(super) unloaded: Unloaded,
     pub(super) late: LateImports,
     /// The head of the host's list of C streams, in the copy of the globals.
-    pub(super) first_stream: u64,
+    pub(super) streams: Streams,
     /// Every area that has a view, by id.
     pub(super) bindings: BTreeMap<u64, Arc<Binding>>,
     pub(super) shown: Vec<Arc<Binding>>,
@@ -94,7 +95,7 @@ impl Space {
             last_wiped: (0, 0..0),
             unloaded: Unloaded::default(),
             late: LateImports::default(),
-            first_stream: 0,
+            streams: Streams::new(),
             bindings: BTreeMap::new(),
             shown: Vec::new(),
             vacancies: Vec::new(),

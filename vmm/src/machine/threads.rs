@@ -46,11 +46,11 @@ impl Threads {
         std::iter::once((self.number, &self.current)).chain(others)
     }
 
-    /// Whether a suspended thread has this thread pointer, and is computing or waits in a write.
+    /// Whether a suspended thread has this thread pointer, or any for zero, and is computing or waits in a write.
     pub(crate) fn may_be_writing(&self, thread_pointer: u64) -> bool {
         let writes = |call: u64| matches!(call.cast_signed(), libc::SYS_write | libc::SYS_writev);
         self.others.values().any(|(thread, state)| {
-            state.thread_pointer == thread_pointer
+            [0, state.thread_pointer].contains(&thread_pointer)
                 && thread.waits_in.is_none_or(|(call, _)| writes(call))
         })
     }

@@ -71,6 +71,10 @@ pub(crate) struct Symbols {
     pub(crate) usable_size: u64,
     /// The virtual table of glibc's `FILE`.
     pub(crate) file_methods: u64,
+    /// That of `std::filebuf`, if the program had loaded libstdc++.
+    pub(crate) filebuf_methods: Option<u64>,
+    /// `std::cout` and `std::clog`.
+    pub(crate) standard_ostreams: [Option<u64>; 2],
     pub(super) thread_sizes: Option<(u64, u64)>,
     pub(super) thread_lists: Option<ThreadLists>,
     pub(super) load_counters: Option<LoadCounters>,
@@ -183,6 +187,10 @@ impl Symbols {
                 .and_then(|start| modules::find(|first| Some(LoadCounters::find(start, first)))?),
             thread_sizes: super::glibc::thread_sizes(),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
+            // An object points past the table's two words of type information.
+            filebuf_methods: address(global, c"_ZTVSt13basic_filebufIcSt11char_traitsIcEE")
+                .map(|table| table + 16),
+            standard_ostreams: [c"_ZSt4cout", c"_ZSt4clog"].map(|name| address(global, name)),
             instrumentation,
         };
         // SAFETY: it only clears the message that our failed look-ups left for this thread.

@@ -70,6 +70,9 @@ impl Runner<'_> {
             }
             hypercall::KEPT_BLOCKS => Ok(0),
             hypercall::MAY_BE_WRITING => Ok(self.machine.threads.may_be_writing(first).into()),
+            hypercall::NEXT_UNFLUSHED => {
+                Ok((self.machine.space.next_unflushed(first)).map_or(0, u64::cast_signed))
+            }
             hypercall::NOT_FLUSHED => {
                 self.note_unflushed_output();
                 Ok(0)

@@ -29,10 +29,10 @@ impl Runner<'_> {
         }
     }
 
-    /// What is in the buffer of standard output stays there, which in a fresh orbit is its end.
+    /// What is in the buffer of a stream stays there, which in a fresh orbit is its end.
     pub(super) fn note_unflushed_output(&mut self) {
-        const TEXT: &str = "standard output was not flushed, because a thread was still writing \
-            to it after its task had returned: join the thread in the task";
+        const TEXT: &str = "standard output or another stream was not flushed, because a thread \
+            may still have been writing to it after its task had returned: join the thread in the task";
         if self.machine.space.image().lazy {
             let stats = &mut self.shared.lock().stats;
             stats.lost_writes += 1;
