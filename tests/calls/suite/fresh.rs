@@ -228,23 +228,24 @@ fn task_that_reads_only_its_area_borrows_nothing() {
 
 #[test]
 fn quiet_host_causes_no_renewal_and_no_report() {
-    static LIMIT: AtomicU64 = AtomicU64::new(3);
+    static LIMIT: Lone = Lone(AtomicU64::new(3));
     alone(|| {
-        let text: &'static str = "a".repeat(3000).leak();
+        // Orbit's own threads may still be starting, and writing beside it.
+        let text: &'static str = &"a".repeat(12_000).leak()[4500..7500];
         let (orbit, local) = (fresh(), black_box(4_u64));
         let address = (&raw const local) as usize;
         for _ in 0..50 {
             let seen = orbit.prepare(()).fail_if_changed().run(move |(), _| {
                 // SAFETY: the local outlives the call.
                 let local = unsafe { *(address as *const u64) };
-                black_box(text.to_owned()).len() as u64 + LIMIT.load(Relaxed) + local
+                black_box(text.to_owned()).len() as u64 + LIMIT.0.load(Relaxed) + local
             });
             assert_eq!(seen.unwrap(), 3007);
         }
         let word = lone();
         let other = fresh();
         for _ in 0..50 {
-            let seen = other.call((), move |()| word.0.load(Relaxed) + LIMIT.load(Relaxed));
+            let seen = other.call((), move |()| word.0.load(Relaxed) + LIMIT.0.load(Relaxed));
             assert_eq!(seen.unwrap(), 4);
         }
         assert_eq!(other.stats().unwrap().renewals, 0);
