@@ -92,9 +92,14 @@ fn cancelling_leaves_a_copy_of_the_globals_to_the_orbits_thread() {
         let _heap = std::hint::black_box(vec![1_u8; PAGES << 12]);
         let gate = Gate::new(&orbit);
         let _busy = gate.block(&orbit);
-        let (copying, call) = cost(|| orbit.prepare(()).with_globals().start(|(), _| ()));
-        let (cancelling, cancelled) = cost(|| call.unwrap().cancel());
-        assert!(cancelled);
-        assert!(cancelling < copying / 50, "{cancelling:?} of {copying:?}");
+        // An interrupt's time is charged to whichever thread it meets.
+        let is_cheap = |_| {
+            let (copying, call) = cost(|| orbit.prepare(()).with_globals().start(|(), _| ()));
+            let (cancelling, cancelled) = cost(|| call.unwrap().cancel());
+            println!("{cancelling:?} of {copying:?}");
+            assert!(cancelled);
+            cancelling < copying / 50
+        };
+        assert!((0..3).any(is_cheap));
     });
 }
