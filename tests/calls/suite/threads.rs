@@ -605,7 +605,7 @@ fn a_threads_crash_in_a_stripped_program_names_the_table_of_threads() {
     }
     alone(|| {
         check();
-        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let (program, copy) = (
             std::env::current_exe().unwrap(),
             directory.path().join("copy"),

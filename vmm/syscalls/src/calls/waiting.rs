@@ -136,6 +136,9 @@ pub(super) fn events(file: &Description, wanted: i16) -> Result<i16, syscalls::E
         events: wanted,
         revents: 0,
     }];
-    kernel::poll(&mut watch, Some(Duration::ZERO))?;
-    Ok(watch[0].revents)
+    match kernel::poll(&mut watch, Some(Duration::ZERO)) {
+        // The kernel looks for a signal only once it has found nothing.
+        Err(syscalls::Errno::EINTR) => Ok(0),
+        polled => polled.map(|_| watch[0].revents),
+    }
 }
