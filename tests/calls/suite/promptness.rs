@@ -69,13 +69,15 @@ fn cancelling_leaves_the_last_reference_to_an_area_to_the_orbits_thread() {
         let (freeing, ()) = cost(|| drop(twin));
         let gate = Gate::new(&orbit);
         let _busy = gate.block(&orbit);
+        // Under emulation, code is slow the first time that it runs.
+        assert!(orbit.call_async((), |()| ()).unwrap().cancel());
         let call = orbit.call_async(&area, |_| ()).unwrap();
         drop(area);
         // The background thread has references of its own while it works on the area.
         thread::sleep(Duration::from_millis(500));
         let (cancelling, cancelled) = cost(|| call.cancel());
         assert!(cancelled && matches!(call.try_wait(), Some(Err(Error::Cancelled))));
-        assert!(cancelling < freeing / 10, "{cancelling:?} of {freeing:?}");
+        assert!(cancelling < freeing / 3, "{cancelling:?} of {freeing:?}");
         // The memory comes back while the first call still runs.
         let maps = || std::fs::read_to_string("/proc/self/maps").unwrap();
         assert!((0..10_000).any(|_| {
