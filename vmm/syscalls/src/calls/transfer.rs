@@ -146,7 +146,21 @@ impl Call<'_> {
             if !shares {
                 return step(flags);
             }
-            match step(flags | libc::RWF_NOWAIT) {
+            let reads_socket = access == Access::Write && file.stat.format() == libc::S_IFSOCK;
+            let at_once = match step(flags | libc::RWF_NOWAIT) {
+                // Before Linux 6.4. A plain read would wait for the socket's low-water mark.
+                Err(Errno::EOPNOTSUPP) if reads_socket && flags == 0 && offset.is_none() => {
+                    // SAFETY: all zeros is a header with no address, and the ranges are as above.
+                    unsafe {
+                        let mut header: libc::msghdr = std::mem::zeroed();
+                        (header.msg_iov, header.msg_iovlen) = (vector.cast_mut().cast(), count);
+                        let (fd, header) = (file.fd()?, &raw mut header);
+                        syscall!(Sysno::recvmsg, fd, header, libc::MSG_DONTWAIT)
+                    }
+                }
+                result => result,
+            };
+            match at_once {
                 // A terminal, or a pipe before Linux 6.4. A long write lasts until the turn ends.
                 Err(Errno::EOPNOTSUPP) if waiting::is_ready(&file, access)? => step(flags),
                 Err(Errno::EOPNOTSUPP) => Err(Errno::EAGAIN),
