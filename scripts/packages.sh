@@ -30,3 +30,34 @@ need_packages() (
     echo "$0: cannot install ${missing[*]}" >&2
     exit 1
 )
+
+# debian_mirror: the address from which this machine gets its own release of Debian.
+debian_mirror() (
+    # shellcheck source=/dev/null
+    . /etc/os-release
+    # shellcheck disable=SC2016 # these are apt's variables
+    apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Created-By: Packages' \
+        "Release: ${VERSION_CODENAME-}" 'Component: main' | sed -n 1p | grep . ||
+        { echo "$0: apt has no source for Debian's ${VERSION_CODENAME-release}" >&2 && exit 1; }
+)
+
+# private_apt FOLDER deb|deb-src SUITE: gives apt package lists of its own in FOLDER, with nothing
+# installed, and fetches them. Use them with `apt-get -c FOLDER/apt.conf`. The system's stay as they are.
+private_apt() {
+    local mirror
+    mirror=$(debian_mirror) || return
+    mkdir -p "$1"/{lists,cache/archives}/partial "$1/none"
+    : >"$1/status"
+    echo "$2 [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $3 main" >"$1/sources.list"
+    cat >"$1/apt.conf" <<END
+#clear APT::Update;
+#clear APT::Default-Release;
+#clear Acquire::IndexTargets::deb::DEP-11;
+Dir::Etc { sourcelist "$1/sources.list"; sourceparts "$1/none"; preferences "$1/none/none"; preferencesparts "$1/none"; };
+Dir::State { lists "$1/lists"; status "$1/status"; extended_states "$1/extended_states"; };
+Dir::Cache "$1/cache" { pkgcache "pkgcache.bin"; srcpkgcache ""; };
+Acquire { Languages "none"; Retries "3"; };
+APT { Install-Recommends "false"; Sandbox::User "$(id -un)"; };
+END
+    apt-get -c "$1/apt.conf" -qq --error-on=any update
+}
