@@ -1,9 +1,9 @@
-/* Orbit runs a program's own functions in tiny KVM guests, on snapshots of its memory.
+/* Orbit runs a program's own functions in isolation, on snapshots of its memory.
  *
  * Every function is thread-safe, and none is async-signal-safe or a cancellation point. Failure is
  * NULL or -1 with errno set, and orbit_last_error() explains it.
  *
- *   ENODEV      KVM is missing or not permitted    EINVAL     bad argument, handle or side
+ *   ENODEV      the back end cannot be used here   EINVAL     bad argument, handle or side
  *   EOWNERDEAD  the task crashed or hit a limit    ETIMEDOUT  the call ran past its deadline
  *   ECANCELED   cancelled, skipped or destroyed    EAGAIN     the queue is full, or not done yet
  *   ESRCH       the orbit is dead and stays dead   ECHILD     it belongs to the parent process
@@ -71,7 +71,8 @@ typedef long (*orbit_entry)(void *argbuf, void *store);
 const char *orbit_version(void);
 /* Either side. */
 bool orbit_is_inside(void);
-/* Opens KVM now, so that orbits work after setuid or chroot, and in children forked later. */
+/* Opens KVM now, so that orbits can use it after setuid or chroot, and in children forked later.
+ * Without KVM it fails only if ORBIT_BACKEND is kvm. */
 int orbit_prepare(void);
 /* Lets Orbit hold writers by parking every thread with a signal, where it may not use a blocking
  * userfaultfd. A thread's poll, epoll_wait or sleep can then end with EINTR. */
@@ -148,7 +149,9 @@ enum {
     ORBIT_REFUSE_BORROWING = 16, /* crash on host memory that is no area, global or code */
     ORBIT_NO_SOCKET = 32,        /* keep the orbit off the socket that orbit-vmm uses */
     ORBIT_FRESH = 64,            /* nothing that a call reads of the host is older than the call */
-    ORBIT_NO_NETWORK = 128       /* tasks may make no socket but a pair; granted ones still work */
+    ORBIT_NO_NETWORK = 128,      /* tasks may make no socket but a pair; granted ones still work */
+    ORBIT_ON_KVM = 256,          /* insist on a KVM guest, whatever ORBIT_BACKEND says */
+    ORBIT_ON_PROCESS = 512       /* insist on a helper process, which by default stands in for KVM */
 };
 
 enum orbit_limit ORBIT_OPEN {
@@ -227,6 +230,9 @@ enum orbit_activity ORBIT_OPEN {
  * one, see orbit_allow_parking, or run with CAP_SYS_PTRACE or access to /dev/userfaultfd. */
 enum orbit_hold { ORBIT_HOLD_NONE, ORBIT_HOLD_SIGNAL, ORBIT_HOLD_USERFAULTFD };
 
+/* Where an orbit's tasks run. */
+enum orbit_backend { ORBIT_BACKEND_KVM, ORBIT_BACKEND_PROCESS };
+
 /* Totals run from the orbit's creation, across restarts. */
 typedef struct orbit_stats {
     uint64_t calls; /* accepted */
@@ -252,6 +258,7 @@ typedef struct orbit_stats {
     uint64_t disturbed;    /* calls that ended with any orbit_changes */
     uint64_t refused_system_calls; /* that a process could have made; see orbit_last_refusal */
     uint64_t lost_writes;          /* those that wrote to a descriptor that was not granted */
+    uint64_t backend;              /* an enum orbit_backend */
 } orbit_stats;
 
 int orbit_get_stats(orbit *ob, orbit_stats *stats, size_t size);

@@ -10,7 +10,7 @@ use orbit_vmm_core::{Config, CrashDumps, Init, Observer, guest};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::encoding::{decode, encode_state, or_crash, put_closure, take_closure};
-use crate::{Borrowing, Error, Event, Orbit, Restart, Result};
+use crate::{Backend, Borrowing, Error, Event, Orbit, Restart, Result};
 
 /// The options of a new [`Orbit`], whose store is an `S`. `'fd` is that of the granted descriptors.
 ///
@@ -129,6 +129,13 @@ impl<'fd, S> Builder<'fd, S> {
     /// call. Otherwise it keeps the statics of its creation, and each other page from its first touch.
     pub fn fresh(mut self, fresh: bool) -> Self {
         self.config.fresh = fresh;
+        self
+    }
+
+    /// Insists on a back end. Otherwise `ORBIT_BACKEND` chooses, and by default that is KVM where it can
+    /// be used and a helper process elsewhere.
+    pub fn backend(mut self, backend: impl Into<Option<Backend>>) -> Self {
+        self.config.backend = backend.into();
         self
     }
 
@@ -259,8 +266,8 @@ impl<'fd, S> Builder<'fd, S> {
     ///
     /// # Errors
     ///
-    /// [`Error::Unavailable`] if KVM is missing or forbidden, [`Error::Unsupported`] if the program
-    /// cannot run in a guest, and [`Error::Invalid`] for a limit that makes no sense.
+    /// [`Error::Unavailable`] if the back end is missing or forbidden, [`Error::Unsupported`] if the
+    /// program cannot run in a guest, and [`Error::Invalid`] for a limit that makes no sense.
     pub fn spawn(self) -> Result<Orbit<S>> {
         self.error.map_or(Ok(()), Err)?;
         orbit_vmm_core::Orbit::spawn(self.config).map(Orbit::from_core)

@@ -102,9 +102,9 @@ pub use future::Future;
 pub use handle::Orbit;
 pub use operation::Operation;
 pub use orbit_vmm_core::{
-    Access, Activity, Backtrace, Borrowing, Cause, Changes, Crash, Error, Event, Frame, Hold,
-    HostReport, Latency, Limits, Restart, Result, Stats, TaskError, ThreadName, allow_parking,
-    check_host, is_inside, metrics, prepare, set_signal,
+    Access, Activity, Backend, Backtrace, Borrowing, Cause, Changes, Crash, Error, Event, Frame,
+    Hold, HostReport, Latency, Limits, Restart, Result, Stats, TaskError, ThreadName,
+    allow_parking, check_host, is_inside, metrics, prepare, set_signal,
 };
 pub use task::{Task, UpdateBuilder};
 pub use update::{Record, Update};

@@ -1,8 +1,10 @@
-//! What the tests of all crates share: a process of their own, shorter loops under emulation, and
-//! threads that write.
+//! What the tests of all crates share: a process of their own, shorter loops under emulation,
+//! threads that write, and tests that need KVM.
 
+mod kvm;
 mod scribes;
 
+pub use kvm::{start_with_tests_of_kvm, uses_kvm};
 pub use scribes::{Scribes, tally};
 
 use std::process::{Command, Output};

@@ -5,7 +5,7 @@ use std::{fmt, os::fd::RawFd, path::PathBuf, sync::Arc};
 
 use orbit_process::heap_bypass::{HeapBypass, as_program};
 
-use crate::{Entry, Error, Limits};
+use crate::{Backend, Entry, Error, Limits};
 
 /// What happens after a crash, a missed deadline or the cancellation of a running call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -113,6 +113,8 @@ impl CrashDumps {
 pub struct Config {
     /// The name that tools show.
     pub name: String,
+    /// Where its tasks run. `None` leaves that to `ORBIT_BACKEND`, or else to Orbit.
+    pub backend: Option<Backend>,
     /// The init function.
     pub init: Option<Init>,
     /// The first limits.

@@ -118,7 +118,7 @@ pub enum Error {
     #[error("{0}")]
     Encoding(String),
 
-    /// KVM is missing, forbidden, or lacks something. The text names the remedy.
+    /// The back end is missing, forbidden, or lacks something. The text names the remedy.
     #[error("{0}")]
     Unavailable(String),
 

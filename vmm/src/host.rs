@@ -1,7 +1,7 @@
 //! What orbits need of the machine and the process, and whether they have it.
 
-use crate::machine::kvm;
-use crate::{Error, Hold, Result};
+use crate::machine::{kvm, platform};
+use crate::{Backend, Error, Hold, Result};
 
 /// Refuses a process that uses a tool or processor features which a guest lacks.
 pub(crate) fn check_process() -> Result<()> {
@@ -32,10 +32,17 @@ pub(crate) fn check_process() -> Result<()> {
     )))
 }
 
-/// Opens `/dev/kvm` now and keeps it, so that orbits can be made after the process has given up its
-/// privileges or changed its root. Forked children inherit it; `exec` closes it.
+/// Opens `/dev/kvm` now and keeps it, so that orbits can use it after the process has given up its
+/// privileges or changed its root. Forked children inherit it; `exec` closes it. Without KVM this fails
+/// only if `ORBIT_BACKEND` is `kvm`.
 pub fn prepare() -> Result<()> {
-    kvm::keep_open()?;
+    let wanted = Backend::wanted(None)?;
+    match kvm::keep_open() {
+        Err(error) if wanted == Some(Backend::Kvm) || !platform::rules_out_kvm(&error) => {
+            return Err(error);
+        }
+        _ => {}
+    }
     orbit_snapshots::prepare();
     let _bypass = orbit_process::heap_bypass::HeapBypass::enter();
     orbit_process::hold::prepare();
@@ -58,7 +65,11 @@ pub fn set_signal(signal: i32) -> Result<()> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct HostReport {
-    /// The kernel module behind KVM, if it can be told.
+    /// Where the tasks of an orbit run that does not choose.
+    pub backend: Backend,
+    /// Why that is not KVM, with the remedy, unless `ORBIT_BACKEND` asked for the other.
+    pub kvm_problem: Option<String>,
+    /// The kernel module behind KVM, if it is in use and can be told.
     pub kvm_module: Option<&'static str>,
     /// The vector extensions that tasks can use, beyond SSE.
     pub vector_extensions: Vec<&'static str>,
@@ -75,12 +86,16 @@ pub struct HostReport {
 /// Checks that this process could make an orbit, without making one.
 pub fn check_host() -> Result<HostReport> {
     check_process()?;
+    let (platform, kvm_problem) = platform::choose(Backend::wanted(None)?)?;
+    let on_kvm = platform.backend() == Backend::Kvm;
     Ok(HostReport {
-        vector_extensions: kvm::vector_extensions()?,
-        kvm_module: kvm::module(),
+        backend: platform.backend(),
+        kvm_problem: kvm_problem.map(|problem| problem.to_string()),
+        vector_extensions: kvm::vector_extensions(),
+        kvm_module: kvm::module().filter(|_| on_kvm),
         write_tracking: orbit_snapshots::tracker().to_string(),
         signal: orbit_process::signal::NUMBER,
         hold: Hold::available(),
-        warnings: kvm::warnings(),
+        warnings: if on_kvm { kvm::warnings() } else { Vec::new() },
     })
 }

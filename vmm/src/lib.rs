@@ -17,6 +17,7 @@
 //! Caches of the whole process are locked only inside `orbit_process::fork::without_forks`.
 
 pub mod audit;
+mod backend;
 mod calls;
 mod changes;
 mod config;
@@ -39,6 +40,7 @@ mod stats;
 mod task_error;
 mod updates;
 
+pub use backend::Backend;
 pub use calls::{Admission, Future, Reply, Request};
 pub use changes::Changes;
 pub use config::{Borrowing, Config, CrashDumps, Event, Init, Observer, Restart};

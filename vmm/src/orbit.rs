@@ -12,8 +12,10 @@ use crate::calls::{Call, Descriptors, Globals, Locked, Purpose, Shared, Ticket, 
 use crate::control::{self, Agent, Hooks, registry};
 use crate::limits::{MAX_AREAS, MAX_ARGUMENT, MAX_DESCRIBED_ARGUMENT, MAX_NAME, within};
 use crate::moment::{Snapshots, Wish};
-use crate::{Config, Error, Future, Hold, Limits, Observer, Request, Restart, Result, Stats};
-use crate::{audit, host, log, os, program::Image, runner};
+use crate::{
+    Backend, Config, Error, Future, Hold, Limits, Observer, Request, Restart, Result, Stats,
+};
+use crate::{audit, host, log, machine::platform, os, program::Image, runner};
 
 /// How long destroying waits for a thread that is stuck in the kernel, as on a dead file server.
 const JOIN_LIMIT: Duration = Duration::from_secs(5);
@@ -35,10 +37,11 @@ fn check_saved_state(bytes: &[u8]) -> Result<()> {
 impl Orbit {
     /// Copies the globals and starts the orbit's thread, which makes the guest and runs init.
     ///
-    /// The first orbit of a process waits for its guest, so that a program or machine that cannot
+    /// The first orbit on each back end waits for its guest, so that a program or machine that cannot
     /// run one is refused here. Later ones return at once.
     pub fn spawn(mut config: Config) -> Result<Self> {
-        static PROVEN: AtomicBool = AtomicBool::new(false);
+        static PROVEN: [AtomicBool; 2] = [const { AtomicBool::new(false) }; 2];
+        static TOLD_OF_FALLBACK: AtomicBool = AtomicBool::new(false);
         check_side()?;
         let _bypass = HeapBypass::enter();
         audit::detect();
@@ -51,7 +54,9 @@ impl Orbit {
         orbit_process::fork::without_forks(orbit_process::hold::examine_modules);
 
         let descriptors = Descriptors::capture(&config)?;
-        let platform = crate::machine::platform::open()?;
+        let (platform, kvm_problem) = platform::choose(Backend::wanted(config.backend)?)?;
+        let backend = platform.backend();
+        config.backend = Some(backend);
         let image = match config.fresh {
             true => Image::lazy()?,
             false => Image::capture(config.inherit_memory, None)?,
@@ -64,7 +69,8 @@ impl Orbit {
             shared: shared.clone(),
             ticket: Arc::default(),
         };
-        let must_wait = config.cgroup.is_some() || !PROVEN.load(Ordering::Relaxed);
+        let must_wait =
+            config.cgroup.is_some() || !PROVEN[backend as usize].load(Ordering::Relaxed);
         let parts = runner::Parts {
             platform,
             image,
@@ -89,9 +95,14 @@ impl Orbit {
         orbit_snapshots::start_beside_heap();
         if must_wait {
             booted.wait(None)?;
-            PROVEN.store(true, Ordering::Relaxed);
+            PROVEN[backend as usize].store(true, Ordering::Relaxed);
         }
-        log!(DEBUG, orbit.shared, "created");
+        if let Some(problem) = kvm_problem
+            && !TOLD_OF_FALLBACK.swap(true, Ordering::Relaxed)
+        {
+            log!(WARN, orbit.shared, %backend, "orbits run on the process back end: {problem}");
+        }
+        log!(DEBUG, orbit.shared, %backend, "created");
         Ok(orbit)
     }
 

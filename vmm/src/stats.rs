@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{Hold, Latency};
+use crate::{Backend, Hold, Latency};
 
 /// What an orbit is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,4 +76,6 @@ pub struct Stats {
     pub latency: Latency,
     /// How this process can hold its writers for a call. [`Hold::advice`] tells of a better way.
     pub hold: Hold,
+    /// Where its tasks run.
+    pub backend: Backend,
 }

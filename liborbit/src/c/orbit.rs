@@ -11,7 +11,7 @@ use super::boundary::{call_program, host, invalid, set_errno, status};
 use super::table::{Handle, Kind, Table};
 use super::{failure, foreign, ranges::Ranges, task};
 use crate::limits::MAX_ARGUMENT;
-use crate::{Borrowing, Event, Limits, Restart, Result};
+use crate::{Backend, Borrowing, Event, Limits, Restart, Result};
 
 const OBSERVE_ONLY: c_uint = 1;
 const NO_RESTART: c_uint = 2;
@@ -21,7 +21,9 @@ const REFUSE_BORROWING: c_uint = 16;
 const NO_SOCKET: c_uint = 32;
 const FRESH: c_uint = 64;
 const NO_NETWORK: c_uint = 128;
-const ALL_FLAGS: c_uint = 255;
+const ON_KVM: c_uint = 256;
+const ON_PROCESS: c_uint = 512;
+const ALL_FLAGS: c_uint = 1023;
 
 /// The kernel's default for the most descriptors in a process.
 const MAX_GRANTS: usize = 1 << 20;
@@ -151,6 +153,12 @@ impl Options {
         });
         let config = Config {
             name: String::from_utf8_lossy(name).into_owned(),
+            backend: match (has(ON_KVM), has(ON_PROCESS)) {
+                (true, true) => return Err(invalid("ORBIT_ON_KVM contradicts ORBIT_ON_PROCESS")),
+                (true, false) => Some(Backend::Kvm),
+                (false, true) => Some(Backend::Process),
+                (false, false) => None,
+            },
             init: (self.init != 0).then(|| Init {
                 entry: task::run_init,
                 function: self.init as u64,

@@ -31,6 +31,7 @@ struct OrbitStats {
     disturbed: u64,
     refused_system_calls: u64,
     lost_writes: u64,
+    backend: u64,
 }
 
 #[repr(C)]
@@ -86,6 +87,7 @@ unsafe extern "C" fn orbit_get_stats(orbit: Handle, place: *mut OrbitStats, size
             disturbed: stats.disturbed,
             refused_system_calls: stats.refused_system_calls,
             lost_writes: stats.lost_writes,
+            backend: stats.backend as u64,
         };
         // SAFETY: the header asks for a struct of this size.
         unsafe { foreign::write_versioned(place, size, &stats) }

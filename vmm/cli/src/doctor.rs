@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, ensure};
-use orbit::{Area, HostReport, Orbit};
+use orbit::{Area, Backend, HostReport, Orbit};
 use serde_json::json;
 
 /// Say whether orbits can run here, and with what
@@ -39,6 +39,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             let object = json!({
                 "ok": true,
                 "kernel": kernel,
+                "backend": report.backend.to_string(),
+                "kvm_problem": report.kvm_problem,
                 "kvm_module": report.kvm_module,
                 "vector_extensions": report.vector_extensions,
                 "write_tracking": report.write_tracking,
@@ -60,7 +62,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 module => module.unwrap_or("/dev/kvm"),
             };
             writeln!(out, "kernel          Linux {kernel}")?;
-            writeln!(out, "KVM             {kvm}")?;
+            writeln!(out, "back end        {}", report.backend)?;
+            match (report.backend, &report.kvm_problem) {
+                (Backend::Kvm, _) => writeln!(out, "KVM             {kvm}")?,
+                (_, Some(problem)) => writeln!(out, "KVM             {problem}")?,
+                (_, None) => {
+                    writeln!(out, "KVM             not tried, since ORBIT_BACKEND is set")?
+                }
+            }
             writeln!(
                 out,
                 "vectors         {}",

@@ -179,6 +179,7 @@ fn missing_or_forbidden_kvm_gets_its_remedy() {
         ("demo", libc::EACCES, "DeviceAllow"),
     ] {
         let mut command = orbit_vmm(directory.path());
+        command.env("ORBIT_BACKEND", "kvm");
         // SAFETY: the closure only makes system calls.
         unsafe { command.arg(subcommand).pre_exec(move || refuse_kvm(errno)) };
         let (code, _, errors) = outcome(&mut command);

@@ -110,7 +110,10 @@ impl Shared {
             descriptors: None,
             tools: tools(id),
             limits: config.limits,
-            stats: Stats::default(),
+            stats: Stats {
+                backend: config.backend.unwrap_or_default(),
+                ..Stats::default()
+            },
             stopwatch: Stopwatch::default(),
             borrowed: Vec::new(),
         };

@@ -1,8 +1,6 @@
 //! The options that concern tools, from the program and from its environment.
 
-use std::ffi::OsString;
-
-use crate::{Config, CrashDumps, Error, Result};
+use crate::{Config, CrashDumps, Error, Result, os::variable};
 
 /// What is settled for tools when an orbit is made.
 #[derive(Debug)]
@@ -29,13 +27,6 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     (digits.parse::<u64>().ok().zip(power))
         .and_then(|(number, power)| number.checked_mul(1 << (10 * power)))
         .ok_or_else(|| format!("{text:?} is not a size: write it as 4096, 64K, 512M or 2G"))
-}
-
-/// A set-user-ID program must not take orders from whoever starts it.
-fn variable(name: &str) -> Option<OsString> {
-    // SAFETY: it has no preconditions.
-    let trusted = unsafe { libc::getauxval(libc::AT_SECURE) } == 0;
-    std::env::var_os(name).filter(|value| trusted && !value.is_empty())
 }
 
 /// How the abstract names of control sockets start. The pid, a slash and a random number follow.

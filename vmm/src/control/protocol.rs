@@ -17,7 +17,7 @@ pub use crate::{
 };
 
 /// The protocol's name and version.
-pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x04";
+pub const GREETING: [u8; 8] = *b"ORBIT\0\0\x05";
 /// The most bytes in a request.
 pub const MAX_REQUEST: usize = 64 << 10;
 /// The most bytes that one request reads.
@@ -138,6 +138,7 @@ plain_data! {
         pub id: u64,
         pub name: String,
         pub state: String,
+        pub backend: String,
         pub age: Duration,
         pub calls: u64,
         pub returned: u64,

@@ -190,6 +190,7 @@ pub(super) fn summary(state: &Locked<'_>) -> Summary {
         id: state.shared.id,
         name: state.shared.name.clone(),
         state: activity.into(),
+        backend: stats.backend.to_string(),
         age: state.shared.created.elapsed(),
         calls: stats.calls,
         returned: stats.returned,

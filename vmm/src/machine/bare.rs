@@ -6,7 +6,7 @@ use orbit_guest_runtime::abi;
 
 use super::{Exit, Machine, Platform, System, platform};
 use crate::program::Image;
-use crate::{Borrowing, Error, Result};
+use crate::{Backend, Borrowing, Error, Result};
 
 /// A guest that does nothing but leave, on the caller's own thread. One entry and exit is the least
 /// that any design pays which enters a guest for each call.
@@ -24,7 +24,7 @@ pub(super) fn machine(platform: &dyn Platform) -> Result<Machine> {
 impl BareGuest {
     /// Makes one, and runs it up to its first exit.
     pub fn new() -> Result<Self> {
-        let mut machine = machine(&*platform::open()?)?;
+        let mut machine = machine(&*platform::open(Backend::Kvm)?)?;
         // With this as the way back from a system call, the stub's `out` repeats for ever.
         let way_back = &machine.space.system.request().syscall_return;
         way_back.store(abi::SYSCALL_EXIT, Relaxed);

@@ -41,7 +41,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::program::Image;
 use crate::updates::Scratch;
-use crate::{Borrowing, Result};
+use crate::{Backend, Borrowing, Result};
 
 /// A guest. Only the orbit's thread touches it.
 #[derive(Debug)]
@@ -50,6 +50,7 @@ pub(crate) struct Machine {
     pub(crate) context: Box<dyn platform::Context>,
     pub(crate) space: Space,
     pub(crate) threads: threads::Threads,
+    backend: Backend,
 }
 
 impl Machine {
@@ -68,13 +69,15 @@ impl Machine {
             context,
             space,
             threads,
+            backend: platform.backend(),
         })
     }
 
     /// Goes to the runtime's first instruction, in a new guest if the old one is lost.
     pub(crate) fn start(&mut self) -> Result<()> {
         if self.context.is_lost() || self.space.mapped.is_lost() {
-            (self.context, self.space.mapped) = platform::open()?.create(&self.space.system)?;
+            (self.context, self.space.mapped) =
+                platform::open(self.backend)?.create(&self.space.system)?;
             self.space.map_afresh()?;
         }
         self.threads = threads::Threads::default();

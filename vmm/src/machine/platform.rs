@@ -6,16 +6,38 @@ use std::{fmt::Debug, ops::Range, sync::Arc};
 use zerocopy::IntoBytes;
 
 use super::{System, kvm, locate::Run};
-use crate::Result;
+use crate::{Backend, Error, Result};
 
-/// Opens the platform that this process has.
-pub(crate) fn open() -> Result<Box<dyn Platform>> {
-    Ok(Box::new(kvm::Device::open()?))
+pub(crate) fn open(backend: Backend) -> Result<Box<dyn Platform>> {
+    match backend {
+        Backend::Kvm => Ok(Box::new(kvm::Device::open_usable()?)),
+        Backend::Process => Err(Error::Unsupported(
+            "this build has no process back end".into(),
+        )),
+    }
+}
+
+/// Opens the platform that is wanted, or else KVM if it can be used, or else the other. In that last
+/// case it also gives what is wrong with KVM.
+pub(crate) fn choose(wanted: Option<Backend>) -> Result<(Box<dyn Platform>, Option<Error>)> {
+    if let Some(backend) = wanted {
+        return Ok((open(backend)?, None));
+    }
+    match open(Backend::Kvm) {
+        Err(error) if rules_out_kvm(&error) => Ok((open(Backend::Process)?, Some(error))),
+        opened => Ok((opened?, None)),
+    }
+}
+
+/// Whether a failure to open KVM is the machine's, and not a passing shortage.
+pub(crate) fn rules_out_kvm(error: &Error) -> bool {
+    ![libc::EMFILE, libc::ENFILE, libc::ENOMEM].contains(&error.errno())
 }
 
 pub(super) type Guest = (Box<dyn Context>, Box<dyn AddressSpace>);
 
 pub(crate) trait Platform: Debug + Send {
+    fn backend(&self) -> Backend;
     /// Makes a guest with nothing mapped. `system` has the runtime in it.
     fn create(&self, system: &Arc<System>) -> Result<Guest>;
 }

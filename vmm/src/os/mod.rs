@@ -10,7 +10,15 @@ pub(crate) use gather::{GATHERED, gather_pages};
 pub(crate) use mapping::{Mapping, copy_fragile};
 pub(crate) use touched::touched;
 
-use std::time::Duration;
+use std::{ffi::OsString, time::Duration};
+
+/// A variable of the environment, unless it is empty. A set-user-ID program has none: it must not take
+/// orders from whoever starts it.
+pub(crate) fn variable(name: &str) -> Option<OsString> {
+    // SAFETY: it has no preconditions.
+    let trusted = unsafe { libc::getauxval(libc::AT_SECURE) } == 0;
+    std::env::var_os(name).filter(|value| trusted && !value.is_empty())
+}
 
 /// Reads a clock. One that does not exist reads as zero.
 pub(crate) fn read_clock(id: libc::clockid_t) -> Duration {

@@ -42,6 +42,7 @@ fn assert_fails_by_name_and_goes_on(orbit: &Orbit) {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn an_orbit_that_loses_its_guest_says_so_and_gets_a_new_one() {
     fresh(|| {
         for part in ["kvm-vm", "kvm-vcpu", "kvm-v"] {
@@ -56,6 +57,7 @@ fn an_orbit_that_loses_its_guest_says_so_and_gets_a_new_one() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn destroying_an_orbit_closes_none_of_the_programs_descriptors() {
     fresh(|| {
         let (orbit, file) = (orbit(), tempfile::tempfile().unwrap());
@@ -66,6 +68,7 @@ fn destroying_an_orbit_closes_none_of_the_programs_descriptors() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn an_orbit_never_runs_the_later_guest_that_got_its_numbers() {
     fresh(|| {
         let first = orbit();
@@ -86,6 +89,7 @@ fn an_orbit_never_runs_the_later_guest_that_got_its_numbers() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn a_prepared_device_that_the_program_closed_is_opened_again() {
     fresh(|| {
         orbit::prepare().unwrap();

@@ -30,3 +30,5 @@ mod support;
 mod system_calls;
 mod systemd;
 mod tool;
+
+orbit_test_support::include_tests_of_kvm!();

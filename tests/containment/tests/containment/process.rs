@@ -91,11 +91,12 @@ fn orbits_work_after_the_host_drops_root() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn a_host_that_drops_root_unprepared_is_told_the_remedy() {
     fresh(|| {
         drop_root();
         let allowed = unsafe { libc::access(c"/dev/kvm".as_ptr(), libc::R_OK | libc::W_OK) } == 0;
-        match Orbit::builder("late").spawn() {
+        match Orbit::builder("late").backend(orbit::Backend::Kvm).spawn() {
             Ok(_) => assert!(allowed),
             Err(error) => assert!(
                 matches!(&error, Error::Unavailable(why) if why.contains("before the program drops")),

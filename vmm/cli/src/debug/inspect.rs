@@ -207,6 +207,7 @@ impl Report {
             ),
             ("Updates", format!("{} pushed; {updates}", it.updates)),
             ("Limits", limits_text(details)),
+            ("Back end", it.backend.clone()),
             (
                 "Hold",
                 match &details.hold {

@@ -33,6 +33,7 @@ pub(super) fn summary_json(orbit: &Summary) -> Value {
         "id": orbit.id,
         "name": orbit.name,
         "state": orbit.state,
+        "backend": orbit.backend,
         "age_seconds": orbit.age.as_secs_f64(),
         "calls": orbit.calls,
         "returned": orbit.returned,
@@ -83,10 +84,11 @@ impl Ps {
                 it.timeouts,
                 cpu,
                 memory,
+                it.backend,
                 it.name
             ]
         });
-        let heads = ">PID >ID STATE >CALLS >QUEUE >CRASHES >TIMEOUTS >CPU >MEMORY NAME";
+        let heads = ">PID >ID STATE >CALLS >QUEUE >CRASHES >TIMEOUTS >CPU >MEMORY BACKEND NAME";
         Ok(write!(io::stdout(), "{}", table("", heads, rows))?)
     }
 }

@@ -59,6 +59,15 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         .timeout(None)
         .memory_limit((1 << 30) + 64 * plain.len() as u64)
         .spawn()?;
+    let host = orbit::check_host()?;
+    match host.kvm_problem {
+        None => writeln!(say, "Back end: {}.", host.backend)?,
+        Some(_) => writeln!(
+            say,
+            "Back end: {}, since KVM cannot be used. `orbit-vmm doctor` says why.",
+            host.backend
+        )?,
+    }
     let mut counts = Area::new(|alloc| {
         let mut counts = Counts::new_in(alloc.clone());
         counts.extend(plain.iter().map(|(word, count)| (alloc.vec(word), *count)));

@@ -23,7 +23,7 @@ use orbit_process::{Descriptor, fork, heap_bypass::HeapBypass};
 use self::{advice::explain, handle::Handle, vcpu::Vcpu, vm::Vm};
 use super::System;
 use super::platform::{Guest, Platform};
-use crate::{Error, Result};
+use crate::{Backend, Error, Result};
 
 /// Each part of the extended state that a guest may have.
 const VECTORS: [(u64, &str); 4] = [
@@ -53,6 +53,13 @@ impl Device {
         if !is_kvm(device.0.get()?.as_raw_fd()) {
             return Err(explain(io::Error::from_raw_os_error(libc::ENODEV)));
         }
+        Ok(device)
+    }
+
+    /// Opens it, and checks that its guests could run this program.
+    pub(super) fn open_usable() -> Result<Self> {
+        let device = Self::open()?;
+        device.processor()?;
         Ok(device)
     }
 
@@ -89,6 +96,10 @@ impl Device {
 }
 
 impl Platform for Device {
+    fn backend(&self) -> Backend {
+        Backend::Kvm
+    }
+
     fn create(&self, system: &Arc<System>) -> Result<Guest> {
         let (cpuid, vector_state) = self.processor()?;
         let vm = Vm::new(self.0.get()?, cpuid)?;
@@ -113,10 +124,10 @@ pub(crate) fn module() -> Option<&'static str> {
     ["kvm_pvm", "kvm_intel", "kvm_amd"].into_iter().find(loaded)
 }
 
-pub(crate) fn vector_extensions() -> Result<Vec<&'static str>> {
-    let &(_, state) = Device::open()?.processor()?;
-    let usable = VECTORS[1..3].iter().filter(|(bits, _)| state & bits != 0);
-    Ok(usable.map(|(_, name)| *name).collect())
+/// The vector extensions that tasks can use. They are the host's, on either platform.
+pub(crate) fn vector_extensions() -> Vec<&'static str> {
+    let usable = (VECTORS[1..3].iter()).filter(|(bits, _)| host_vector_state() & bits != 0);
+    usable.map(|(_, name)| *name).collect()
 }
 
 /// The vector state to turn on in a guest, given the leaves that KVM offers and the host's state.

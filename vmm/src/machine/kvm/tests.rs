@@ -12,7 +12,13 @@ use crate::{Access, GIB};
 #[derive(Debug)]
 struct Meddler(fn(&mut Vcpu, &mut Vm));
 
+orbit_test_support::include_tests_of_kvm!();
+
 impl Platform for Meddler {
+    fn backend(&self) -> Backend {
+        Backend::Kvm
+    }
+
     fn create(&self, system: &Arc<System>) -> Result<Guest> {
         let device = Device::open()?;
         let (cpuid, vector_state) = device.processor()?;
@@ -28,6 +34,7 @@ fn machine(meddle: fn(&mut Vcpu, &mut Vm)) -> Machine {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn idle_areas_give_up_their_physical_addresses() {
     let space = &mut machine(|_, vm| vm.physical = FreeRanges::new(4 * GIB..7 * GIB)).space;
     let notify: Arc<dyn Fn() + Send + Sync> = Arc::new(|| {});
@@ -44,6 +51,7 @@ fn idle_areas_give_up_their_physical_addresses() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn a_restart_mends_a_triple_fault() {
     static FD: OnceLock<&kvm_ioctls::VcpuFd> = OnceLock::new();
     let mut machine = machine(|vcpu, vm| {
@@ -71,6 +79,7 @@ fn a_restart_mends_a_triple_fault() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn every_data_segment_belongs_to_ring_3() {
     let special = segments::special_registers(kvm_sregs::default());
     let segments = [special.ds, special.es, special.fs, special.gs, special.ss];
@@ -78,6 +87,7 @@ fn every_data_segment_belongs_to_ring_3() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
 fn a_missing_processor_feature_is_named() {
     let offer = |fsgsbase: u32, state: u32| {
         [(7, 0, fsgsbase), (0xd, state, 0)].map(|(function, eax, ebx)| kvm_cpuid_entry2 {
