@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
 
+use orbit_test_support::stored;
 use serde_json::Value;
 
 const VERSION_1: &str = include_str!("fixtures/results-v1.json");
@@ -106,6 +107,22 @@ fn version_1_results_open() {
         printed(report(VERSION_1, &["--markdown"])),
         include_str!("fixtures/results-v1.md")
     );
+}
+
+#[test]
+fn stored_results_of_every_version_open_whole() {
+    let refusal = complaint(report(r#"{"format_version": 1000}"#, &[]));
+    let (_, newest) = refusal.rsplit_once("version ").unwrap();
+    let newest: u32 = newest.split_once(':').unwrap().0.parse().unwrap();
+    assert!(newest >= 1, "{refusal}");
+    for version in 1..=newest {
+        let [results, tables] =
+            ["json", "md"].map(|kind| stored(&format!("results-v{version}.{kind}")));
+        assert_eq!(
+            printed(report(results, &["--markdown"])),
+            String::from_utf8(tables).unwrap()
+        );
+    }
 }
 
 #[test]

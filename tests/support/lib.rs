@@ -1,5 +1,5 @@
 //! What the tests of all crates share: a process of their own, shorter loops under emulation,
-//! threads that write, and tests that need KVM.
+//! threads that write, tests that need KVM, and the files that releases wrote.
 
 mod kvm;
 mod scribes;
@@ -7,8 +7,27 @@ mod scribes;
 pub use kvm::{start_with_tests_of_kvm, uses_kvm};
 pub use scribes::{Scribes, tally};
 
+use std::path::Path;
 use std::process::{Command, Output};
 use std::{env, thread};
+
+/// The top of the repository.
+pub fn top() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
+}
+
+/// The contents of a file in `tests/releases/stored`, unpacked if it is compressed.
+///
+/// # Panics
+///
+/// If there is no such file.
+pub fn stored(name: &str) -> Vec<u8> {
+    let path = top().join("tests/releases/stored").join(name);
+    assert!(path.exists(), "add {path:?}: see tests/releases/README.md");
+    let output = Command::new("gzip").arg("-dcf").arg(path).output().unwrap();
+    assert!(output.status.success(), "{name} is damaged");
+    output.stdout
+}
 
 /// `full`, or `small` if `ORBIT_TEST_SMALL=1` says that the machine is slow.
 pub fn count(full: usize, small: usize) -> usize {

@@ -3,7 +3,39 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use orbit_test_support::stored;
+use orbit_vmm_core::control::Note;
+use serde_json::json;
+
 use crate::support::{Host, assert_has};
+
+#[test]
+fn a_stored_core_of_every_version_opens_whole() {
+    let host = Host::bare(&[]);
+    let open = |version: u32| {
+        let core = stored(&format!("core-v{version}.gz"));
+        fs::write(host.directory.path().join("core"), core).unwrap();
+        host.json(&["inspect", "--core", "core"])
+    };
+    for version in 1..=Note::VERSION {
+        assert_eq!(open(version)["version"], version);
+    }
+    let released = json!({
+        "pid": 21728,
+        "id": 1,
+        "name": "auditor",
+        "unix_seconds": 1798147013.4846113,
+        "call": 2,
+        "signal": 11,
+        "address": 8,
+        "report": "the task crashed: segmentation fault on a read at address 0x8",
+        "areas": [{"id": 1, "start": 0x7f69_0000_0000_u64, "end": 0x7f69_0000_1000_u64}],
+    });
+    let note = open(1);
+    for (key, value) in released.as_object().unwrap() {
+        assert_eq!(&note[key], value, "{key}");
+    }
+}
 
 #[test]
 fn a_dump_is_private_replaces_its_file_whole_and_lets_the_task_go_on() {
