@@ -9,10 +9,12 @@
 
 mod parking;
 mod priority;
+mod urgency;
 mod userfault;
 mod watchdog;
 
 pub(crate) use parking::park_this_thread;
+pub use urgency::Urgency;
 pub use userfault::Userfault;
 pub(crate) use watchdog::tick;
 

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use orbit_process::hold::{Hold, Means, Ranges, Writers};
+use orbit_process::hold::{Hold, Means, Ranges, Urgency, Writers};
 use orbit_process::{fork, is_single_threaded};
 
 use super::Engine;
@@ -189,11 +189,14 @@ impl Engine {
             self.host.map_anonymous_pages(&pages);
         }
         let writers = Writers::new(means, [vec![addresses], Vec::new()], PATIENCE).ok()?;
+        let mut urgency = (!parks).then(Urgency::begin);
         let started = Instant::now();
         match parks {
             true => writers.park_all(PARKING_LIMIT).ok()?,
             false => writers.protect(Ranges::Areas).ok()?,
         }
+        // Parking polls, and so could keep a thread from the core on which it is to park.
+        urgency.get_or_insert_with(Urgency::begin);
         self.changes.mark_private(&self.host, pages.clone(), !parks);
         if !parks && (faults.is_none() || faults != page_faults()) {
             self.mark_moving(&pages);
@@ -207,8 +210,10 @@ impl Engine {
         (self.host.is_unsplit(pages.clone()) || !self.host.survey(pages.clone())).then_some(())?;
         self.host.thaw(pages.start, Swap::Held(&writers)).ok()?;
         drop(writers);
+        let held = started.elapsed();
+        drop(urgency);
 
-        (self.self_thaw).stepped(means.hold, pages.len(), copies.len(), started.elapsed());
+        (self.self_thaw).stepped(means.hold, pages.len(), copies.len(), held);
         if pages.start > 0 {
             return Some(Step::Progress);
         }
