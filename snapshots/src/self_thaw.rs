@@ -7,7 +7,7 @@ use orbit_process::hold::{Hold, Means};
 use crate::{BLOCK, Frozen};
 
 /// Steps under a userfaultfd grow while they are shorter than this, and shrink if three times as long.
-const BRIEF: Duration = Duration::from_micros(300);
+const BRIEF: Duration = Duration::from_micros(120);
 /// How long after a snapshot a thaw may begin. Another may be about to follow.
 const DELAY: Duration = Duration::from_millis(10);
 /// After a thaw that found little written, the next waits this many times its work...
@@ -111,12 +111,12 @@ impl SelfThaw {
 
     /// Parking disturbs every thread, so it takes fewer and longer steps.
     pub(crate) fn allowance(&self, hold: Hold) -> Allowance {
-        let (most, copies) = match hold {
-            Hold::Userfaultfd => (8 * BLOCK, BLOCK),
-            _ => (128 * BLOCK, 8 * BLOCK),
+        let (least, most, copies) = match hold {
+            Hold::Userfaultfd => (BLOCK, 4 * BLOCK, BLOCK / 4),
+            _ => (8 * BLOCK, 128 * BLOCK, 8 * BLOCK),
         };
         Allowance {
-            pages: self.progress.stride.clamp(copies, most),
+            pages: self.progress.stride.clamp(least, most),
             copies,
         }
     }

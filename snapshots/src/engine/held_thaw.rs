@@ -226,10 +226,9 @@ impl Engine {
     /// Under a userfaultfd, a private page that the kernel is moving looks like one that was never mapped.
     /// Mapping them all tells the two apart. Holes are left out: a copy on write fills its page's hole.
     fn mark_moving(&mut self, pages: &Range<usize>) {
-        let is_known = |page| self.changes.pages().contains(page);
-        let doubtful = self
-            .host
-            .backed(pages, is_known, |page| self.huge.covers(page));
+        // Pages that are known to be private are no doubt, but join many short runs into one.
+        let is_filled = |page| self.huge.covers(page) || self.changes.pages().contains(page);
+        let doubtful = self.host.backed(pages, is_filled);
         for run in runs(&doubtful) {
             (self.host.space().mapping).advise(bytes(&run), libc::MADV_POPULATE_READ);
         }

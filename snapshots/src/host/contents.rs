@@ -18,13 +18,12 @@ impl HostMapping {
         }
     }
 
-    /// Those of the frozen `pages` that lie over no hole, but for the ones to `skip`. A page of our own
-    /// file that `is_dense` needs no question.
+    /// Those of the frozen `pages` that lie over no hole. Over our own file, a page that `is_filled`
+    /// needs no question.
     pub(crate) fn backed(
         &self,
         pages: &Range<usize>,
-        skip: impl Fn(usize) -> bool,
-        is_dense: impl Fn(usize) -> bool,
+        is_filled: impl Fn(usize) -> bool,
     ) -> Vec<usize> {
         let mut found = Vec::new();
         for Layer {
@@ -33,10 +32,9 @@ impl HostMapping {
         } in self.segments_from(pages.start).iter().map(|it| &it.layer)
         {
             let mut data = 0;
-            for page in (all.start.max(pages.start)..all.end.min(pages.end)).filter(|&it| !skip(it))
-            {
+            for page in all.start.max(pages.start)..all.end.min(pages.end) {
                 data = match beneath {
-                    Some(file) if Arc::ptr_eq(file, &self.file) && is_dense(page) => page,
+                    Some(file) if Arc::ptr_eq(file, &self.file) && is_filled(page) => page,
                     Some(_) if page <= data && data > 0 => data,
                     Some(file) => file.data_from(page).unwrap_or(page),
                     None => page,
