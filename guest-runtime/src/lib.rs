@@ -13,6 +13,7 @@ pub mod heap;
 pub mod replacements;
 pub mod sanitizer;
 pub mod stdio;
+mod stream_list;
 mod threads;
 mod update;
 mod views;

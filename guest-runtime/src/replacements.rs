@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 use std::ptr;
 
-use crate::{abi, heap, sanitizer};
+use crate::{abi, heap, sanitizer, stream_list};
 
 /// Which definitions of a function are replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,14 +14,26 @@ pub enum Scope {
     Allocator,
     /// Only imports and exports, because the guest still calls the original for the host's blocks.
     ImportsOnly,
-    /// Only glibc's, which a saved pointer may lead to.
+    /// Only glibc's, which glibc itself or a saved pointer may lead to.
     Glibc,
     /// Only AddressSanitizer's.
     Sanitizer,
     /// As `Everywhere`, if a guest cannot be rid of the host's records of its threads: under
-    /// AddressSanitizer, or with a glibc before 2.34.
+    /// AddressSanitizer, or with a glibc that lists them in an unknown way.
     WithoutThreads,
 }
+
+/// Those that every glibc has. One that lacks any does that work in a function that we do not know.
+pub const IN_EVERY_GLIBC: [&CStr; 8] = [
+    c"malloc",
+    c"calloc",
+    c"realloc",
+    c"free",
+    c"exit",
+    c"_IO_file_doallocate",
+    c"_IO_link_in",
+    c"_IO_un_link",
+];
 
 /// Each function's name, scope and replacement.
 pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
@@ -69,6 +81,13 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
         Sanitizer: c"__sanitizer_annotate_double_ended_contiguous_container" => sanitizer::ignore_poison;
 
         Everywhere: c"_IO_file_doallocate" => super::stdio::allocate_buffer;
+        Glibc: c"_IO_link_in" => stream_list::add;
+        Glibc: c"_IO_un_link" => stream_list::remove;
+
+        // From 2.41 on, these would take a generator's state from a pool of the host's.
+        Glibc: c"getrandom" => getrandom;
+        Glibc: c"arc4random_buf" => fill_randomly;
+        Glibc: c"arc4random" => random_word;
 
         // These would run the host's handlers, which may for one remove its pid file.
         Everywhere: c"exit" c"quick_exit" => exit;
@@ -78,26 +97,50 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
     }
 }
 
-/// glibc keeps the size of a chunk, with three flags, in the word before the block.
-unsafe extern "C" fn glibc_usable_size(block: *mut u8) -> usize {
+/// The size of a block of glibc's. The word before it has that of its chunk, and three flags.
+pub fn glibc_block_size(block: usize, header: usize) -> usize {
     const MAPPED: usize = 2;
+    let size = (header & !7).saturating_sub(16);
+    // A block also has the word after its chunk, unless its mapping ends there, as before 2.43.
+    let at_page_end = (block.wrapping_add(size) as u64).is_multiple_of(abi::PAGE);
+    match header & MAPPED != 0 && at_page_end {
+        true => size,
+        false => size + 8,
+    }
+}
+
+unsafe extern "C" fn glibc_usable_size(block: *mut u8) -> usize {
     // SAFETY: replacements run in a guest, and the block is null, the orbit's or glibc's.
     unsafe {
         if block.is_null() || heap::owns(block) {
             return heap::usable_size(block);
         }
-        let word = block.cast::<usize>().sub(1).read();
-        let size = (word & !7).saturating_sub(16);
-        // A block also has the word after its chunk, unless its mapping ends there, as before 2.43.
-        let at_page_end = (block as u64)
-            .wrapping_add(size as u64)
-            .is_multiple_of(abi::PAGE);
-        size + if word & MAPPED != 0 && at_page_end {
-            0
-        } else {
-            8
+        glibc_block_size(block.addr(), block.cast::<usize>().sub(1).read())
+    }
+}
+
+unsafe extern "C" fn getrandom(buffer: *mut u8, size: usize, flags: u32) -> libc::c_long {
+    // SAFETY: the caller has room for that much.
+    unsafe { libc::syscall(libc::SYS_getrandom, buffer, size, flags) }
+}
+
+unsafe extern "C" fn fill_randomly(buffer: *mut u8, size: usize) {
+    let mut filled = 0;
+    while filled < size {
+        // SAFETY: the caller has room for that much.
+        match usize::try_from(unsafe { getrandom(buffer.add(filled), size - filled, 0) }) {
+            Ok(more) => filled += more,
+            Err(_) if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
+            Err(_) => std::process::abort(),
         }
     }
+}
+
+extern "C" fn random_word() -> u32 {
+    let mut bytes = [0; 4];
+    // SAFETY: the buffer has that size.
+    unsafe { fill_randomly(bytes.as_mut_ptr(), bytes.len()) };
+    u32::from_ne_bytes(bytes)
 }
 
 unsafe extern "C" fn new(size: usize) -> *mut u8 {

@@ -49,9 +49,16 @@ impl File {
     pub const METHODS: u64 = 216;
     const FOREIGN_BUFFER: u32 = 0x1;
     const WRITE_ONLY: u32 = 0x4;
+    pub(crate) const LISTED: u32 = 0x80;
     const IN_PUT_BACK: u32 = 0x100;
     const LINE_BUFFERED: u32 = 0x200;
     const WRITING: u32 = 0x800;
+
+    /// Whether `lock` is in the block of the stream at `file`, after the few more words that some
+    /// kinds have.
+    pub fn is_own_lock(file: u64, lock: u64) -> bool {
+        (Self::METHODS..2 * Self::METHODS).contains(&lock.wrapping_sub(file))
+    }
 }
 
 unsafe extern "C" {

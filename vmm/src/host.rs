@@ -3,11 +3,11 @@
 use crate::machine::{kvm, platform};
 use crate::{Backend, Error, Hold, Result};
 
-/// Refuses a process that uses a tool or processor features which a guest lacks.
+/// Refuses a process that uses a tool, a glibc or processor features which a guest lacks.
 pub(crate) fn check_process() -> Result<()> {
     const XCOMP_PERMISSIONS: i32 = 0x1022;
     const SHADOW_STACK_STATUS: i32 = 0x5005;
-    crate::program::Symbols::get().instrumentation.check()?;
+    crate::program::Symbols::get().check()?;
     let ask = |request: i32| {
         let mut bits = 0u64;
         // SAFETY: both requests write one word. An older kernel refuses them, and it stays zero.
@@ -79,7 +79,8 @@ pub struct HostReport {
     pub signal: i32,
     /// How a call can hold the program's writers.
     pub hold: Hold,
-    /// Settings of this machine under which a task can harm its host, each with its remedy.
+    /// Settings of this machine under which a task can harm its host, and doubts about its glibc,
+    /// each with its remedy.
     pub warnings: Vec<String>,
 }
 
@@ -88,6 +89,7 @@ pub fn check_host() -> Result<HostReport> {
     check_process()?;
     let (platform, kvm_problem) = platform::choose(Backend::wanted(None)?)?;
     let on_kvm = platform.backend() == Backend::Kvm;
+    let of_kvm = if on_kvm { kvm::warnings() } else { Vec::new() };
     Ok(HostReport {
         backend: platform.backend(),
         kvm_problem: kvm_problem.map(|problem| problem.to_string()),
@@ -96,6 +98,6 @@ pub fn check_host() -> Result<HostReport> {
         write_tracking: orbit_snapshots::tracker().to_string(),
         signal: orbit_process::signal::NUMBER,
         hold: Hold::available(),
-        warnings: if on_kvm { kvm::warnings() } else { Vec::new() },
+        warnings: [of_kvm, crate::program::Symbols::get().warnings()].concat(),
     })
 }

@@ -1,5 +1,6 @@
 //! Compiles the programs in `programs/` and the examples, and runs them.
 
+mod glibc;
 mod headers;
 mod toolchain;
 #[cfg(feature = "tool-tests")]

@@ -192,10 +192,8 @@ impl Space {
         let field = |offset: usize| file + offset as u64;
         let base: u64 = self.peek_value(field(offset_of!(File, write_base)))?;
         self.make_equal(field(offset_of!(File, write_next)), base)?;
-        // The lock is in the stream's block, after the few more words that some kinds have.
         let lock: u64 = self.peek_value(field(offset_of!(File, lock)))?;
-        let is_near = (File::METHODS..2 * File::METHODS).contains(&lock.wrapping_sub(file));
-        if is_near {
+        if File::is_own_lock(file, lock) {
             self.make_equal(lock, Lock::default())?;
         }
         Some(())

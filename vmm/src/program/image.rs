@@ -13,8 +13,6 @@ use crate::os::{Mapping, touched, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
 
-/// More than any glibc's thread descriptor, which starts at the thread pointer.
-const THREAD_DESCRIPTOR: u64 = 2560;
 /// Below this size, copying zeros is quicker than asking which pages were touched.
 pub(super) const SPARSE_FROM: u64 = 256 << 10;
 
@@ -199,9 +197,9 @@ impl Plan {
     }
 
     /// Adds the calling thread's thread-locals. Returns its pointer, and the patches that they need.
-    fn add_this_thread(&mut self) -> (u64, Vec<Patch>) {
+    fn add_this_thread(&mut self, symbols: &Symbols) -> (u64, Vec<Patch>) {
         let pointer = thread_pointer();
-        self.add(pages_of(pointer..pointer + THREAD_DESCRIPTOR), false);
+        self.add(pages_of(symbols.thread_block(pointer)), false);
         modules::find_locked(|module| {
             (module.thread_locals()).inspect(|range| self.add(pages_of(range.clone()), false));
             None::<()>
@@ -228,7 +226,7 @@ impl Plan {
         }
         let (thread_pointer, of_thread) = match thread {
             Some(thread) => (thread.pointer, thread.contents.clone()),
-            None => self.add_this_thread(),
+            None => self.add_this_thread(program.symbols),
         };
         (self.ranges).extend(of_thread.iter().map(|patch| pages_of(patch.range())));
 

@@ -1,5 +1,6 @@
 //! The host program as an orbit gets it: its code, the patches to that, and a copy of its globals.
 
+mod assumptions;
 mod copying;
 mod dynamic;
 mod glibc;

@@ -71,22 +71,19 @@ impl NewThread {
         Thread::spawn("orbit-locals", work)
             .map_err(|error| Error::os("start a thread to copy its thread-locals", error))?
             .join(START_LIMIT);
-        let new = lock(&slot).take().map(Arc::new).ok_or_else(|| {
-            Error::Unsupported(
-                "cannot copy a new thread's thread-locals: fresh orbits need a dynamically linked \
-                 glibc"
-                    .into(),
-            )
-        })?;
+        let new = lock(&slot)
+            .take()
+            .map(Arc::new)
+            .ok_or_else(|| Error::Unsupported("cannot copy a new thread's thread-locals".into()))?;
         fork::without_forks(|| *lock(&LAST) = Some(new.clone()));
         Ok(new)
     }
 
     fn of_this_thread(symbols: &Symbols, setup: Setup) -> Option<Self> {
-        let (pointer, (all, descriptor)) = (thread_pointer(), symbols.thread_sizes?);
-        let old = pointer + descriptor - all..pointer + descriptor;
+        let pointer = thread_pointer();
+        let old = symbols.thread_block(pointer);
         let start = BLOCKS + old.start % PAGE;
-        let mut bytes = vec![0; all as usize];
+        let mut bytes = vec![0; crate::ranges::size(&old) as usize];
         // SAFETY: the target is our buffer, which has this size.
         let copied = unsafe { copy_fragile(old.start, bytes.as_mut_ptr() as u64, bytes.len()) };
         let [mut vector, link] = move_thread_vector(pointer);

@@ -13,13 +13,15 @@ use libc::Elf64_Sym;
 use orbit_guest_runtime::abi;
 
 use super::Instrumentation;
+use super::assumptions::{self, Findings};
 use super::dynamic::Dynamic;
 use super::glibc::ThreadLists;
 use super::load_counters::LoadCounters;
 use super::modules::{self, Module};
 use crate::guest::replacements::{self, Scope};
 use crate::guest::sanitizer;
-use crate::{PAGE, ranges};
+use crate::os::copy_fragile;
+use crate::{Error, PAGE, Result, ranges};
 
 /// Bytes that a guest has at an address, in the place of the host's.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,10 +77,12 @@ pub(crate) struct Symbols {
     pub(crate) filebuf_methods: Option<u64>,
     /// `std::cout` and `std::clog`.
     pub(crate) standard_ostreams: [Option<u64>; 2],
-    pub(super) thread_sizes: Option<(u64, u64)>,
+    thread_sizes: (u64, u64),
     pub(super) thread_lists: Option<ThreadLists>,
     pub(super) load_counters: Option<LoadCounters>,
-    pub(crate) instrumentation: Instrumentation,
+    pub(super) instrumentation: Instrumentation,
+    /// Why orbits cannot run on this glibc.
+    refusal: Option<String>,
 }
 
 impl Symbols {
@@ -89,6 +93,22 @@ impl Symbols {
             let found = Self::look_up();
             SYMBOLS.get_or_init(|| found)
         })
+    }
+
+    /// Refuses a program whose tools or glibc a guest cannot follow.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.instrumentation.check()?;
+        (self.refusal.clone()).map_or(Ok(()), |why| Err(Error::Unsupported(why)))
+    }
+
+    /// What is amiss with this glibc, short of that.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        assumptions::warnings(self.thread_lists.is_some())
+    }
+
+    /// The descriptor and the static thread-locals of the thread at `pointer`.
+    pub(super) fn thread_block(&self, pointer: u64) -> Range<u64> {
+        super::glibc::thread_block(pointer, self.thread_sizes)
     }
 
     fn look_up() -> Self {
@@ -112,6 +132,9 @@ impl Symbols {
         let copies_rust_threads = rust_threads.is_empty();
         entry_patches.extend(rust_threads);
         let thread_lists = ThreadLists::find(|name| address(glibc, name));
+        let glibc_module = definition(glibc, c"qsort").map(|found| found.module);
+        let mut unpatched = (replacements::IN_EVERY_GLIBC.into_iter())
+            .find(|name| definition(glibc, name).is_none());
         for (name, scope, to) in replacements::all() {
             let candidates = match scope {
                 Scope::WithoutThreads if !sanitized && thread_lists.is_some() => [None, None, None],
@@ -131,12 +154,14 @@ impl Symbols {
                 }
                 Scope::Sanitizer | Scope::ImportsOnly => [None, None, None],
             };
-            // A shorter function can only be a jump to another one.
-            let roomy = candidates
-                .into_iter()
-                .flatten()
-                .filter(|found| found.size >= Patch::JUMP_SIZE);
-            entry_patches.extend(roomy.map(|found| Patch::jump(found.address, to)));
+            for found in candidates.into_iter().flatten() {
+                // Another allocator's short function is a jump to one that we replace.
+                if found.has_room() {
+                    entry_patches.push(Patch::jump(found.address, to));
+                } else if Some(found.module) == glibc_module {
+                    unpatched.get_or_insert(name);
+                }
+            }
         }
         for (name, to) in [
             (c"__vdso_clock_gettime", abi::CLOCK_GETTIME),
@@ -176,6 +201,16 @@ impl Symbols {
         let usable_size = definition(global, usable_size)
             .map(|found| found.address)
             .or_else(|| address(glibc, c"malloc_usable_size"));
+        let (in_glibc, thread_sizes) = (
+            |name: &CStr| address(glibc, name),
+            super::glibc::thread_sizes(),
+        );
+        let refusal = assumptions::refusal(&Findings {
+            address_of: glibc.map(|_| &in_glibc as _),
+            allocates: allocator == glibc_module,
+            unpatched,
+            thread_sizes,
+        });
         let symbols = Self {
             entry_patches,
             copies_rust_threads,
@@ -185,13 +220,14 @@ impl Symbols {
             thread_lists,
             load_counters: address(global, c"_rtld_global")
                 .and_then(|start| modules::find(|first| Some(LoadCounters::find(start, first)))?),
-            thread_sizes: super::glibc::thread_sizes(),
+            thread_sizes: thread_sizes.unwrap_or_default(),
             file_methods: address(glibc, c"_IO_file_jumps").unwrap_or(0),
             // An object points past the table's two words of type information.
             filebuf_methods: address(global, c"_ZTVSt13basic_filebufIcSt11char_traitsIcEE")
                 .map(|table| table + 16),
             standard_ostreams: [c"_ZSt4cout", c"_ZSt4clog"].map(|name| address(global, name)),
             instrumentation,
+            refusal,
         };
         // SAFETY: it only clears the message that our failed look-ups left for this thread.
         unsafe { libc::dlerror() };
@@ -252,6 +288,20 @@ struct Definition {
     address: u64,
     size: u64,
     module: u64,
+}
+
+impl Definition {
+    /// Whether a jump fits in the function and the padding that aligns the next one.
+    fn has_room(&self) -> bool {
+        // The bytes of `int3`, and of every form of `nop`. No function consists of these.
+        const FILLERS: &[u8] = b"\xcc\x90\x66\x2e\x0f\x1f\x00\x40\x44\x80\x84";
+        let mut bytes = [0_u8; 16];
+        self.size >= Patch::JUMP_SIZE
+            || self.address.is_multiple_of(16)
+                // SAFETY: the target is our buffer, which has this size.
+                && unsafe { copy_fragile(self.address, bytes.as_mut_ptr() as u64, bytes.len()) }
+                && (bytes[self.size as usize..].iter()).all(|byte| FILLERS.contains(byte))
+    }
 }
 
 fn definition(handle: Handle, name: &CStr) -> Option<Definition> {
