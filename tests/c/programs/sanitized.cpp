@@ -107,7 +107,8 @@ CASE(the_hosts_poison_in_an_area_disturbs_no_snapshot) {
         for (*numbers = 0; *numbers < 5; ++*numbers) {
             CHECK(orbit_call(ob, 1, &area, read_long, &numbers, sizeof numbers) == *numbers);
         }
-        CHECK(orbit_area_settle(area) == 0 && passes_in_child([] {}));
+        // The sanitizer's allocator may be locked in a child, so its search for leaks must not run.
+        CHECK(orbit_area_settle(area) == 0 && passes_in_child([] { _exit(0); }));
         ASAN_UNPOISON_MEMORY_REGION(numbers + 8, 64);
         CHECK(orbit_area_destroy(area) == 0);
     }

@@ -143,13 +143,15 @@ TASK(own_state) {
     CHECK(pthread_key_create(&key, [](void *) { destroyed++; }) == 0);
     CHECK(orbit_push(nullptr, nullptr) == -1 && fesetround(FE_UPWARD) == 0);
     const std::string failure = orbit_last_error();
-    destroyed = 0, errno = EDOM;
-    std::thread([&] {
+    destroyed = 0;
+    std::thread other([&] {
         CHECK(gettid() != first && fegetround() == FE_UPWARD && fesetround(FE_DOWNWARD) == 0);
         CHECK(!orbit_update_add_data(nullptr, "", SIZE_MAX) && failure != orbit_last_error());
         CHECK(pthread_setspecific(key, &key) == 0);
         pthread_exit(nullptr);
-    }).join();
+    });
+    errno = EDOM;
+    other.join();
     CHECK(errno == EDOM && fegetround() == FE_UPWARD && failure == orbit_last_error());
     return fesetround(FE_TONEAREST) + destroyed;
 }
