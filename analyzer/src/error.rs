@@ -10,12 +10,12 @@ const COMPILE: &str = "clang -g -O0 -emit-llvm -c FILE.c";
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error(
-        "reading LLVM IR needs libLLVM {OLDEST} to {NEWEST}, and none is installed; \
+        "reading LLVM IR needs libLLVM {OLDEST} or later, and none is installed; \
          run `sudo apt install libllvm14`, or set ORBIT_LIBLLVM to the library's path"
     )]
     NoLibrary,
     #[error(
-        "cannot use {name} as libLLVM {OLDEST} to {NEWEST}: {cause}; \
+        "cannot use {name} as libLLVM {OLDEST} or later: {cause}; \
          run `sudo apt install libllvm14` and leave ORBIT_LIBLLVM unset"
     )]
     BadLibrary { name: String, cause: String },
@@ -36,10 +36,11 @@ pub(crate) enum Error {
         reader: u32,
     },
     #[error(
-        "{} comes from LLVM {producer}, and the supported versions are {OLDEST} to {NEWEST}; \
+        "{} comes from LLVM {producer}, which libLLVM {reader} cannot read, and the newest that was \
+         tested is {NEWEST}; set ORBIT_LIBLLVM to libLLVM {producer} to try that, or \
          make it again with `clang-{reader} -g -O0 -emit-llvm -c FILE.c`", path.display()
     )]
-    UnsupportedVersion {
+    UntestedVersion {
         path: PathBuf,
         producer: u32,
         reader: u32,

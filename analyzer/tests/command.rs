@@ -120,7 +120,7 @@ fn bad_file_is_named_with_its_cause() {
         ),
         (
             b"novelty\n!0 = !{!\"clang version 99.0.0\"}",
-            "from LLVM 99, and the supported versions are 14 to 19; make it again with `clang-",
+            "set ORBIT_LIBLLVM to libLLVM 99 to try that, or make it again with `clang-",
         ),
     ];
     for (bytes, cause) in cases {
@@ -153,4 +153,33 @@ fn unusable_library_gets_the_apt_command() {
             .unwrap()
             .contains("apt install libllvm14")
     );
+}
+
+/// The library in use is made to claim a later version. That is true enough of the newest ones.
+#[test]
+fn newer_library_is_tried_and_either_reads_the_same_or_is_refused() {
+    let version: u32 = common::version().parse().unwrap();
+    let built = compile(&["fields.c"], &["-g"]);
+    let [source, disguise] = ["next.c", "next.so"].map(|name| built.directory.path().join(name));
+    let text = "void LLVMGetVersion(int *a, int *b, int *c) { *a = 99, *b = *c = 0; }";
+    fs::write(&source, text).unwrap();
+    let mut clang = common::tool("clang");
+    clang.args(["-shared", "-fPIC", "-Wl,--no-as-needed"]);
+    clang.arg(match version {
+        ..18 => format!("-l:libLLVM-{version}.so.1"),
+        _ => format!("-l:libLLVM.so.{version}.1"),
+    });
+    let status = clang.arg(&source).arg("-o").arg(&disguise).status();
+    assert!(status.unwrap().success());
+
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_orbit-analyze"));
+    command.args(TASK).args(&built.files);
+    let output = command.env("ORBIT_LIBLLVM", disguise).output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.success(), version >= 21, "{said}");
+    match version {
+        ..19 => assert!(said.contains("undefined symbol"), "{said}"),
+        19..21 => assert!(said.contains("it is version 99, the newest"), "{said}"),
+        _ => assert_eq!(output.stdout, analyze(&TASK, &built.files).stdout),
+    }
 }

@@ -9,8 +9,14 @@ use libloading::Library;
 
 use crate::error::Error;
 
-pub(crate) const OLDEST: u32 = 14;
-pub(crate) const NEWEST: u32 = 19;
+pub(crate) const OLDEST: u32 = 13;
+/// The newest that was tested. A later one is used if it passes a [trial](super::trial).
+pub(crate) const NEWEST: u32 = 23;
+/// How many later ones are looked for. LLVM makes two a year.
+const AHEAD: u32 = 20;
+/// `llvm::Function::convertFromNewDbgValues`. The C interface lost its form of this in 21, before it
+/// could read debug records.
+const RECORDS_TO_CALLS: &str = "_ZN4llvm8Function23convertFromNewDbgValuesEv";
 
 /// Any of LLVM's opaque references.
 pub(super) type Ref = *mut c_void;
@@ -22,18 +28,21 @@ macro_rules! functions {
         pub(super) struct Api {
             pub version: u32,
             /// From version 19, where debug records must be turned back into calls to be seen.
-            pub LLVMSetIsNewDbgInfoFormat: Option<unsafe extern "C" fn(Ref, c_int)>,
+            pub records_to_calls: Option<unsafe extern "C" fn(Ref)>,
+            /// From version 14.
+            pub LLVMGetGEPSourceElementType: Option<unsafe extern "C" fn(Ref) -> Ref>,
             $(pub $name: unsafe extern "C" fn($($parameter),*) $(-> $result)?,)*
             _library: Library,
         }
 
         impl Api {
             fn bind(library: Library, version: u32) -> Result<Self, libloading::Error> {
-                // SAFETY: each type is that of the function in llvm-c, and `Api` keeps the library.
+                // SAFETY: each type is that of the function in LLVM, and `Api` keeps the library.
                 unsafe {
                     Ok(Self {
                         version,
-                        LLVMSetIsNewDbgInfoFormat: library.get("LLVMSetIsNewDbgInfoFormat").ok().map(|f| *f),
+                        records_to_calls: (version >= 19).then(|| library.get(RECORDS_TO_CALLS)).transpose()?.map(|f| *f),
+                        LLVMGetGEPSourceElementType: (version >= 14).then(|| library.get("LLVMGetGEPSourceElementType")).transpose()?.map(|f| *f),
                         $($name: *library.get(stringify!($name))?,)*
                         _library: library,
                     })
@@ -75,6 +84,7 @@ functions! {
     LLVMGetNextInstruction(Ref) -> Ref;
 
     LLVMGetValueKind(Ref) -> c_uint;
+    LLVMIsAInstruction(Ref) -> Ref;
     LLVMGetValueName2(Ref, *mut usize) -> Text;
     LLVMTypeOf(Ref) -> Ref;
     LLVMGetNumOperands(Ref) -> c_int;
@@ -83,7 +93,6 @@ functions! {
     LLVMGetInstructionOpcode(Ref) -> c_uint;
     LLVMGetConstOpcode(Ref) -> c_uint;
     LLVMGetOrdering(Ref) -> c_uint;
-    LLVMGetGEPSourceElementType(Ref) -> Ref;
     LLVMGetAllocatedType(Ref) -> Ref;
     LLVMConstIntGetSExtValue(Ref) -> i64;
     LLVMGetLinkage(Ref) -> c_uint;
@@ -154,50 +163,67 @@ fn version_of(library: &Library) -> u32 {
         match library.get::<GetVersion>("LLVMGetVersion") {
             Ok(get) => get(&mut major, &mut minor, &mut patch),
             Err(_) if library.get::<Ref>("LLVMGetAggregateElement").is_ok() => major = 15,
+            Err(_) if library.get::<Ref>("LLVMGetGEPSourceElementType").is_ok() => major = 14,
             Err(_) => major = OLDEST,
         }
     }
     major
 }
 
-/// The library that ORBIT_LIBLLVM names, or else the newest, which reads the most.
-fn find() -> Result<Api, Error> {
-    let (name, library) = match std::env::var("ORBIT_LIBLLVM") {
-        Ok(name) if !name.is_empty() => (name.clone(), open(&name)),
-        _ => (OLDEST..=NEWEST)
-            .rev()
-            .flat_map(|v| {
-                [
-                    format!("-{v}.so.1"),
-                    format!(".so.{v}.1"),
-                    format!("-{v}.so"),
-                ]
-            })
-            .map(|suffix| format!("libLLVM{suffix}"))
-            .find_map(|name| open(&name).ok().map(|library| (name, Ok(library))))
-            .ok_or(Error::NoLibrary)?,
-    };
+/// Binds the library of this `name`, and tries it if it is of an untested version.
+fn accept(name: &str, library: Result<Library, libloading::Error>) -> Result<&'static Api, Error> {
     let bad = |cause| Error::BadLibrary {
-        name: name.clone(),
+        name: name.into(),
         cause,
     };
     let explain = |error: libloading::Error| {
         bad(std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string))
     };
     let library = library.map_err(explain)?;
-    match version_of(&library) {
-        version @ OLDEST..=NEWEST => Api::bind(library, version).map_err(explain),
-        version => Err(bad(format!("it is version {version}"))),
+    let version = version_of(&library);
+    let api = Box::leak(Box::new(Api::bind(library, version).map_err(explain)?));
+    // SAFETY: the handler is a function, so it outlives the library.
+    unsafe { (api.LLVMInstallFatalErrorHandler)(fatal) };
+    if version > NEWEST {
+        super::trial::pass(api).map_err(|what| {
+            bad(format!(
+                "it is version {version}, the newest that was tested is {NEWEST}, and it reads \
+                 the {what} of a known program in another way"
+            ))
+        })?;
     }
+    Ok(api)
+}
+
+/// The library that ORBIT_LIBLLVM names, or else the newest that works, which reads the most.
+fn find() -> Result<&'static Api, Error> {
+    if let Some(name) = std::env::var("ORBIT_LIBLLVM")
+        .ok()
+        .filter(|it| !it.is_empty())
+    {
+        return accept(&name, open(&name));
+    }
+    let mut refusal = None;
+    for version in (OLDEST..=NEWEST + AHEAD).rev() {
+        let names = [
+            format!("libLLVM-{version}.so.1"),
+            format!("libLLVM.so.{version}.1"),
+            format!("libLLVM-{version}.so"),
+        ];
+        match (names.iter()).find_map(|name| Some(accept(name, Ok(open(name).ok()?)))) {
+            Some(Ok(api)) => return Ok(api),
+            Some(Err(error)) => refusal = refusal.or(Some(error)),
+            None => {}
+        }
+    }
+    Err(refusal.unwrap_or(Error::NoLibrary))
 }
 
 pub(super) fn load() -> Result<&'static Api, Error> {
-    static API: OnceLock<Api> = OnceLock::new();
+    static API: OnceLock<&Api> = OnceLock::new();
     if let Some(api) = API.get() {
         return Ok(api);
     }
     let api = find()?;
-    // SAFETY: the handler is a function, so it outlives the library.
-    unsafe { (api.LLVMInstallFatalErrorHandler)(fatal) };
     Ok(API.get_or_init(|| api))
 }

@@ -8,6 +8,7 @@ mod body;
 mod debug;
 mod handles;
 mod input;
+mod trial;
 mod unit;
 
 use std::path::{Path, PathBuf};
@@ -40,7 +41,7 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<Program, Error> {
 fn explain(path: &Path, bytes: &[u8], reader: u32, cause: String) -> Error {
     let path = path.to_owned();
     match input::producer(&cause, bytes) {
-        Some(producer) if producer > NEWEST => Error::UnsupportedVersion {
+        Some(producer) if producer > NEWEST.max(reader) => Error::UntestedVersion {
             path,
             producer,
             reader,

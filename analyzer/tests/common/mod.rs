@@ -10,10 +10,13 @@ use tempfile::TempDir;
 
 pub(crate) const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/programs");
 
+pub(crate) fn version() -> String {
+    std::env::var("ORBIT_TEST_CLANG").unwrap_or_else(|_| "14".to_owned())
+}
+
 /// The command for one of LLVM's tools.
 pub(crate) fn tool(name: &str) -> Command {
-    let version = std::env::var("ORBIT_TEST_CLANG").unwrap_or_else(|_| "14".to_owned());
-    Command::new(format!("{name}-{version}"))
+    Command::new(format!("{name}-{}", version()))
 }
 
 pub(crate) struct Built {
@@ -32,6 +35,8 @@ pub(crate) fn compile(sources: &[&str], flags: &[&str]) -> Built {
         clang
             .current_dir(PROGRAMS)
             .args(["-Wall", "-Wextra", "-Werror", "-emit-llvm", "-c"]);
+        // The programs set variables that nothing reads, to see that those are left out.
+        clang.arg("-Wno-unused-but-set-variable");
         clang.args(source.ends_with(".cc").then_some("-std=c++17"));
         assert!(
             clang

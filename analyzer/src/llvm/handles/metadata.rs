@@ -31,6 +31,10 @@ impl<'m> Meta<'m> {
             self.module,
             LLVMGetMDNodeOperands(node, operands.as_mut_ptr())
         );
+        // From version 21 a type's size and offset are operands too, after its name.
+        if self.module.api.version >= 21 && matches!(self.kind(), meta::BASIC..=meta::SUBROUTINE) {
+            operands.drain(operands.len().min(3)..operands.len().min(5));
+        }
         operands
     }
 

@@ -31,21 +31,21 @@ pub(super) mod opcode {
         RET = 1 INVOKE = 5 UNREACHABLE = 7 ADD = 8 SUB = 10 MUL = 12 SHL = 20 AND = 23 OR = 24
         XOR = 25 ALLOCA = 26 LOAD = 27 STORE = 28 GEP = 29 TRUNC = 30 ZEXT = 31 SEXT = 32
         PTR_TO_INT = 39 INT_TO_PTR = 40 BITCAST = 41 PHI = 44 CALL = 45 SELECT = 46
-        CMPXCHG = 56 ATOMIC_RMW = 57 ADDRESS_CAST = 60 FREEZE = 68
+        CMPXCHG = 56 ATOMIC_RMW = 57 ADDRESS_CAST = 60 FREEZE = 68 PTR_TO_ADDRESS = 69
     }
 }
 
-/// `LLVMValueKind`.
+/// `LLVMValueKind`. Version 23 renumbered those after `INTEGER`, so the last three are our own.
 pub(super) mod value {
     super::opcode::numbers! {
         ARGUMENT = 0 FUNCTION = 5 ALIAS = 6 GLOBAL = 8 EXPRESSION = 10 ARRAY = 11 STRUCT = 12
-        VECTOR = 13 INTEGER = 18 METADATA = 22 INSTRUCTION = 24
+        VECTOR = 13 INTEGER = 18 METADATA = 22 INSTRUCTION = 24 OTHER = 25
     }
 }
 
 /// `LLVMTypeKind`.
 pub(super) mod ty {
-    super::opcode::numbers! { INTEGER = 8 STRUCT = 10 ARRAY = 11 POINTER = 12 VECTOR = 13 }
+    super::opcode::numbers! { INTEGER = 8 STRUCT = 10 ARRAY = 11 POINTER = 12 VECTOR = 13 METADATA = 14 BYTES = 21 }
 }
 
 /// `LLVMMetadataKind`.
@@ -148,9 +148,11 @@ impl Module {
             llvm!(self, LLVMConsumeError(error));
         }
         llvm!(self, LLVMDisposePassBuilderOptions(options));
-        if let Some(set_format) = self.api.LLVMSetIsNewDbgInfoFormat {
-            // SAFETY: the module is live, and no handle on it exists.
-            unsafe { set_format(self.raw, 0) };
+        if let Some(records_to_calls) = self.api.records_to_calls {
+            for function in self.functions() {
+                // SAFETY: a function's reference is its `this`, and no handle on its body exists.
+                unsafe { records_to_calls(function.raw) };
+            }
         }
     }
 
@@ -234,7 +236,12 @@ pub(super) enum Linkage {
 
 impl<'m> Value<'m> {
     pub(super) fn kind(self) -> u32 {
-        llvm!(self.module, LLVMGetValueKind(self.raw))
+        match llvm!(self.module, LLVMGetValueKind(self.raw)) {
+            kind @ ..=value::INTEGER => kind,
+            _ if !llvm!(self.module, LLVMIsAInstruction(self.raw)).is_null() => value::INSTRUCTION,
+            _ if self.ty().kind() == ty::METADATA => value::METADATA,
+            _ => value::OTHER,
+        }
     }
 
     pub(super) fn name(self) -> String {
@@ -257,10 +264,14 @@ impl<'m> Value<'m> {
 
     /// Of an instruction or constant expression; 0 for anything else.
     pub(super) fn opcode(self) -> u32 {
-        match self.kind() {
+        let code = match self.kind() {
             value::INSTRUCTION => llvm!(self.module, LLVMGetInstructionOpcode(self.raw)),
             value::EXPRESSION => llvm!(self.module, LLVMGetConstOpcode(self.raw)),
             _ => 0,
+        };
+        match code {
+            opcode::PTR_TO_ADDRESS => opcode::PTR_TO_INT,
+            code => code,
         }
     }
 
@@ -308,7 +319,16 @@ impl<'m> Value<'m> {
     /// The type that a GEP indexes, or that an alloca or a symbol holds; else the value's own.
     pub(super) fn inner_type(self) -> Type<'m> {
         self.to_type(match self.opcode() {
-            opcode::GEP => llvm!(self.module, LLVMGetGEPSourceElementType(self.raw)),
+            opcode::GEP => match self.module.api.LLVMGetGEPSourceElementType {
+                // SAFETY: this is a GEP.
+                Some(source_type) => unsafe { source_type(self.raw) },
+                // Version 13 has typed pointers.
+                None => {
+                    let base = self.operands()[0].ty();
+                    let pointer = base.element().unwrap_or(base);
+                    llvm!(self.module, LLVMGetElementType(pointer.raw))
+                }
+            },
             opcode::ALLOCA => llvm!(self.module, LLVMGetAllocatedType(self.raw)),
             _ if self.is_symbol() => llvm!(self.module, LLVMGlobalGetValueType(self.raw)),
             _ => self.ty().raw,
@@ -401,7 +421,12 @@ impl<'m> Value<'m> {
 
 impl Type<'_> {
     pub(super) fn kind(self) -> u32 {
-        llvm!(self.module, LLVMGetTypeKind(self.raw))
+        match llvm!(self.module, LLVMGetTypeKind(self.raw)) {
+            // From version 23, raw memory that is being copied. A word of it may be a pointer.
+            ty::BYTES if self.size() == crate::types::POINTER_SIZE => ty::POINTER,
+            ty::BYTES => ty::INTEGER,
+            kind => kind,
+        }
     }
 
     fn layout(self) -> Option<Ref> {
