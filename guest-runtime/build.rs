@@ -1,9 +1,15 @@
-//! Compiles `runtime/` into the ELF that every guest starts with.
+//! Compiles `runtime/` into the ELF that every guest starts with, and `helper/` into that of a helper process.
 
 use std::{env, error::Error, path::PathBuf, process::Command};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    for input in ["runtime", "src/abi.rs", "src/gate.rs"] {
+    for input in [
+        "runtime",
+        "helper",
+        "src/abi.rs",
+        "src/gate.rs",
+        "src/helper.rs",
+    ] {
         println!("cargo::rerun-if-changed={input}");
     }
     let target = env::var("TARGET")?;
@@ -15,6 +21,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Ok(());
     }
 
+    compile("runtime", &target)?;
+    compile("helper", &target)
+}
+
+fn compile(name: &str, target: &str) -> Result<(), Box<dyn Error>> {
     let mut rustc = match env::var_os("RUSTC_WORKSPACE_WRAPPER").filter(|path| !path.is_empty()) {
         // This is how `cargo clippy` comes to check the runtime too.
         Some(wrapper) => {
@@ -27,9 +38,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     if let Ok(linker) = env::var("RUSTC_LINKER") {
         rustc.arg(format!("-Clinker={linker}"));
     }
-    let script = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?).join("runtime/link.ld");
+    let script = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?).join(format!("{name}/link.ld"));
     let status = rustc
-        .args(["runtime/main.rs", "--edition=2024", "--target", &target])
+        .arg(format!("{name}/main.rs"))
+        .args(["--edition=2024", "--target", target])
         .args([
             "-Copt-level=2",
             "-Cpanic=abort",
@@ -42,10 +54,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         .args(["-Clink-arg=-Wl,--no-pie,--build-id=none", "-Clink-arg=-T"])
         .arg(format!("-Clink-arg={}", script.display()))
         .arg("-o")
-        .arg(PathBuf::from(env::var("OUT_DIR")?).join("runtime.elf"))
+        .arg(PathBuf::from(env::var("OUT_DIR")?).join(format!("{name}.elf")))
         .status()?;
     if !status.success() {
-        return Err("the guest runtime did not compile".into());
+        return Err(format!("the guest's {name} did not compile").into());
     }
     Ok(())
 }

@@ -10,6 +10,7 @@ pub mod float;
 mod flush;
 pub mod gate;
 pub mod heap;
+pub mod helper;
 pub mod replacements;
 pub mod sanitizer;
 pub mod stdio;
@@ -32,6 +33,9 @@ use std::sync::atomic::AtomicU64;
 
 /// The trap stubs, call loop and clock, linked at [`abi::BASE`].
 pub static ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.elf"));
+
+/// The code of a helper process, linked at [`helper::CODE`].
+pub static HELPER_ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/helper.elf"));
 
 /// Zero in the host. It is a constant that the VMM patches, so that asking reads no global.
 pub static INSIDE: u8 = 0;

@@ -43,6 +43,10 @@ impl Pieces {
         Self { file, mapped }
     }
 
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
     /// Unmapping many pages at once would keep the host from its own address space meanwhile.
     pub(crate) fn empty_gently(&self, len: usize) {
         if len >= GENTLE_FROM {

@@ -7,6 +7,9 @@
 //!
 //! A page that the user goes on writing can be *kept open* instead of reverted. It stays private, is no
 //! part of the overlay, and gets its contents by a copy at every show.
+//!
+//! Another process can follow a view. It maps the file where the view reads as that, takes copies of the
+//! other pages, and drops both wherever the overlay has changed.
 
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::fmt;
@@ -32,6 +35,8 @@ const KEEP_PAGES: usize = 16;
 const KEEP_SHOWS: u32 = 32;
 /// The steps that [`View::try_show`] may take. Each copies a page at most.
 const QUICK_STEPS: usize = 256;
+/// Beyond this many changes to the overlay, a follower is told to drop everything.
+const MOST_CHANGES: usize = 256;
 /// The stamp of an overlay page that was copied from the file.
 const FROM_FILE: u64 = 0;
 
@@ -46,6 +51,8 @@ pub struct View {
     overlay: BTreeMap<usize, u64>,
     /// Overlay pages that were reverted since the last show.
     reverted: Vec<usize>,
+    /// The pages that have entered, left or changed in the overlay, if anybody follows that.
+    changes: Option<Vec<usize>>,
     /// Each page that is kept open, with a mapping of the file's page beneath it.
     open: BTreeMap<usize, Mapping>,
     /// Every delta up to this version is in the overlay.
@@ -80,6 +87,7 @@ impl View {
             pieces: Pieces::new(file),
             overlay: BTreeMap::new(),
             reverted: Vec::new(),
+            changes: None,
             open: BTreeMap::new(),
             shown: 0,
             generation: None,
@@ -232,7 +240,10 @@ impl View {
             return Ok(());
         }
         let present = self.overlay.get(&page).copied();
-        let keep = self.overlay.len() <= KEEP_PAGES && self.shows_without_deltas < KEEP_SHOWS;
+        // A follower would have to copy a kept page again whenever the file changes.
+        let keep = self.overlay.len() <= KEEP_PAGES
+            && self.shows_without_deltas < KEEP_SHOWS
+            && self.changes.is_none();
         let (stamp, contents) = match engine.store().versions().lookup(page, version) {
             Some((stamp, _)) if present == Some(stamp) => return Ok(()),
             Some((stamp, delta)) => (stamp, delta.contents),
@@ -246,7 +257,58 @@ impl View {
         };
         self.pieces.page(page)?.copy_from(contents);
         self.overlay.insert(page, stamp);
+        self.note_change(page);
         Ok(())
+    }
+
+    fn note_change(&mut self, page: usize) {
+        if let Some(changes) = self.changes.as_mut().filter(|it| it.len() <= MOST_CHANGES) {
+            changes.push(page);
+        }
+    }
+
+    /// Starts to record changes for [`take_changes`](Self::take_changes).
+    pub fn record_changes(&mut self) {
+        self.changes = Some(Vec::new());
+    }
+
+    /// Whether any are recorded.
+    pub fn has_changes(&self) -> bool {
+        self.changes.as_ref().is_some_and(|it| !it.is_empty())
+    }
+
+    /// The offsets at which the overlay has changed since the last call, or `None` if they are many.
+    pub fn take_changes(&mut self) -> Option<Vec<Range<usize>>> {
+        let mut pages = self
+            .changes
+            .as_mut()
+            .map(std::mem::take)
+            .unwrap_or_default();
+        (pages.len() <= MOST_CHANGES).then(|| {
+            pages.sort_unstable();
+            pages.dedup();
+            runs(&pages).map(|run| bytes(&run)).collect()
+        })
+    }
+
+    /// Whether the page at `offset` is the file's unless its user has written it, with the offsets
+    /// around it of which the same is true.
+    pub fn in_file_around(&self, offset: usize) -> (Range<usize>, bool) {
+        let page = offset / PAGE;
+        if self.overlay.contains_key(&page) {
+            let run = self.overlay.range(page..).zip(page..page + crate::BLOCK);
+            let count = run.take_while(|((found, _), next)| *found == next).count();
+            return (bytes(&(page..page + count)), false);
+        }
+        let before = self.overlay.range(..page).next_back();
+        let after = self.overlay.range(page..).next();
+        let end = after.map_or(self.shared.space.reserved() / PAGE, |(page, _)| *page);
+        (bytes(&(before.map_or(0, |(page, _)| page + 1)..end)), true)
+    }
+
+    /// The area's file, unless the program has closed it. It must never be written.
+    pub fn file(&self) -> Option<std::os::fd::RawFd> {
+        self.pieces.file().raw()
     }
 
     /// The piece that covers `offset`, which is mapped if need be. Pieces end at 2, 8, 32, 128
@@ -299,6 +361,7 @@ impl View {
         while let Some((&page, _)) = self.overlay.range(pages.clone()).next() {
             self.overlay.remove(&page);
             self.reverted.push(page);
+            self.note_change(page);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! A first-fit allocator of address ranges.
+//! Ranges of addresses: a first-fit allocator, and a set.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -46,6 +46,59 @@ impl FreeRanges {
     }
 }
 
+/// A set of addresses, as the end of each range by its start. No two of them touch.
+#[derive(Debug, Default)]
+pub(crate) struct RangeSet(BTreeMap<u64, u64>);
+
+impl RangeSet {
+    fn touching(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let before = self.0.range(..range.start).next_back();
+        let all = before.into_iter().chain(self.0.range(range.clone()));
+        (all.map(|(&start, &end)| start..end)).filter(|it| !overlap(it, range).is_empty())
+    }
+
+    /// The parts of `range` that are in the set.
+    pub(crate) fn within(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        self.touching(range).map(|it| overlap(&it, range)).collect()
+    }
+
+    /// The other parts.
+    pub(crate) fn gaps(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        let (mut gaps, mut start) = (Vec::new(), range.start);
+        for member in self.touching(range) {
+            gaps.push(std::mem::replace(&mut start, member.end)..member.start);
+        }
+        gaps.push(start..range.end);
+        gaps.retain(|gap| !gap.is_empty());
+        gaps
+    }
+
+    pub(crate) fn covers(&self, range: &Range<u64>) -> bool {
+        let before = self.0.range(..=range.start).next_back();
+        before.is_some_and(|(_, end)| range.end <= *end)
+    }
+
+    pub(crate) fn insert(&mut self, range: Range<u64>) {
+        self.remove(&range);
+        let end = self.0.remove(&range.end).unwrap_or(range.end);
+        match self.0.range_mut(..range.start).next_back() {
+            Some((_, before)) if *before == range.start => *before = end,
+            _ => drop(self.0.insert(range.start, end)),
+        }
+    }
+
+    /// Says whether any of `range` was in the set.
+    pub(crate) fn remove(&mut self, range: &Range<u64>) -> bool {
+        let members = Vec::from_iter(self.touching(range));
+        for member in &members {
+            self.0.remove(&member.start);
+            let rest = [(member.start, range.start), (range.end, member.end)];
+            (self.0).extend(rest.into_iter().filter(|(start, end)| start < end));
+        }
+        !members.is_empty()
+    }
+}
+
 /// The part that two ranges have in common, which may be empty.
 pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     let start = a.start.max(b.start);
@@ -66,6 +119,28 @@ pub(crate) fn block_of(address: u64, size: u64) -> Range<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_set_of_ranges_agrees_with_a_bitmap() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let (mut set, mut model) = (RangeSet::default(), [false; 64]);
+        for _ in 0..5000 {
+            let start = random.usize(..56);
+            let part = start..start + random.usize(1..9);
+            let range = part.start as u64..part.end as u64;
+            for (found, member) in [(set.within(&range), true), (set.gaps(&range), false)] {
+                let expected = range.clone().filter(|at| model[*at as usize] == member);
+                assert!(found.into_iter().flatten().eq(expected));
+            }
+            assert_eq!(set.covers(&range), !model[part.clone()].contains(&false));
+            let inserts = random.bool();
+            match inserts {
+                true => set.insert(range),
+                false => assert_eq!(set.remove(&range), model[part.clone()].contains(&true)),
+            }
+            model[part].fill(inserts);
+        }
+    }
 
     #[test]
     fn free_ranges_agree_with_a_bitmap() {

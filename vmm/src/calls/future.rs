@@ -127,7 +127,7 @@ impl Future {
         let (is_own_thread, mut invited) = (state.thread.is_current(), false);
         loop {
             let parts = &mut *state;
-            let (running, guest) = (parts.running.as_ref(), parts.thread.handle.as_ref());
+            let (running, guest) = (parts.running.as_ref(), &parts.thread);
             // Starting a guest takes longer than a poll lasts.
             if !(is_own_thread || parts.lifecycle.is_reset())
                 && let Some(limit) =

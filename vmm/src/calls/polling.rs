@@ -3,9 +3,9 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use orbit_guest_runtime::abi::Request;
-use orbit_process::Thread;
 
 use super::backoff::{Backoff, Crowding};
+use super::thread::OrbitThread;
 use super::{Purpose, Running};
 use crate::{Limits, os::cpu};
 
@@ -89,7 +89,7 @@ impl Polling {
         &mut self,
         running: Option<&Running>,
         limits: &Limits,
-        guest: Option<&Thread>,
+        guest: &OrbitThread,
         invited: bool,
     ) -> Option<Duration> {
         if limits.polling.is_zero() || self.caller_polls {
@@ -97,7 +97,7 @@ impl Polling {
         }
         // On one processor, polling only keeps the guest from running.
         let here = cpu::current_cpu();
-        if Some(here) != self.guest_cpu {
+        if Some(here) != guest.helper_cpu().or(self.guest_cpu) {
             self.crowding.apart();
             self.caller_polls = invited || self.callers.take();
             return self.caller_polls.then_some(limits.polling);
@@ -105,7 +105,7 @@ impl Polling {
         // The scheduler keeps two threads that wake each other together, and would bring a caller
         // that slept along to the guest's new processor. So both poll from the moment of the move.
         let is_due = invited || self.crowding.together();
-        if !(is_due && guest.is_some_and(|guest| cpu::move_off(guest, here))) {
+        if !(is_due && guest.move_task_off(here)) {
             return None;
         }
         (self.caller_polls, self.guest_may) = (true, guest_could_poll(running, limits));

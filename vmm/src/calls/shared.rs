@@ -12,7 +12,7 @@ use super::{Descriptors, Purpose, Running, Ticket, tools::Tools};
 use super::{garbage::Garbage, lifecycle::Lifecycle, mailbox::Mailbox, polling::Polling};
 use super::{queue::Queue, thread::OrbitThread, views::Views};
 use crate::{Activity, Config, Error, Limits, Result, Stats, lock};
-use crate::{latency::Stopwatch, machine::Reads, machine::System, os::cpu, updates::Scratch};
+use crate::{latency::Stopwatch, machine::Reads, machine::System, updates::Scratch};
 
 #[derive(Debug)]
 pub(crate) struct Shared {
@@ -95,7 +95,7 @@ impl Shared {
         tools: impl FnOnce(u64) -> Box<dyn Tools>,
     ) -> Result<Arc<Self>> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
-        let (system, scratch) = System::with_scratch()?;
+        let (system, scratch) = System::with_scratch(config.backend.unwrap_or_default())?;
         let id = LAST_ID.fetch_add(1, Relaxed) + 1;
         let state = State {
             queue: Queue::default(),
@@ -105,7 +105,7 @@ impl Shared {
             mailbox: Mailbox::new(),
             views: Views::new(),
             freshness: Default::default(),
-            thread: OrbitThread::default(),
+            thread: OrbitThread::new(system.station.clone()),
             garbage: Garbage::default(),
             descriptors: None,
             tools: tools(id),
@@ -168,14 +168,14 @@ impl State {
             None if !self.lifecycle.is_reset() => Activity::Idle,
             _ => Activity::Starting,
         };
-        let cpu_time = self.thread.handle.as_ref().map(cpu::cpu_time);
+        let cpu_time = self.thread.cpu_time();
         Stats {
             activity,
             latency: self.stopwatch.read(),
             queued: self.queue.len(),
             copied_memory: self.stats.copied_memory + self.queue.globals_bytes(),
             borrowed_pages: self.borrowed.len(),
-            cpu_time: cpu_time.unwrap_or_default().max(self.stats.cpu_time),
+            cpu_time: cpu_time.max(self.stats.cpu_time),
             ..self.stats.clone()
         }
     }

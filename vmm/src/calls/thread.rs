@@ -1,11 +1,12 @@
 //! How to get hold of the orbit's thread: a wake-up while it sleeps, and otherwise its alarm.
 
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
 use orbit_process::{Thread, alarm::Alarm};
 
 use super::Locked;
+use crate::{machine::Station, os::cpu};
 
 /// How long a guest may take to leave by itself when its thread is wanted.
 const GRACE: Duration = Duration::from_millis(100);
@@ -14,11 +15,42 @@ const GRACE: Duration = Duration::from_millis(100);
 pub(crate) struct OrbitThread {
     pub(crate) handle: Option<Thread>,
     pub(crate) alarm: Option<Alarm>,
+    /// The helper process that runs the task in its place, on that back end.
+    station: Option<Arc<Station>>,
     alarm_at: Option<Instant>,
     asleep: bool,
 }
 
 impl OrbitThread {
+    pub(super) fn new(station: Option<Arc<Station>>) -> Self {
+        Self {
+            station,
+            ..Self::default()
+        }
+    }
+
+    /// Its processor time and that of its helpers, while it has a handle.
+    pub(super) fn cpu_time(&self) -> Duration {
+        let own = self.handle.as_ref().map(cpu::cpu_time);
+        let of_helpers = self.station.as_ref().map(|it| it.cpu_time());
+        own.map_or(Duration::ZERO, |own| own + of_helpers.unwrap_or_default())
+    }
+
+    /// The processor that the task last ran on, if that is not this thread's.
+    pub(super) fn helper_cpu(&self) -> Option<i32> {
+        self.station.as_ref().map(|it| it.cpu())
+    }
+
+    /// Moves whatever runs the task off processor `here`, and says whether it could.
+    pub(super) fn move_task_off(&self, here: i32) -> bool {
+        match (&self.station, &self.handle) {
+            (Some(station), _) => station
+                .pid()
+                .is_some_and(|it| cpu::move_process_off(it, here)),
+            (_, thread) => thread.as_ref().is_some_and(|it| cpu::move_off(it, here)),
+        }
+    }
+
     pub(super) fn is_current(&self) -> bool {
         self.handle.as_ref().is_some_and(Thread::is_current)
     }

@@ -3,7 +3,7 @@
 use vm_memory::VolatileSlice;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::locate::Run;
+use super::locate::{Run, Source};
 use super::{Miss, Space};
 use crate::os::copy_fragile;
 use crate::program::THREAD_PAGES;
@@ -110,7 +110,9 @@ impl Space {
         // A fresh orbit notes each page of its thread-locals as it is touched.
         let is_noted = self.image.lazy && THREAD_PAGES.contains(&address);
         let run = self.locate(address).ok()??;
-        (!is_noted && run.allows(access) && run.share(address, length) == length)
+        let needs_copy =
+            self.copies.is_some() && run.source == Source::Host && access == Access::Write;
+        (!(is_noted || needs_copy) && run.allows(access) && run.share(address, length) == length)
             .then(|| run.host_of(address))
     }
 

@@ -6,8 +6,12 @@ use std::sync::{Arc, Mutex};
 
 use orbit_snapshots::{Snapshot, View};
 
+use super::copies::Copies;
+use super::locate::Source;
+use super::platform::Owner;
+use super::system::make_equal;
 use super::{Space, System};
-use crate::ranges::size;
+use crate::ranges::{overlap, size};
 use crate::{PAGE, Result, lock};
 
 /// For how many calls pages stay open. Restoring them so often costs about what reopening them does.
@@ -28,9 +32,13 @@ pub(crate) struct Binding {
 #[derive(Debug)]
 struct Contents {
     view: View,
-    /// The pages that stay open: each one's place in the request's list, and its address in the host.
-    open: Vec<(usize, u64)>,
+    /// The pages that stay open: each one's place in the request's list, its address in the host, and
+    /// that of the copy which the task uses instead, if there is one.
+    open: Vec<(usize, u64, Option<u64>)>,
     calls_left: u32,
+    /// Whether a helper has needed pages of the file after the program closed that. It got copies,
+    /// which do not follow the file.
+    has_lost_file: bool,
 }
 
 impl Contents {
@@ -38,12 +46,20 @@ impl Contents {
         !self.open.is_empty() && self.calls_left == 0
     }
 
+    /// Whether a helper's mappings or copies of the area may be out of date.
+    fn is_outdated(&self) -> bool {
+        self.has_lost_file || self.view.has_changes()
+    }
+
     /// Gives the guest its copies of the open pages, which read as a snapshot now.
     fn finish_show(&mut self, system: &System) {
         self.calls_left = self.calls_left.saturating_sub(1);
-        for &(place, page) in &self.open {
-            // SAFETY: it is a page of the view, and is listed only while that is mapped.
-            unsafe { system.set_original(place, page) };
+        for &(place, page, copy) in &self.open {
+            // SAFETY: both are pages of the orbit's own, and are listed only while they are mapped.
+            unsafe {
+                system.set_original(place, page);
+                copy.inspect(|copy| make_equal(*copy, page));
+            }
         }
     }
 }
@@ -54,32 +70,51 @@ impl Binding {
         notify: Arc<dyn Fn() + Send + Sync>,
         system: Arc<System>,
     ) -> Result<Self> {
+        let mut view = View::new(snapshot, notify)?;
+        if system.file.is_some() {
+            view.record_changes();
+        }
         Ok(Self {
             id: snapshot.area_id(),
             range: snapshot.base() as u64..(snapshot.base() + snapshot.reserved()) as u64,
             len: AtomicU64::new(0),
             contents: Mutex::new(Contents {
-                view: View::new(snapshot, notify)?,
+                view,
                 open: Vec::new(),
                 calls_left: 0,
+                has_lost_file: false,
             }),
             system,
         })
     }
 
-    fn show(&self, snapshot: &Snapshot) -> Result<()> {
+    /// Returns the addresses of which a helper's mappings and copies are now out of date.
+    fn show(&self, snapshot: &Snapshot) -> Result<Vec<Range<u64>>> {
         let mut contents = lock(&self.contents);
         contents.view.show(snapshot)?;
         contents.finish_show(&self.system);
         self.len.store(snapshot.len() as u64, Relaxed);
-        Ok(())
+        let changes = contents.view.take_changes();
+        let address = |offset| self.range.start + offset as u64;
+        Ok(
+            match changes.filter(|_| !std::mem::take(&mut contents.has_lost_file)) {
+                Some(offsets) => Vec::from_iter(
+                    offsets
+                        .into_iter()
+                        .map(|it| address(it.start)..address(it.end)),
+                ),
+                None => vec![self.range.clone()],
+            },
+        )
     }
 
     /// Says whether it could show `snapshot` with little work and no wait.
     pub(crate) fn try_show(&self, snapshot: &Snapshot) -> bool {
         self.len.store(snapshot.len() as u64, Relaxed);
         let mut contents = lock(&self.contents);
-        let shown = !contents.must_close() && contents.view.try_show(snapshot).unwrap_or(false);
+        let shown = !contents.must_close()
+            && contents.view.try_show(snapshot).unwrap_or(false)
+            && !contents.is_outdated();
         if shown {
             contents.finish_show(&self.system);
         }
@@ -87,7 +122,7 @@ impl Binding {
     }
 
     /// Has every show restore those of `pages` that are in this area. They are the request's list.
-    pub(super) fn keep_open(&self, pages: &[u64]) -> Result<()> {
+    pub(super) fn keep_open(&self, pages: &[u64], copies: Option<&Copies>) -> Result<()> {
         let contents = &mut *lock(&self.contents);
         (contents.open, contents.calls_left) = (Vec::new(), OPEN_CALLS);
         for (place, page) in (pages.iter().enumerate()).filter(|it| self.range.contains(it.1)) {
@@ -95,7 +130,8 @@ impl Binding {
             let piece = contents.view.piece(offset)?;
             contents.view.keep_open(offset..offset + PAGE as usize)?;
             let host = piece.host as usize + offset - piece.offset;
-            contents.open.push((place, host as u64));
+            let copy = copies.and_then(|copies| copies.host_of(*page));
+            contents.open.push((place, host as u64, copy));
         }
         Ok(())
     }
@@ -121,6 +157,24 @@ impl Binding {
 
     pub(super) fn filled(&self) -> Range<u64> {
         self.range.start..self.range.start + self.len.load(Relaxed)
+    }
+
+    /// Where a helper can find `address` as long as it is closed, and what else is alike.
+    pub(super) fn source(&self, address: u64) -> (Range<u64>, Source) {
+        if self.system.file.is_none() {
+            return (self.filled(), Source::Host);
+        }
+        let (contents, origin) = (&mut *lock(&self.contents), self.range.start);
+        let (offsets, is_in_file) = contents.view.in_file_around(self.offset(address));
+        let file = is_in_file.then(|| contents.view.file()).flatten();
+        contents.has_lost_file |= is_in_file && file.is_none();
+        let alike = origin + offsets.start as u64..origin + offsets.end as u64;
+        let source = file.map_or(Source::Host, |file| Source::File {
+            file,
+            origin,
+            shared: false,
+        });
+        (overlap(&alike, &self.filled()), source)
     }
 
     /// The guest's addresses and the host's for the piece of the view that holds `address`.
@@ -151,12 +205,23 @@ impl Space {
                 None => Arc::new(Binding::new(snapshot, notify.clone(), self.system.clone())?),
             };
             self.bindings.insert(id, binding.clone());
-            binding.show(snapshot)?;
+            self.show_in(&binding, snapshot)?;
             shown.push(binding);
         }
         self.shown.clone_from(&shown);
         self.select_areas()?;
         Ok(shown)
+    }
+
+    fn show_in(&mut self, area: &Binding, snapshot: &Snapshot) -> Result<()> {
+        for outdated in area.show(snapshot)? {
+            for closed in self.dirty.closed_in(outdated) {
+                self.mapped
+                    .change(Owner::Area(area.id), closed.clone(), None);
+                self.drop_copies(&closed);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn select_areas(&mut self) -> Result<()> {
@@ -173,8 +238,9 @@ impl Space {
     }
 
     /// Shows the running call's snapshots again, after [`Self::settle_areas`].
-    pub(crate) fn show_again(&self, snapshots: &[Snapshot]) -> Result<()> {
-        (self.shown.iter().zip(snapshots)).try_for_each(|(area, snapshot)| area.show(snapshot))
+    pub(crate) fn show_again(&mut self, snapshots: &[Snapshot]) -> Result<()> {
+        (self.shown.clone().iter().zip(snapshots))
+            .try_for_each(|(area, snapshot)| self.show_in(area, snapshot))
     }
 
     /// Lets go of the areas that are destroyed, and of those in `also`. No call is running.
@@ -185,6 +251,7 @@ impl Space {
             self.revert_areas()?;
             for area in &gone {
                 self.vacancies.push(lock(&area.contents).view.vacate()?);
+                self.drop_copies(&area.range);
                 self.mapped.forget(area.id, size(&area.filled()));
                 self.bindings.remove(&area.id);
             }

@@ -15,7 +15,10 @@ pub struct BareGuest(Machine, u64);
 
 /// A started machine that belongs to no orbit.
 pub(super) fn machine(platform: &dyn Platform) -> Result<Machine> {
-    let ((system, scratch), image) = (System::with_scratch()?, Image::capture(false, None)?.map()?);
+    let ((system, scratch), image) = (
+        System::with_scratch(platform.backend())?,
+        Image::capture(false, None)?.map()?,
+    );
     let mut machine = Machine::new(platform, system, scratch, image, Borrowing::Refuse)?;
     machine.start()?;
     Ok(machine)

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::platform::Rights;
+use crate::PAGE;
 use crate::os::{Mapping, copy_fragile};
-use crate::{PAGE, Result};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Frame {
@@ -22,12 +22,12 @@ pub(super) struct Frames {
 }
 
 impl Frames {
-    pub(super) fn new(capacity: u64) -> Result<Self> {
-        Ok(Self {
-            memory: Mapping::sparse(capacity)?,
+    pub(super) fn new(memory: Mapping) -> Self {
+        Self {
+            memory,
             by_page: BTreeMap::new(),
             order: Vec::new(),
-        })
+        }
     }
 
     pub(super) fn memory(&self) -> &Mapping {

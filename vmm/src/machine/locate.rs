@@ -1,6 +1,7 @@
 //! What is at an address of the guest. Page faults and the VMM's own accesses both ask here.
 
 use std::ops::Range;
+use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_guest_runtime::abi;
@@ -33,6 +34,8 @@ pub(crate) enum Miss {
     AreaNotNamed,
     BorrowRefused,
     MemoryLimit,
+    /// The host cannot supply the page.
+    BusError,
     /// The host ran out of something.
     Failed(Error),
 }
@@ -41,6 +44,25 @@ impl From<Error> for Miss {
     fn from(error: Error) -> Self {
         Self::Failed(error)
     }
+}
+
+/// Where another process can find a run's pages. A guest needs no more than their address in the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// Nowhere, so they must be [copied](super::copies).
+    Host,
+    /// In the orbit's file.
+    Orbit,
+    /// In this file, whose start is at the guest's address `origin`.
+    File {
+        file: RawFd,
+        origin: u64,
+        shared: bool,
+    },
+    /// In the file that was [attached](super::platform::AddressSpace::attach) there.
+    Attached,
+    /// In a shared mapping of the host's, whose file has yet to be [found](super::sharing).
+    Shared,
 }
 
 /// Pages of the guest that are alike, and side by side in the host too.
@@ -58,6 +80,7 @@ pub(crate) struct Run {
     pub(super) huge: bool,
     /// Touching the pages in the host could raise a signal.
     pub(super) fragile: bool,
+    pub(super) source: Source,
 }
 
 impl Run {
@@ -81,6 +104,11 @@ impl Run {
             owner: Owner::Everyone,
             huge: false,
             fragile: false,
+            source: if memory.is_in_file() {
+                Source::Orbit
+            } else {
+                Source::Host
+            },
         }
     }
 
@@ -93,6 +121,17 @@ impl Run {
             address,
             frame.rights,
         )
+    }
+
+    /// The part of it in `range`.
+    pub(super) fn within(self, range: &Range<u64>) -> Self {
+        let guest = overlap(&self.guest, range);
+        let host = self.host_of(guest.start);
+        Self {
+            guest,
+            host,
+            ..self
+        }
     }
 
     pub(super) fn host_of(&self, address: u64) -> u64 {
@@ -114,6 +153,8 @@ impl Space {
     /// opening part of an area as needed.
     pub(super) fn prepare(&mut self, address: u64, access: Access) -> Result<Run, Miss> {
         let run = match self.locate(address)? {
+            // A private page must be copied before it is written, by the task or for it.
+            Some(run) if run.rights.write => self.bring(run, address)?,
             Some(run) => run,
             None => self.borrow(address)?,
         };
@@ -147,6 +188,17 @@ impl Space {
 
     /// The run at `address`, or `None` if that is the host's and has not been borrowed.
     pub(super) fn locate(&self, address: u64) -> Result<Option<Run>, Miss> {
+        let run = self.locate_original(address)?;
+        Ok(match &self.copies {
+            Some(copies) => run.map(|run| match run.source {
+                Source::Host | Source::File { .. } => copies.apply(run, address),
+                _ => run,
+            }),
+            None => run,
+        })
+    }
+
+    fn locate_original(&self, address: u64) -> Result<Option<Run>, Miss> {
         if let Some((part, rights)) = system::PARTS
             .into_iter()
             .find(|(part, _)| part.contains(&address))
@@ -175,6 +227,11 @@ impl Space {
             );
             return Ok(Some(Run {
                 fragile: kind.file,
+                source: match kind.file {
+                    true if kind.is_attached() => Source::Attached,
+                    true => Source::Host,
+                    false => run.source,
+                },
                 ..run
             }));
         }
@@ -199,7 +256,8 @@ impl Space {
                 return Err(Miss::Denied);
             }
             let (piece, block) = area.piece(address)?;
-            let (guest, write) = self.dirty.around(address, &overlap(&piece, &area.filled()));
+            let (alike, source) = area.source(address);
+            let (guest, write) = self.dirty.around(address, &overlap(&piece, &alike));
             return Ok(Some(Run {
                 host: block.start + (guest.start - piece.start),
                 guest,
@@ -209,13 +267,13 @@ impl Space {
                 owner: Owner::Area(area.id),
                 huge: !write && size(&area.filled()) >= orbit_snapshots::HUGE_FROM as u64,
                 fragile: false,
+                source: if write { Source::Host } else { source },
             }));
         }
         self.unloaded.check(address)?;
         Ok(self.locate_in_program(address).map(|run| {
             let guest = self.unloaded.clip(address, run.guest.clone());
-            let host = run.host_of(guest.start);
-            Run { guest, host, ..run }
+            run.within(&guest)
         }))
     }
 
@@ -251,6 +309,7 @@ impl Space {
             return Some(Run {
                 fragile: true,
                 block_writable: part.writable,
+                source: Source::Shared,
                 ..run
             });
         }
@@ -265,6 +324,7 @@ impl Space {
             owner: Owner::Everyone,
             huge: false,
             fragile: true,
+            source: Source::Host,
         })
     }
 

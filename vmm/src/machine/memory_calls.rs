@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use libc::{EBADF, EINVAL, ENOMEM, MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_PRIVATE};
 use orbit_guest_runtime::abi;
 
-use super::platform::Owner;
+use super::platform::{Owner, Rights};
 use super::regions::{Kind, MAPPABLE, READ_WRITE};
 use super::{Miss, Space};
 use crate::ranges::size;
@@ -136,6 +136,7 @@ impl Space {
         let kind = Kind {
             protection,
             file: file.is_some(),
+            shared: !private,
             allocator: file.is_none() && flags & abi::MAP_ALLOCATOR as i32 != 0,
             stack: file.is_none() && flags & libc::MAP_STACK != 0,
             charged: private && protection & libc::PROT_WRITE != 0,
@@ -167,6 +168,14 @@ impl Space {
                 let mode = (protection & READ_WRITE | libc::PROT_READ, sharing);
                 self.task_pages
                     .map_file(offsets(&range), mode, file, position.cast_signed())?;
+                if kind.is_attached() {
+                    let has = |bit| protection & bit != 0;
+                    let rights = Rights::task(has(libc::PROT_WRITE), has(libc::PROT_EXEC));
+                    let rights = (protection != 0).then_some(rights);
+                    let attached =
+                        (self.mapped).attach(range.clone(), (file, !private), position, rights);
+                    attached.inspect_err(|_| drop(self.task_pages.renew(offsets(&range))))?;
+                }
             }
             // The advice costs the host a mapping, so the memory limit must bound how often.
             None if kind.charged && size(&range) >= HUGE_FROM => {
@@ -191,7 +200,9 @@ impl Space {
         if !used.is_empty() {
             self.task_pages.renew(offsets(&used))?;
         }
+        self.mapped.detach(range.clone());
         self.mapped.change(Owner::Everyone, range.clone(), None);
+        self.drop_copies(range);
         self.regions.remove(range);
         Ok(0)
     }
@@ -242,14 +253,15 @@ impl Space {
                     .map_err(Miss::Failed)?;
                 forgotten?;
             }
-            self.regions.insert(
-                part,
-                Kind {
-                    protection,
-                    charged,
-                    ..old
-                },
-            );
+            let kind = Kind {
+                protection,
+                charged,
+                ..old
+            };
+            if !kind.is_attached() {
+                self.mapped.detach(part.clone());
+            }
+            self.regions.insert(part, kind);
         }
         Ok(0)
     }
@@ -303,7 +315,10 @@ impl Space {
     fn madvise(&mut self, range: &Range<u64>, advice: i32) -> Answer {
         self.filling(range)?;
         match advice {
-            libc::MADV_DONTNEED | libc::MADV_FREE => self.task_pages.discard(offsets(range)),
+            libc::MADV_DONTNEED | libc::MADV_FREE => {
+                self.task_pages.discard(offsets(range));
+                self.drop_copies(range);
+            }
             libc::MADV_WILLNEED => self.task_pages.advise(offsets(range), advice),
             // glibc then protects a stack's guard in the older way.
             MADV_GUARD_INSTALL => return Err(Refusal::Errno(EINVAL)),

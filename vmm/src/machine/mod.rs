@@ -5,7 +5,9 @@ mod areas;
 mod audited;
 mod bare;
 mod breakpoints;
+mod copies;
 mod frames;
+mod helper;
 pub(crate) mod kept;
 pub(crate) mod kvm;
 mod late;
@@ -16,6 +18,7 @@ pub(crate) mod platform;
 mod reads;
 mod regions;
 mod renewal;
+mod sharing;
 mod space;
 mod store;
 mod streams;
@@ -27,6 +30,7 @@ mod writes;
 pub(crate) use areas::Binding;
 pub(crate) use audited::PageWatcher;
 pub use bare::BareGuest;
+pub(crate) use helper::Station;
 pub use layout::{AreaInfo, Layout, Region, RegionKind};
 pub(crate) use locate::Miss;
 pub use platform::Registers;
@@ -73,9 +77,22 @@ impl Machine {
         })
     }
 
+    /// Gives the orbit a new file if the program has closed the one with its memory. Nobody may use the
+    /// mailbox meanwhile, and [`Space::reset`] must follow.
+    pub(crate) fn replace_lost_file(&mut self) -> Result<()> {
+        let Space { system, mapped, .. } = &mut self.space;
+        let Some(file) = system.file.as_ref().filter(|it| it.with(|_| ()).is_err()) else {
+            return Ok(());
+        };
+        mapped.end();
+        file.replace()?;
+        self.space.move_to_new_file()
+    }
+
     /// Goes to the runtime's first instruction, in a new guest if the old one is lost.
     pub(crate) fn start(&mut self) -> Result<()> {
         if self.context.is_lost() || self.space.mapped.is_lost() {
+            self.space.mapped.end();
             (self.context, self.space.mapped) =
                 platform::open(self.backend)?.create(&self.space.system)?;
             self.space.map_afresh()?;

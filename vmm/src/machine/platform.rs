@@ -1,19 +1,18 @@
 //! The seam between a machine and the way that its task runs: an [`AddressSpace`], a [`Context`] to
-//! run in it, and the [`Exit`] that says why it stopped. All that knows of KVM is behind it.
+//! run in it, and the [`Exit`] that says why it stopped. All that knows of KVM, or of the
+//! helper process, is behind it.
 
-use std::{fmt::Debug, ops::Range, sync::Arc};
+use std::{fmt::Debug, ops::Range, os::fd::BorrowedFd, sync::Arc};
 
 use zerocopy::IntoBytes;
 
-use super::{System, kvm, locate::Run};
+use super::{System, helper, kvm, locate::Run};
 use crate::{Backend, Error, Result};
 
 pub(crate) fn open(backend: Backend) -> Result<Box<dyn Platform>> {
     match backend {
         Backend::Kvm => Ok(Box::new(kvm::Device::open_usable()?)),
-        Backend::Process => Err(Error::Unsupported(
-            "this build has no process back end".into(),
-        )),
+        Backend::Process => Ok(Box::new(helper::Helpers::open()?)),
     }
 }
 
@@ -53,6 +52,19 @@ pub(crate) trait AddressSpace: Debug {
     /// Changes the rights of those of `pages` that are mapped, or unmaps them, and says if there were
     /// any. To take rights away, the caller must also discard or protect the pages in the host.
     fn change(&mut self, owner: Owner, pages: Range<u64>, rights: Option<Rights>) -> bool;
+    /// Takes a file that the task maps, and whether it is shared. Runs that are
+    /// [attached](super::locate::Source::Attached) lead there, even after this has been cleared.
+    fn attach(
+        &mut self,
+        _pages: Range<u64>,
+        _file: (BorrowedFd<'_>, bool),
+        _position: u64,
+        _: Option<Rights>,
+    ) -> Result<()> {
+        Ok(())
+    }
+    /// Lets go of the files that were attached at `pages`.
+    fn detach(&mut self, _pages: Range<u64>) {}
     /// Shows exactly these areas, which are sorted ids with their addresses.
     fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()>;
     /// Lets go of an area of `size` bytes, but not yet of its blocks. [`Self::select`] must follow.
@@ -63,6 +75,8 @@ pub(crate) trait AddressSpace: Debug {
     fn is_wasteful(&self) -> bool;
     /// Makes the changes so far ready to run with, and returns the root that a context needs.
     fn commit(&mut self) -> Result<u64>;
+    /// Makes way for a new guest. This one never runs again.
+    fn end(&mut self) {}
     /// Whether the guest is gone, so that only a new one can run.
     fn is_lost(&self) -> bool;
 }
@@ -127,6 +141,8 @@ pub(crate) enum Exit {
     BusError,
     /// The processor cannot go on.
     Broken,
+    /// Somebody has killed the helper process.
+    Killed,
 }
 
 /// A stopped task's registers.

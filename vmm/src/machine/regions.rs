@@ -25,6 +25,8 @@ static POOL_IN_USE: AtomicUsize = AtomicUsize::new(0);
 pub(super) struct Kind {
     pub(super) protection: i32,
     pub(super) file: bool,
+    /// Whether writes reach that file.
+    pub(super) shared: bool,
     /// Whether the guest's heap has its blocks there.
     pub(super) allocator: bool,
     /// Whether it was mapped as a stack.
@@ -37,10 +39,16 @@ impl Kind {
     pub(super) const HEAP: Self = Self {
         protection: READ_WRITE,
         file: false,
+        shared: false,
         allocator: true,
         stack: false,
         charged: true,
     };
+
+    /// Whether it shows a file, and cannot have pages of its own.
+    pub(super) fn is_attached(self) -> bool {
+        self.file && (self.shared || !self.charged)
+    }
 }
 
 #[derive(Debug)]
@@ -182,6 +190,7 @@ mod tests {
             let kind = Kind {
                 protection: random.i32(0..2),
                 file: random.bool(),
+                shared: false,
                 allocator: false,
                 stack: false,
                 charged: random.bool(),

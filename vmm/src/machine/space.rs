@@ -10,6 +10,8 @@
 //! | code and constants | the host's pages, read-only; `patched` where they differ |
 //! | anything else that the host can read | `borrowed` |
 //!
+//! With a helper process, `copies` stand in for the pages of these that it cannot map.
+//!
 //! No host memory is in a writable block, except shared mappings that the host asked to keep shared.
 
 use std::collections::BTreeMap;
@@ -19,9 +21,10 @@ use std::sync::Arc;
 use orbit_guest_runtime::abi;
 
 use super::areas::Binding;
+use super::copies::Copies;
 use super::frames::Frames;
 use super::late::LateImports;
-use super::locate::Run;
+use super::locate::{Run, Source};
 use super::memory_calls::offsets;
 use super::platform::{AddressSpace, Owner};
 use super::reads::Recorder;
@@ -30,7 +33,7 @@ use super::renewal::Overlay;
 use super::streams::Streams;
 use super::unloaded::Unloaded;
 use super::writes::DirtyPages;
-use super::{Miss, PageWatcher, System, system};
+use super::{Miss, PageWatcher, System, sharing, system};
 use crate::os::Mapping;
 use crate::program::Image;
 use crate::ranges::{block_of, overlap};
@@ -53,6 +56,7 @@ pub(crate) struct Space {
     pub(super) image: Image,
     pub(super) patched: Frames,
     pub(super) borrowed: Frames,
+    pub(super) copies: Option<Copies>,
     pub(super) borrowing: Borrowing,
     /// The last mapping that was found to be wiped on fork, and the call that it was found in.
     pub(super) last_wiped: (u64, Range<u64>),
@@ -80,17 +84,19 @@ impl Space {
         image: Image,
         borrowing: Borrowing,
     ) -> Result<Self> {
+        let copies = system.file.is_some().then(|| system.reserve(64 * GIB));
         let mut space = Self {
             mapped,
             reads: Recorder::default(),
             overlay: Overlay::default(),
-            system,
             scratch,
-            task_pages: Mapping::sparse(abi::TASK_END - abi::TASK_START)?,
+            task_pages: system.reserve(abi::TASK_END - abi::TASK_START)?,
             regions: Regions::new(),
             image,
-            patched: Frames::new(GIB)?,
-            borrowed: Frames::new(16 * GIB)?,
+            patched: Frames::new(system.reserve(GIB)?),
+            borrowed: Frames::new(system.reserve(16 * GIB)?),
+            copies: copies.transpose()?.map(Copies::new),
+            system,
             borrowing,
             last_wiped: (0, 0..0),
             unloaded: Unloaded::default(),
@@ -138,7 +144,16 @@ impl Space {
     /// Serves a page fault, and maps the page's neighbours while it is at it.
     pub(crate) fn fault(&mut self, address: u64, access: Access) -> Result<(), Miss> {
         let run = self.prepare(address, access)?;
-        let reach = if run.huge { 32 * HUGE_PAGE } else { HUGE_PAGE };
+        let (run, _file) = match self.bring(run, address)? {
+            run if run.source == Source::Shared && self.copies.is_some() => sharing::find(run)?,
+            run => (run, None),
+        };
+        let reach = match run.huge {
+            // Another process pays for each mapping, and not for its size.
+            _ if self.copies.is_some() => GIB,
+            true => 32 * HUGE_PAGE,
+            false => HUGE_PAGE,
+        };
         let within = block_of(address, reach);
         if self.map_run(&run, &within).is_err() {
             // Idle areas may hold all that the platform has, such as physical addresses.
@@ -268,6 +283,24 @@ impl Space {
         self.auditor.iter_mut().for_each(|it| it.forget());
     }
 
+    /// Follows the orbit's file, which was replaced. Only what outlasts a restart is kept.
+    pub(super) fn move_to_new_file(&mut self) -> Result<()> {
+        self.revert_areas()?;
+        self.reads.0.forget_locals();
+        self.return_borrowed();
+        let system = self.system.memory();
+        system.move_to_new_file(system.size())?;
+        (self.system.station.iter()).try_for_each(|it| it.move_to_new_file())?;
+        self.scratch.move_to_new_file()?;
+        self.task_pages.move_to_new_file(0)?;
+        (self.task_pages).open(offsets(&(regions::STACK.start..regions::FIRST_HEAP.end)))?;
+        self.borrowed.memory().move_to_new_file(0)?;
+        (self.patched.memory()).move_to_new_file(self.patched.bytes())?;
+        self.copies
+            .iter_mut()
+            .try_for_each(Copies::move_to_new_file)
+    }
+
     /// Makes the memory what it was when the orbit was new.
     pub(crate) fn reset(&mut self) -> Result<()> {
         self.revert_areas()?;
@@ -277,6 +310,8 @@ impl Space {
         self.return_borrowed();
 
         let mapped = regions::MAPPABLE.start..self.regions.reached();
+        self.mapped.detach(mapped.clone());
+        self.drop_copies(&mapped);
         self.mapped.change(Owner::Everyone, mapped.clone(), None);
         self.task_pages
             .renew(offsets(&(regions::STACK.start..mapped.end)))?;
@@ -284,6 +319,12 @@ impl Space {
         self.map_ahead(regions::FIRST_HEAP)?;
 
         self.image.memory.discard(0..self.image.memory.size());
+        if self.copies.is_some() {
+            self.reads.0.forget_locals();
+            for part in self.image.parts.clone() {
+                self.drop_copies(&part.range);
+            }
+        }
         self.scratch.wipe_guest();
         self.system.wipe();
         Ok(())
@@ -300,11 +341,20 @@ impl Space {
             && image.shared.is_empty()
         {
             // Keeping what is mapped keeps the areas warm.
-            (self.image.thread_pointer, self.image.copied) = (image.thread_pointer, image.copied);
-            return self.image.memory.absorb(0, image.memory);
+            return self.image.absorb(image);
         }
         self.mapped.clear()?;
         self.reads.0.forget_locals();
+        let constants = self
+            .image
+            .program
+            .constants
+            .iter()
+            .map(|it| it.range.clone());
+        let parts = self.image.parts.iter().map(|it| it.range.clone());
+        for range in Vec::from_iter(constants.chain(parts)) {
+            self.drop_copies(&range);
+        }
         self.overlay.bindings.clear();
         self.late = LateImports::default();
         (self.image, self.unloaded) = (image, Unloaded::default());

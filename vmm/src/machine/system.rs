@@ -4,15 +4,17 @@ use std::io::Cursor;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use linux_loader::loader::{Elf, KernelLoader};
 use orbit_guest_runtime::{ELF, abi};
 use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileSlice};
 
+use super::Station;
 use super::platform::Rights;
-use crate::os::Mapping;
+use crate::os::{Mapping, OrbitFile, read_clock};
 use crate::updates::Scratch;
-use crate::{Error, HUGE_PAGE, PAGE, Result};
+use crate::{Backend, Error, HUGE_PAGE, PAGE, Result};
 
 /// Each part, and what the guest may do there.
 pub(super) const PARTS: [(Range<u64>, Rights); 5] = [
@@ -28,23 +30,51 @@ pub(super) const PARTS: [(Range<u64>, Rights); 5] = [
 pub(crate) struct System {
     memory: Mapping,
     entry: AtomicU64,
+    /// Where all of the orbit's own memory is, and its helpers' place there, on the process back end.
+    pub(super) file: Option<Arc<OrbitFile>>,
+    pub(crate) station: Option<Arc<Station>>,
 }
 
 impl System {
     const SIZE: u64 = abi::SYSTEM_END - abi::BASE;
 
     /// Makes an orbit's scratch too. One mapping serves both, since the creator waits for this.
-    pub(crate) fn with_scratch() -> Result<(Arc<Self>, Arc<Scratch>)> {
+    pub(crate) fn with_scratch(backend: Backend) -> Result<(Arc<Self>, Arc<Scratch>)> {
         reserve_private_addresses()?;
         let all = Mapping::sparse_inherited(Self::SIZE + 2 * Scratch::SIZE)?;
         let (private, host_side) = all.split(Self::SIZE + Scratch::SIZE);
-        let (memory, guest_side) = private.not_inherited().split(Self::SIZE);
+        let file = (backend == Backend::Process).then(OrbitFile::new);
+        let file = file.transpose()?.map(Arc::new);
+        let station = file.clone().map(Station::new).transpose()?.map(Arc::new);
+        let (memory, guest_side) = private.not_inherited().in_file(&file)?.split(Self::SIZE);
         memory.open(0..Self::SIZE)?;
         let entry = AtomicU64::new(0);
         Ok((
-            Arc::new(Self { memory, entry }),
+            Arc::new(Self {
+                memory,
+                entry,
+                file,
+                station,
+            }),
             Scratch::new(host_side, guest_side),
         ))
+    }
+
+    /// Addresses for more of the orbit's own memory, as [`Mapping::sparse`] gives them.
+    pub(super) fn reserve(&self, size: u64) -> Result<Mapping> {
+        Mapping::sparse(size)?.in_file(&self.file)
+    }
+
+    /// The processor time that tasks have had outside the orbit's thread.
+    pub(crate) fn helper_time(&self) -> Duration {
+        self.station
+            .as_ref()
+            .map_or(Duration::ZERO, |it| it.cpu_time())
+    }
+
+    /// All the orbit's processor time. Only its thread may ask.
+    pub(crate) fn cpu_time(&self) -> Duration {
+        read_clock(libc::CLOCK_THREAD_CPUTIME_ID) + self.helper_time()
     }
 
     pub(super) fn memory(&self) -> &Mapping {
@@ -95,12 +125,8 @@ impl System {
     /// `page` is a page of the orbit's own, and is mapped.
     pub(super) unsafe fn set_original(&self, place: usize, page: u64) {
         let copy = self.host(abi::ORIGINALS + (place % abi::OPEN_PAGES) as u64 * PAGE);
-        // SAFETY: both pages are mapped, and neither is ever reached through a reference.
-        unsafe {
-            if libc::memcmp(copy.cast(), page as _, PAGE as usize) != 0 {
-                copy.copy_from_nonoverlapping(page as _, PAGE as usize);
-            }
-        }
+        // SAFETY: the copy is within the mapping, and the caller vouches for the page.
+        unsafe { make_equal(copy as u64, page) };
     }
 
     /// Whether the thread that has the processor must keep it.
@@ -141,6 +167,20 @@ impl System {
         let loaded = Elf::load(&memory, None, &mut Cursor::new(ELF), None).map_err(|_| failed())?;
         self.entry.store(loaded.kernel_load.0, Ordering::Relaxed);
         Ok(())
+    }
+}
+
+/// Copies a page unless that would change nothing, which leaves `copy` in other processors' caches.
+///
+/// # Safety
+///
+/// Both are mapped pages of the orbit's own, which are never reached through a reference.
+pub(super) unsafe fn make_equal(copy: u64, page: u64) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if libc::memcmp(copy as _, page as _, PAGE as usize) != 0 {
+            (copy as *mut u8).copy_from_nonoverlapping(page as _, PAGE as usize);
+        }
     }
 }
 

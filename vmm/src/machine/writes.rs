@@ -52,6 +52,17 @@ impl DirtyPages {
         )
     }
 
+    /// The closed parts of `range`.
+    pub(super) fn closed_in(&self, mut range: Range<u64>) -> Vec<Range<u64>> {
+        let mut closed = Vec::new();
+        while !range.is_empty() {
+            let (part, is_open) = self.around(range.start, &range);
+            range.start = part.end;
+            closed.extend((!is_open).then_some(part));
+        }
+        closed
+    }
+
     /// How much of `range` is open.
     pub(super) fn bytes_in(&self, range: &Range<u64>) -> u64 {
         self.runs
@@ -94,10 +105,10 @@ impl Space {
             .change(Owner::Area(area.id), window.clone(), Some(Rights::DATA));
         self.dirty.runs.insert(window.start, window.end);
         self.dirty.bytes += size(&window);
-        self.dirty.last = window;
+        self.dirty.last = window.clone();
         let request = self.system.request();
         request.wrote.store(request.ticket.load(Relaxed), Relaxed);
-        Ok(())
+        self.bring_all(window)
     }
 
     /// Has the next show undo what the last call wrote. Its pages stay open if they are few.
@@ -115,7 +126,7 @@ impl Space {
             listed.store(*page, Relaxed);
         }
         request.open_count.store(pages.len() as u64, Relaxed);
-        (self.shown.iter()).try_for_each(|area| area.keep_open(&pages))?;
+        (self.shown.iter()).try_for_each(|area| area.keep_open(&pages, self.copies.as_ref()))?;
         self.dirty.kept = (self.dirty.runs.len(), self.dirty.bytes);
         self.dirty.last = 0..0;
         Ok(())
@@ -130,6 +141,7 @@ impl Space {
             };
             self.mapped
                 .change(Owner::Area(area.id), start..end, Some(Rights::CONSTANT));
+            self.drop_copies(&(start..end));
             area.revert(start..end)?;
         }
         Ok(())

@@ -24,21 +24,48 @@ pub(crate) fn cpu_time(thread: &Thread) -> Duration {
 /// Moves the thread off processor `cpu`, and leaves it free to return. Says whether it has
 /// another. Under a seccomp filter it stays, since that may kill for the attempt.
 pub(crate) fn move_off(thread: &Thread, cpu: i32) -> bool {
+    let thread = thread.as_pthread();
+    // SAFETY: the handle is valid, and each set has this size.
+    unsafe {
+        leave(
+            cpu,
+            |set| libc::pthread_getaffinity_np(thread, SET_SIZE, set),
+            |set| libc::pthread_setaffinity_np(thread, SET_SIZE, set),
+        )
+    }
+}
+
+/// The same for a process of ours.
+pub(crate) fn move_process_off(pid: i32, cpu: i32) -> bool {
+    // SAFETY: each set has this size.
+    unsafe {
+        leave(
+            cpu,
+            |set| libc::sched_getaffinity(pid, SET_SIZE, set),
+            |set| libc::sched_setaffinity(pid, SET_SIZE, set),
+        )
+    }
+}
+
+const SET_SIZE: usize = size_of::<libc::cpu_set_t>();
+
+fn leave(
+    cpu: i32,
+    get: impl FnOnce(&mut libc::cpu_set_t) -> i32,
+    set: impl Fn(&libc::cpu_set_t) -> i32,
+) -> bool {
     if orbit_process::is_filtered() {
         return false;
     }
-    let size = size_of::<libc::cpu_set_t>();
-    let Some(cpu) = usize::try_from(cpu).ok().filter(|cpu| *cpu < 8 * size) else {
+    let Some(cpu) = usize::try_from(cpu).ok().filter(|cpu| *cpu < 8 * SET_SIZE) else {
         return false;
     };
-    // SAFETY: the handle is valid, all zeros is an empty set, and `cpu` is within it.
+    // SAFETY: all zeros is an empty set, and `cpu` is within it.
     unsafe {
         let mut allowed: libc::cpu_set_t = std::mem::zeroed();
-        libc::pthread_getaffinity_np(thread.as_pthread(), size, &mut allowed);
+        get(&mut allowed);
         let mut others = allowed;
         libc::CPU_CLR(cpu, &mut others);
-        libc::CPU_COUNT(&others) > 0
-            && libc::pthread_setaffinity_np(thread.as_pthread(), size, &others) == 0
-            && libc::pthread_setaffinity_np(thread.as_pthread(), size, &allowed) == 0
+        libc::CPU_COUNT(&others) > 0 && set(&others) == 0 && set(&allowed) == 0
     }
 }

@@ -3,9 +3,11 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
 use orbit_process::fork::Generation;
 
+use super::OrbitFile;
 use crate::{Error, HUGE_PAGE, PAGE, Result};
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -23,6 +25,8 @@ pub(crate) struct Mapping {
     size: u64,
     /// The process that has the mapping, if a forked child does not.
     only_in: Option<Generation>,
+    /// Where its pages are, if another process can map them too.
+    file: Option<Arc<OrbitFile>>,
 }
 
 impl Mapping {
@@ -52,6 +56,43 @@ impl Mapping {
         Ok(mapping)
     }
 
+    /// Has sparse memory that is still closed keep its pages in `file`, if there is one.
+    pub(crate) fn in_file(mut self, file: &Option<Arc<OrbitFile>>) -> Result<Self> {
+        self.file.clone_from(file);
+        if file.is_some() {
+            self.put_zeros(0..self.size, libc::PROT_NONE)?;
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn is_in_file(&self) -> bool {
+        self.file.is_some()
+    }
+
+    /// Follows its file, which was replaced. The first `kept` bytes stay, and the rest is closed.
+    pub(crate) fn move_to_new_file(&self, kept: u64) -> Result<()> {
+        let open = kept.next_multiple_of(HUGE_PAGE).min(self.size);
+        if kept != 0 {
+            self.fill(0..kept, self.start)?;
+            self.put_zeros(0..open, READ_WRITE)?;
+        }
+        if open < self.size {
+            self.put_zeros(open..self.size, libc::PROT_NONE)?;
+        }
+        Ok(())
+    }
+
+    /// Copies the host's memory at `from` into its file, and returns how much could be read.
+    pub(crate) fn fill(&self, offsets: Range<u64>, from: u64) -> Result<u64> {
+        let positions = self.positions(&offsets);
+        (self.file.as_ref()).map_or(Ok(0), |file| file.write(positions, from))
+    }
+
+    fn positions(&self, offsets: &Range<u64>) -> Range<u64> {
+        let (address, size) = self.span(offsets);
+        address as u64..address as u64 + size as u64
+    }
+
     /// Opens sparse memory whose used part grows from `used.start` to `used.end`, in whole huge pages.
     pub(crate) fn open(&self, used: Range<u64>) -> Result<()> {
         let [from, to] = [used.start, used.end].map(|end| end.next_multiple_of(HUGE_PAGE));
@@ -68,6 +109,7 @@ impl Mapping {
             start: seed.grow(size, libc::MREMAP_MAYMOVE, 0)?,
             size,
             only_in: None,
+            file: None,
         })
     }
 
@@ -91,6 +133,7 @@ impl Mapping {
             start: start as u64,
             size: PAGE,
             only_in: None,
+            file: None,
         };
         // SAFETY: the page is ours.
         unsafe { libc::munlock(start, PAGE as usize) };
@@ -126,6 +169,13 @@ impl Mapping {
         Ok(mapping.not_inherited())
     }
 
+    /// A shared mapping of the start of `file`.
+    pub(crate) fn shared(file: BorrowedFd<'_>, size: u64) -> Result<Self> {
+        let mapping = Self::anywhere(size, READ_WRITE, libc::MAP_SHARED, file.as_raw_fd())?;
+        mapping.advise(0..size, libc::MADV_DONTDUMP);
+        Ok(mapping.not_inherited())
+    }
+
     /// A second mapping of the pages of a shared one, which outlives it.
     pub(crate) fn duplicate(shared: &Range<u64>) -> Result<Self> {
         let size = shared.end - shared.start;
@@ -138,6 +188,7 @@ impl Mapping {
             start: start as u64,
             size,
             only_in: None,
+            file: None,
         }
         .not_inherited())
     }
@@ -152,6 +203,7 @@ impl Mapping {
             start,
             size,
             only_in: None,
+            file: None,
         }
     }
 
@@ -162,6 +214,7 @@ impl Mapping {
             start: self.start + size,
             size: self.size - size,
             only_in: self.only_in,
+            file: self.file.clone(),
         };
         self.size = size;
         (self, rest)
@@ -211,6 +264,7 @@ impl Mapping {
 
     /// Drops the pages, so that they read as zeros or as their file. KVM forgets them too.
     pub(crate) fn discard(&self, offsets: Range<u64>) {
+        (self.file.iter()).for_each(|file| file.punch(self.positions(&offsets)));
         let (address, size) = self.span(&offsets);
         // SAFETY: the range is ours.
         unsafe {
@@ -234,8 +288,21 @@ impl Mapping {
 
     /// Puts zeroed memory in the place of whatever is at `offsets`.
     pub(crate) fn renew(&self, offsets: Range<u64>) -> Result<()> {
+        (self.file.iter()).for_each(|file| file.punch(self.positions(&offsets)));
+        self.put_zeros(offsets, READ_WRITE)
+    }
+
+    /// Maps what it has where nothing else was put: anonymous memory, or its own part of its file.
+    fn put_zeros(&self, offsets: Range<u64>, protection: i32) -> Result<()> {
         let (address, size) = self.span(&offsets);
-        Self::seed(0, READ_WRITE, SPARSE, -1, 0)?.grow(size as u64, REPLACE, address as u64)?;
+        let seed = match &self.file {
+            Some(file) => file.with(|file| {
+                let position = (address as u64).cast_signed();
+                Self::seed(0, protection, libc::MAP_SHARED, file.as_raw_fd(), position)
+            })?,
+            None => Self::seed(0, protection, SPARSE, -1, 0),
+        };
+        seed?.grow(size as u64, REPLACE, address as u64)?;
         self.set_attributes(offsets);
         Ok(())
     }

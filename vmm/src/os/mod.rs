@@ -1,11 +1,13 @@
 //! Thin, safe wrappers over what the VMM needs of Linux.
 
 pub(crate) mod cpu;
+mod file;
 mod gather;
 mod mapping;
 mod touched;
 pub(crate) mod wiped;
 
+pub(crate) use file::OrbitFile;
 pub(crate) use gather::{GATHERED, gather_pages};
 pub(crate) use mapping::{Mapping, copy_fragile};
 pub(crate) use touched::touched;
@@ -46,6 +48,20 @@ pub(crate) fn ticks() -> u64 {
         std::arch::x86_64::_mm_lfence();
         std::arch::x86_64::_rdtsc()
     }
+}
+
+/// Refuses a file of `size` bytes if growing one so far would raise SIGXFSZ in the host.
+pub(crate) fn check_file_size(what: &'static str, size: u64) -> crate::Result<()> {
+    let mut most = libc::rlimit {
+        rlim_cur: u64::MAX,
+        rlim_max: 0,
+    };
+    // SAFETY: `most` is a place for the answer.
+    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut most) };
+    let limit = most.rlim_cur;
+    (size <= limit)
+        .then_some(())
+        .ok_or(crate::Error::TooLarge { what, size, limit })
 }
 
 /// Whether `fd` is open on the character device with these numbers.

@@ -47,6 +47,8 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) parts: Vec<Part>,
     /// The addresses whose contents were copied, sorted. The rest takes no memory until it is touched.
     pub(crate) copied: Vec<Range<u64>>,
+    /// Those, and the pages that were patched. All others are zeros.
+    written: Vec<Range<u64>>,
     pub(crate) shared: Vec<SharedPart>,
     pub(crate) thread_pointer: u64,
     /// Makes that thread the only one that glibc knows.
@@ -99,6 +101,7 @@ impl Image<Unmapped> {
             program: self.program,
             parts: self.parts,
             copied: self.copied,
+            written: self.written,
             shared: self.shared,
             thread_pointer: self.thread_pointer,
             thread_lists: self.thread_lists,
@@ -116,6 +119,28 @@ impl<Memory> Image<Memory> {
 }
 
 impl Image {
+    /// The addresses around `address` that are all blank or all not, and which.
+    pub(crate) fn blank_around(&self, address: u64) -> (Range<u64>, bool) {
+        let index = self.written.partition_point(|run| run.end <= address);
+        let next = self
+            .written
+            .get(index)
+            .cloned()
+            .unwrap_or(u64::MAX..u64::MAX);
+        let start = self.written[..index].last().map_or(0, |run| run.end);
+        match next.contains(&address) {
+            true => (next, false),
+            false => (start..next.start, true),
+        }
+    }
+
+    /// Takes the contents of an image with the same parts, and keeps its addresses in the host.
+    pub(crate) fn absorb(&mut self, newer: Self) -> Result<()> {
+        (self.thread_pointer, self.copied) = (newer.thread_pointer, newer.copied);
+        self.written = newer.written;
+        self.memory.absorb(0, newer.memory)
+    }
+
     pub(crate) fn part_at(&self, address: u64) -> Option<&Part> {
         part_at(&self.parts, address)
     }
@@ -248,16 +273,20 @@ impl Plan {
             .try_for_each(|range| copying.wipe(range))?;
         let lists = program.symbols.thread_lists;
         let thread_lists = lists.map_or_else(Vec::new, |it| it.with_only(thread_pointer));
+        let mut written = Vec::new();
         for patch in (of_thread.iter().chain(&program.patches)).chain(&thread_lists) {
+            written.push(pages_of(patch.range()));
             copying.write_bytes(patch.address, &patch.bytes)?;
         }
         let copied = copying.into_contents();
+        written.extend(copied.iter().cloned().map(pages_of));
         let memory = Unmapped { file, size: total };
         Ok(Image {
             program,
             memory,
             parts,
             copied,
+            written: merged(written),
             shared: self.shared,
             thread_pointer,
             thread_lists,
@@ -315,21 +344,8 @@ pub(super) fn move_thread_vector(thread_pointer: u64) -> [Patch; 2] {
 }
 
 fn create_file(size: u64) -> Result<Descriptor> {
-    let mut most = libc::rlimit {
-        rlim_cur: u64::MAX,
-        rlim_max: 0,
-    };
-    // SAFETY: `most` is a place for the answer.
-    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut most) };
-    if size > most.rlim_cur {
-        // Going ahead would raise SIGXFSZ in the host.
-        let what = "the size of the orbit's globals, which `ulimit -f` bounds,";
-        return Err(Error::TooLarge {
-            what,
-            size,
-            limit: most.rlim_cur,
-        });
-    }
+    let what = "the size of the orbit's globals, which `ulimit -f` bounds,";
+    crate::os::check_file_size(what, size)?;
     Descriptor::memory(c"orbit-globals", size)
         .map_err(|error| Error::os("create a memfd for the orbit's globals", error))
 }

@@ -16,7 +16,7 @@ use crate::os::copy_fragile;
 use crate::{Error, HUGE_PAGE, PAGE, Result, lock};
 
 /// The addresses of the vector of thread-local blocks, and then of the blocks and the descriptor.
-pub(crate) const THREAD_PAGES: Range<u64> = abi::THREAD_VECTOR..abi::TASK_START - crate::GIB / 2;
+pub(crate) const THREAD_PAGES: Range<u64> = abi::THREAD_VECTOR..orbit_guest_runtime::helper::CODE;
 const BLOCKS: u64 = THREAD_PAGES.start + HUGE_PAGE / 2;
 const START_LIMIT: Duration = Duration::from_secs(60);
 

@@ -51,6 +51,7 @@ impl Ending {
                 Cause::StackOverflow
             }
             Miss::Denied => Cause::Segfault(access),
+            Miss::BusError => return Self::crash(Cause::BusError, None),
             Miss::AreaNotNamed => Cause::AreaNotNamed,
             Miss::BorrowRefused => Cause::BorrowRefused,
             Miss::MemoryLimit => return Self::Stopped(Stop::MemoryLimit),
@@ -142,6 +143,11 @@ impl Runner<'_> {
             Exit::Interrupted => Ok(()),
             Exit::BusError => Err(Ending::crash(Cause::BusError, None)),
             Exit::Broken => Err(Ending::crash(Cause::Corruption, None)),
+            Exit::Killed => Err(Ending::Crashed {
+                cause: Cause::Signal(libc::SIGKILL),
+                address: None,
+                message: "the orbit's helper process was killed, by another process or for lack of memory".into(),
+            }),
         }
     }
 

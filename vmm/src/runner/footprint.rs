@@ -2,14 +2,15 @@
 //!
 //! A task that writes the copy gets private pages, and one that touches what the host never had
 //! fills a hole in the file. Neither takes an exit. Globals are too small for that to matter, but
-//! inherited memory is not, so there the page map is read now and then while the guest runs.
+//! inherited memory is not, so there the page map is read now and then while the guest runs. A helper
+//! process has a copy of each page that it has touched, and those are counted instead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-use crate::PAGE;
 use crate::program::Image;
+use crate::{PAGE, machine::Space, ranges::size};
 
 /// The pause between two measurements: at least this long, and so many times what the last took.
 const PAUSE: (Duration, u32) = (Duration::from_millis(20), 20);
@@ -58,9 +59,12 @@ impl Footprint {
     }
 
     /// Keeps the last figure if the page map cannot be read.
-    pub(super) fn measure(&mut self, image: &Image) {
+    pub(super) fn measure(&mut self, space: &Space) {
         let began = Instant::now();
-        self.grown = growth(image).unwrap_or(self.grown);
+        self.grown = match space.copies_of_image() {
+            Some(copies) => copies.map(|copy| size(&copy)).sum(),
+            None => growth(space.image()).unwrap_or(self.grown),
+        };
         self.next = Some(Instant::now() + PAUSE.0.max(PAUSE.1 * began.elapsed()));
         self.stale = false;
     }

@@ -25,7 +25,7 @@ use orbit_syscalls::Process;
 use crate::calls::tools::{Inspector, Place, WatchPages};
 use crate::calls::{Descriptors, Globals, Locked, Purpose, Running, Shared, Startup, Stop, Ticket};
 use crate::program::{Image, Unmapped};
-use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform, os};
+use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform};
 use exits::{Ending, ExitState};
 use watchdog::Watchdog;
 
@@ -89,7 +89,7 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts, tools: impl FnOnce() -> Bo
             };
             state.finish(Err(error));
             state.conclude(&self.1, Err(self.2.clone()));
-            state.stats.cpu_time = os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
+            state.stats.cpu_time = self.0.system.cpu_time();
             (state.thread.alarm, state.descriptors, state.mailbox.spare) = (None, None, None);
             state.tools.dismiss();
             let (shown, garbage) = (state.views.shown.take(), state.garbage.take());
@@ -187,10 +187,11 @@ impl<'a> Runner<'a> {
                 Step::ServeTools => {
                     (self.inspector).serve(&mut self.machine, Place::BetweenInstructions)
                 }
-                Step::Measure => self.watchdog.footprint.measure(self.machine.space.image()),
+                Step::Measure => self.watchdog.footprint.measure(&self.machine.space),
                 Step::Restart => self.restart()?,
                 Step::Refresh(globals) => {
                     self.inspector.before_reset(&mut self.machine);
+                    self.replace_lost_file()?;
                     self.machine.space.replace_image(globals.0)?;
                     self.reset()?;
                 }

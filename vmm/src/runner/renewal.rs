@@ -32,6 +32,7 @@ impl Runner<'_> {
     /// Starts the guest afresh, with no copy of the globals.
     pub(super) fn drop_copy(&mut self) -> Result<()> {
         self.inspector.before_reset(&mut self.machine);
+        self.replace_lost_file()?;
         self.machine.space.replace_image(Image::lazy()?.map()?)?;
         self.reset()
     }

@@ -174,6 +174,12 @@ impl Runner<'_> {
         self.reset()
     }
 
+    /// Callers write the mailbox under the lock.
+    pub(super) fn replace_lost_file(&mut self) -> Result<()> {
+        let _state = self.shared.lock();
+        self.machine.replace_lost_file()
+    }
+
     /// Makes the guest as it was when new. No call is running, and none can start.
     pub(super) fn reset(&mut self) -> Result<()> {
         self.inspector.before_reset(&mut self.machine);
@@ -187,6 +193,7 @@ impl Runner<'_> {
         (self.exits.panic, self.company) = Default::default();
         self.watchdog.footprint = Footprint::of(self.machine.space.image());
         (self.shared.system.request().ticket).store(0, Ordering::Relaxed);
+        self.replace_lost_file()?;
         self.machine.space.reset()?;
         self.machine.start()
     }

@@ -276,6 +276,10 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
         }
     }
 
+    fn time_elsewhere(&self) -> std::time::Duration {
+        self.shared.system.helper_time()
+    }
+
     /// glibc holds its own locks briefly, so one that is held here was copied in that moment.
     fn may_break_lock(&mut self, address: u64) -> bool {
         self.repairing || self.machine.space.image().program.is_libc_data(address)

@@ -10,7 +10,7 @@ use super::Runner;
 use super::exits::Ending;
 use super::system_calls::Task;
 use crate::machine::FIRST_THREAD;
-use crate::{Cause, Error, Result, log, os};
+use crate::{Cause, Error, Result, log};
 
 /// How soon a thread whose turn is over is interrupted again, if it could not be suspended.
 const RETRY: Duration = Duration::from_micros(50);
@@ -32,10 +32,6 @@ pub(super) struct Company {
     pub(super) has_ended_some: bool,
 }
 
-fn processor_time() -> Duration {
-    os::read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
-}
-
 impl Runner<'_> {
     /// Decides which thread goes on. Returns whether it is ready to enter the guest.
     pub(super) fn take_turn(&mut self) -> Result<bool, Ending> {
@@ -48,7 +44,7 @@ impl Runner<'_> {
         if std::mem::take(&mut self.company.interrupted) {
             threads.set_spinning(self.machine.is_spinning());
         }
-        if threads.is_settling() && processor_time() >= self.company.settle_by {
+        if threads.is_settling() && self.shared.system.cpu_time() >= self.company.settle_by {
             threads.stop_settling();
         }
         let (number, resume) = match threads.choose(now, self.inspector.favourite()) {
@@ -142,7 +138,7 @@ impl Runner<'_> {
         if threads.need_settling() {
             let must = self.machine.space.image().lazy && self.shared.system.has_store();
             let limit = if must { SETTLING_WITH_STORE } else { SETTLING };
-            self.company.settle_by = processor_time() + limit;
+            self.company.settle_by = self.shared.system.cpu_time() + limit;
             threads.settle();
         }
         threads.is_settling()

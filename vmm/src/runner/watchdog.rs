@@ -6,7 +6,7 @@ use super::footprint::Footprint;
 use super::throttle::{SLICE, Throttle};
 use crate::calls::{Locked, Purpose, Stop};
 use crate::machine::Space;
-use crate::os::{cpu, read_clock};
+use crate::os::cpu;
 use crate::program::Image;
 
 #[derive(Debug)]
@@ -63,11 +63,10 @@ impl Watchdog {
                 |alarm: Option<Instant>, at: Instant| Some(alarm.map_or(at, |alarm| alarm.min(at)));
             if limits.cpu_percent == 100 {
                 self.throttle = Throttle::default();
-            } else if let Some(until) = self.throttle.rest_until(
-                limits.cpu_percent,
-                read_clock(libc::CLOCK_THREAD_CPUTIME_ID),
-                now,
-            ) {
+            } else if let Some(until) =
+                self.throttle
+                    .rest_until(limits.cpu_percent, state.shared.system.cpu_time(), now)
+            {
                 state = state.sleep(sooner(alarm, until));
                 continue;
             } else {

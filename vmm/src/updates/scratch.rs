@@ -2,7 +2,7 @@
 //!
 //! The host reads an update at the address where the task built it, but not in the same pages: the
 //! guest's are in a second mapping. A push copies a small extent across, and moves the pages of a
-//! large one. Either way, nothing that the task writes later reaches the host.
+//! large one, unless a helper process shares them. Either way, nothing that the task writes later reaches the host.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -119,6 +119,14 @@ impl Scratch {
         zone.contains(&offset).then_some((zone, large))
     }
 
+    /// Has the guest's side follow the orbit's file, which was replaced.
+    pub(crate) fn move_to_new_file(&self) -> Result<()> {
+        let ledger = lock(&self.ledger);
+        self.guest.move_to_new_file(0)?;
+        let mut zones = [SMALL_ZONE, LARGE_ZONE].into_iter().zip(ledger.reached);
+        zones.try_for_each(|(zone, reached)| self.guest.open(zone.start..reached))
+    }
+
     /// Forgets all that the guest wrote.
     pub(crate) fn wipe_guest(&self) {
         self.guest.discard(0..self.guest.size());
@@ -167,13 +175,19 @@ impl Extent {
     pub(crate) fn take_from_guest(&mut self, used: u64) -> Result<()> {
         let Scratch { host, guest, .. } = &*self.scratch;
         if self.is_large() {
-            return guest.give_pages(self.offsets.clone(), host);
+            if !guest.is_in_file() {
+                return guest.give_pages(self.offsets.clone(), host);
+            }
+            host.advise(self.offsets.clone(), libc::MADV_HUGEPAGE);
         }
         let from = (guest.start() + self.offsets.start) as *const u8;
         // SAFETY: both sides hold the extent, and nothing else touches either now.
         unsafe {
             from.copy_to_nonoverlapping(self.address() as *mut u8, used.min(self.size()) as usize)
         };
+        if self.is_large() {
+            guest.discard(self.offsets.clone());
+        }
         Ok(())
     }
 }

@@ -54,6 +54,11 @@ pub unsafe trait Guest {
 
     /// Nobody can end a futex wait on this word. True if it is a lock that is safe to release.
     fn may_break_lock(&mut self, address: u64) -> bool;
+
+    /// The processor time that the task has had outside the calling thread.
+    fn time_elsewhere(&self) -> std::time::Duration {
+        std::time::Duration::ZERO
+    }
 }
 
 pub(crate) fn check_range(address: u64, len: usize) -> Result<()> {

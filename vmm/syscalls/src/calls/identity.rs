@@ -1,4 +1,6 @@
-//! Facts about the machine and the process. Usage is that of the calling thread alone.
+//! Facts about the machine and the process. Usage is that of the calling thread and the task alone.
+
+use std::time::Duration;
 
 use syscalls::{Errno, Sysno};
 
@@ -10,10 +12,12 @@ const MAX_GROUPS: usize = 1 << 16;
 const TICKS_PER_SECOND: u64 = 100;
 
 /// `struct rusage`, which begins with the user and the system time.
-fn thread_usage() -> Result<[u64; 18]> {
+fn thread_usage(elsewhere: Duration) -> Result<[u64; 18]> {
     let mut usage = [0; 18];
     // SAFETY: `usage` is as large as `struct rusage`.
     unsafe { syscall!(Sysno::getrusage, libc::RUSAGE_THREAD, &raw mut usage) }?;
+    let user = Duration::from_secs(usage[0]) + Duration::from_micros(usage[1]) + elsewhere;
+    (usage[0], usage[1]) = (user.as_secs(), user.subsec_micros().into());
     Ok(usage)
 }
 
@@ -64,14 +68,17 @@ impl Call<'_> {
 
     pub(super) fn usage(&mut self, whose: i32, into: u64) -> Result {
         match whose {
-            libc::RUSAGE_SELF | libc::RUSAGE_THREAD => self.guest.put(into, &thread_usage()?),
+            libc::RUSAGE_SELF | libc::RUSAGE_THREAD => {
+                let usage = thread_usage(self.guest.time_elsewhere())?;
+                self.guest.put(into, &usage)
+            }
             libc::RUSAGE_CHILDREN => self.guest.put(into, &[0_u64; 18]),
             _ => fail(Errno::EINVAL),
         }
     }
 
     pub(super) fn times(&mut self, into: u64) -> Result {
-        let usage = thread_usage()?;
+        let usage = thread_usage(self.guest.time_elsewhere())?;
         let ticks =
             |at: usize| (usage[at] * 1_000_000 + usage[at + 1]) * TICKS_PER_SECOND / 1_000_000;
         self.guest.put_optional(into, &[ticks(0), ticks(2), 0, 0])?;

@@ -70,7 +70,11 @@ impl Call<'_> {
     }
 
     pub(super) fn clock_time(&mut self, clock: i32, into: u64) -> Result {
-        let time = now(self.host_clock(clock)?)?;
+        let clock = self.host_clock(clock)?;
+        let mut time = now(clock)?;
+        if clock == CLOCK_THREAD_CPUTIME_ID {
+            time += self.guest.time_elsewhere();
+        }
         self.guest.put(into, &to_words(time))
     }
 

@@ -1,0 +1,147 @@
+//! What a new helper does to itself before it first waits for the VMM.
+
+use core::arch::asm;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::helper::{self, Instruction, fd, kernel, stage};
+use crate::linux::*;
+use crate::{control, exit, receive};
+
+/// The end of the addresses that the kernel hands out unasked.
+const USER_END: u64 = (1 << 47) - 4096;
+
+const HANDLED: [u64; 7] = [SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGIO, SIGSYS];
+
+/// Whatever the task jumps to, it can do no more than change its own address space. In particular it
+/// cannot write a descriptor, or map an area's file so that writes reach it.
+static FILTER: [Instruction; 24] = [
+    Instruction::ARCHITECTURE,
+    Instruction::equals(helper::X86_64, 0, 21),
+    // The two halves of the instruction's address.
+    Instruction::load(12),
+    Instruction::equals(helper::CODE >> 32, 0, 19),
+    Instruction::load(8),
+    Instruction::reaches(helper::CODE, 0, 17),
+    Instruction::reaches(helper::CODE_END, 16, 0),
+    Instruction::NUMBER,
+    Instruction::equals(SIGRETURN as u64, 13, 0),
+    Instruction::equals(FUTEX as u64, 12, 0),
+    Instruction::equals(MUNMAP as u64, 11, 0),
+    Instruction::equals(MPROTECT as u64, 10, 0),
+    Instruction::equals(RECVMSG as u64, 9, 0),
+    Instruction::equals(EXIT_GROUP as u64, 8, 0),
+    Instruction::equals(MMAP as u64, 3, 0),
+    Instruction::equals(CLOSE as u64, 0, 7),
+    // `close` spares the first three, so no file that comes later can get their numbers.
+    Instruction::argument(0),
+    Instruction::reaches(fd::SHAREABLE, 4, 5),
+    // `mmap` shares no file beyond that one.
+    Instruction::argument(3),
+    Instruction::has(MAP_SHARED, 0, 2),
+    Instruction::argument(4),
+    Instruction::reaches(fd::SHAREABLE + 1, 1, 0),
+    Instruction::ALLOW,
+    Instruction::TRAP,
+];
+
+fn check(result: i64) {
+    if result < 0 {
+        control().errno.store(result.unsigned_abs() as u32, Relaxed);
+        exit();
+    }
+}
+
+/// Runs on the signal stack, with every signal blocked.
+pub(crate) extern "C" fn set_up() -> ! {
+    let control = control();
+    control.stage.store(stage::EMPTYING, Relaxed);
+    // SAFETY: nothing uses the stack or the vDSO that the kernel has mapped.
+    unsafe {
+        check(kernel(MUNMAP, [0, helper::CODE]));
+        check(kernel(MUNMAP, [helper::END, USER_END - helper::END]));
+    }
+    control.stage.store(stage::CONFINING, Relaxed);
+    become_private();
+    listen();
+    handle_signals();
+    confine();
+    // SAFETY: the handler takes over, and the VMM never returns here.
+    unsafe { asm!("ud2", options(noreturn)) }
+}
+
+fn become_private() {
+    const SET_DUMPABLE: u64 = 4;
+    const SET_NAME: u64 = 15;
+    const CORE: u64 = 4;
+    // With a limit of one byte the kernel dumps no core, not even into a pipe.
+    static NO_CORE: [u64; 2] = [1, 1];
+    let dumpable = control().dumpable.load(Relaxed).into();
+    // SAFETY: the kernel only reads the name and the limit.
+    unsafe {
+        kernel(PRCTL, [SET_NAME, c"orbit-helper".as_ptr() as u64]);
+        kernel(PRLIMIT, [0, CORE, NO_CORE.as_ptr() as u64]);
+        check(kernel(PRCTL, [SET_DUMPABLE, dumpable]));
+    }
+}
+
+/// Has each socket raise its signal. That needs no permission, which a host may give up.
+fn listen() {
+    const SET_PDEATHSIG: u64 = 1;
+    const SETFL: u64 = 4;
+    const SETOWN: u64 = 8;
+    const SETSIG: u64 = 10;
+    const ASYNC: u64 = 0x2000;
+    // SAFETY: none of the calls takes a pointer.
+    unsafe {
+        let pid = kernel(GETPID, []);
+        control().pid.store(pid as i32, Relaxed);
+        check(kernel(PRCTL, [SET_PDEATHSIG, SIGKILL]));
+        check(kernel(FCNTL, [fd::LIFELINE, SETSIG, SIGKILL]));
+        for socket in [fd::CHANNEL, fd::LIFELINE] {
+            check(kernel(FCNTL, [socket, SETOWN, pid.cast_unsigned()]));
+            check(kernel(FCNTL, [socket, SETFL, ASYNC]));
+        }
+    }
+    if receive(fd::LIFELINE).0 == 0 {
+        exit();
+    }
+}
+
+/// Every other signal stays blocked for good, those of the terminal among them.
+fn handle_signals() {
+    const AUTODISARM: u64 = 1 << 31;
+    const SIGINFO_ONSTACK_RESTORER: u64 = 0x0c00_0004;
+    const SETMASK: u64 = 2;
+    unsafe extern "C" {
+        fn on_signal();
+        fn return_from_signal();
+    }
+    let stack = [helper::STACK, AUTODISARM, helper::END - helper::STACK];
+    let action = [
+        on_signal as *const () as u64,
+        SIGINFO_ONSTACK_RESTORER,
+        return_from_signal as *const () as u64,
+        u64::MAX,
+    ];
+    let mut blocked = u64::MAX;
+    // SAFETY: the records have the kernel's layouts, and it only reads them.
+    unsafe {
+        check(kernel(SIGALTSTACK, [stack.as_ptr() as u64]));
+        for signal in HANDLED {
+            check(kernel(SIGACTION, [signal, action.as_ptr() as u64, 0, 8]));
+            blocked &= !(1 << (signal - 1));
+        }
+        let blocked = &raw const blocked as u64;
+        check(kernel(SIGPROCMASK, [SETMASK, blocked, 0, 8]));
+    }
+}
+
+fn confine() {
+    const SET_SYSCALL_USER_DISPATCH: u64 = 59;
+    let size = helper::CODE_END - helper::CODE;
+    // The filter alone would turn the task's calls into signals. But one that the host has passed on
+    // may kill for a call, and that verdict would win. Dispatch comes before every filter.
+    // SAFETY: the call takes no pointer.
+    unsafe { kernel(PRCTL, [SET_SYSCALL_USER_DISPATCH, 1, helper::CODE, size]) };
+    check(helper::install(&FILTER));
+}
