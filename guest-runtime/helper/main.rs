@@ -188,8 +188,11 @@ fn take_turns(may_poll: bool) {
     let allowance = control.poll_ticks.load(Relaxed) * u64::from(may_poll);
     let (word, asleep) = (&control.turn, turn::VMM | turn::SLEEPER);
     // SAFETY: the kernel only reads the word.
-    let futex = |what, value: u32| unsafe { kernel(FUTEX, [word.as_ptr() as u64, what, value.into()]) };
-    match word.fetch_update(AcqRel, Acquire, |old| (old != turn::GONE).then_some(turn::VMM)) {
+    let futex =
+        |what, value: u32| unsafe { kernel(FUTEX, [word.as_ptr() as u64, what, value.into()]) };
+    match word.fetch_update(AcqRel, Acquire, |old| {
+        (old != turn::GONE).then_some(turn::VMM)
+    }) {
         Ok(turn::HELPER) => {}
         Ok(_) => _ = futex(WAKE, 1),
         Err(_) => exit(),

@@ -25,6 +25,8 @@ use std::os::fd::RawFd;
 use orbit::{Area, AreaMode, Future, Orbit, collections};
 use orbit_test_support::rerun;
 
+orbit_test_support::include_tests_of_kvm!();
+
 const WORDS_PER_PAGE: usize = 512;
 const MODES: [AreaMode; 3] = [AreaMode::Auto, AreaMode::Cow, AreaMode::Copy];
 

@@ -11,6 +11,7 @@ use orbit::{Area, Error, Orbit, collections};
 use crate::{count, orbit, rerun};
 
 #[test]
+#[ignore = "needs KVM"]
 fn task_runs_in_ring_3_of_a_guest_with_no_child_process() {
     if rerun(&[]).is_some() {
         return;

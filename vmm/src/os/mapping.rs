@@ -82,10 +82,21 @@ impl Mapping {
         Ok(())
     }
 
-    /// Copies the host's memory at `from` into its file, and returns how much could be read.
+    /// Copies the host's memory at `from` to these open pages, and returns how much could be read.
     pub(crate) fn fill(&self, offsets: Range<u64>, from: u64) -> Result<u64> {
         let positions = self.positions(&offsets);
-        (self.file.as_ref()).map_or(Ok(0), |file| file.write(positions, from))
+        match (self.file.as_ref()).map(|file| file.write(positions.clone(), from)) {
+            // The host has lowered `ulimit -f` since, which does not bound a mapping.
+            Some(Err(error)) if error.errno() == libc::EFBIG => {}
+            Some(written) => return written,
+            None => {}
+        }
+        let pages = positions
+            .step_by(PAGE as usize)
+            .zip((from..).step_by(PAGE as usize));
+        // SAFETY: the target is a page of ours.
+        let is_copied = |&(to, from): &_| unsafe { copy_fragile(from, to, PAGE as usize) };
+        Ok(pages.take_while(is_copied).count() as u64 * PAGE)
     }
 
     fn positions(&self, offsets: &Range<u64>) -> Range<u64> {

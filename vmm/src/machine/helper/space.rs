@@ -1,6 +1,7 @@
 //! A helper as an address space. Changes are queued, and made when it next has its turn.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::rc::Rc;
@@ -24,7 +25,10 @@ pub(super) struct Mapped {
     reachable: RangeSet,
     /// The task's mappings of files. Only the helper has those files, so they are closed, not unmapped.
     attached: RangeSet,
-    selected: Vec<Range<u64>>,
+    /// The addresses of each area that it has shown, and whether it does now.
+    areas: BTreeMap<u64, (Range<u64>, bool)>,
+    /// What was reachable of the other areas. It is closed, which keeps its page tables.
+    hidden: RangeSet,
     /// Whether the helper must let go of an area's file without delay.
     has_forgotten: bool,
     /// Whether the last fault was for an instruction, and whether pages that can be written and run
@@ -39,7 +43,8 @@ impl Mapped {
             link,
             reachable: RangeSet::default(),
             attached: RangeSet::default(),
-            selected: Vec::new(),
+            areas: BTreeMap::new(),
+            hidden: RangeSet::default(),
             has_forgotten: false,
             wants_code: false,
             forbids_both: false,
@@ -56,10 +61,10 @@ impl Mapped {
             | (libc::PROT_EXEC * i32::from(execute))
     }
 
-    /// Puts `pages` out of the task's reach, and says whether any were within it.
+    /// Puts `pages` out of the task's reach, and says whether any were mapped.
     fn close(&mut self, pages: &Range<u64>) -> bool {
-        let was_reachable = self.reachable.remove(pages);
-        if was_reachable {
+        let was_mapped = self.reachable.remove(pages) | self.hidden.remove(pages);
+        if was_mapped {
             for part in self.attached.within(pages) {
                 self.link.order(action::PROTECT, &part, libc::PROT_NONE, 0);
             }
@@ -67,7 +72,20 @@ impl Mapped {
                 self.link.order(action::UNMAP, &part, 0, 0);
             }
         }
-        was_reachable
+        was_mapped
+    }
+
+    /// No page of the area is writable.
+    fn show(&mut self, area: &Range<u64>, is_shown: bool) {
+        let (from, to, protection) = match is_shown {
+            true => (&mut self.hidden, &mut self.reachable, libc::PROT_READ),
+            false => (&mut self.reachable, &mut self.hidden, libc::PROT_NONE),
+        };
+        for part in from.within(area) {
+            self.link.order(action::PROTECT, &part, protection, 0);
+            to.insert(part);
+        }
+        from.remove(area);
     }
 
     fn close_all(&mut self) {
@@ -77,7 +95,7 @@ impl Mapped {
     /// The task has faulted at `address`, so whatever is mapped there must be mapped again.
     pub(super) fn note_fault(&mut self, address: u64, wants_code: bool) {
         self.wants_code = wants_code;
-        if TASKS.iter().any(|range| range.contains(&address)) {
+        if self.reachable.covers(&(address..address.saturating_add(1))) {
             self.close(&block_of(address, PAGE));
         }
     }
@@ -174,23 +192,28 @@ impl AddressSpace for Rc<RefCell<Mapped>> {
 
     fn select(&mut self, areas: &[(u64, Range<u64>)]) -> Result<()> {
         let this = &mut *self.borrow_mut();
-        let selected = Vec::from_iter(areas.iter().map(|(_, range)| range.clone()));
-        if selected != this.selected {
-            for hidden in std::mem::take(&mut this.selected) {
-                if !selected.contains(&hidden) {
-                    this.close(&hidden);
-                }
-            }
-            this.selected = selected;
+        let mut known = std::mem::take(&mut this.areas);
+        for (id, range) in areas {
+            known.entry(*id).or_insert((range.clone(), true));
         }
+        for (id, (range, is_shown)) in &mut known {
+            let wanted = areas.binary_search_by_key(id, |(id, _)| *id).is_ok();
+            if std::mem::replace(is_shown, wanted) != wanted {
+                this.show(range, wanted);
+            }
+        }
+        this.areas = known;
         if std::mem::take(&mut this.has_forgotten) {
             this.link.flush();
         }
         Ok(())
     }
 
-    fn forget(&mut self, _: u64, _: u64) {
-        self.borrow_mut().has_forgotten = true;
+    fn forget(&mut self, area: u64, _: u64) {
+        let this = &mut *self.borrow_mut();
+        if let Some((range, _)) = this.areas.remove(&area) {
+            this.has_forgotten |= this.close(&range);
+        }
     }
 
     fn clear(&mut self) -> Result<()> {
