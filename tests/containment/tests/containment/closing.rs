@@ -21,6 +21,13 @@ fn numbers_of(text: &str) -> Vec<RawFd> {
     numbers
 }
 
+/// Whether it is a socket without a name, such as those that lead to a helper process.
+fn is_of_a_pair(fd: RawFd) -> bool {
+    let socket: UnixStream = unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) };
+    let name = std::mem::ManuallyDrop::new(socket).local_addr();
+    name.is_ok_and(|name| name.is_unnamed())
+}
+
 /// Puts `file` under each of `numbers`.
 fn take_over(numbers: &[RawFd], file: &impl AsRawFd) {
     for &fd in numbers {
@@ -210,7 +217,7 @@ fn the_supervisor_leaves_the_programs_sockets_alone_and_comes_back() {
             assert_works(&first);
             let mut tool = Tool::connect();
             let mut ours = numbers_of(kind);
-            ours.retain(|fd| *fd != tool.socket.as_raw_fd());
+            ours.retain(|fd| *fd != tool.socket.as_raw_fd() && !is_of_a_pair(*fd));
             // A copy keeps the file alive, and its events coming under the old number.
             let copies = Vec::from_iter(ours.iter().map(|fd| unsafe {
                 <File as std::os::fd::FromRawFd>::from_raw_fd(libc::dup(*fd))
@@ -254,7 +261,7 @@ fn a_pause_ends_when_the_program_closes_its_connection() {
         let answer = tool.ask(&Request::Job(id, Job::Pause));
         assert!(!matches!(answer, Message::Failed(_)), "{answer:?}");
         let mut ours = numbers_of("socket:");
-        ours.retain(|fd| *fd != tool.socket.as_raw_fd());
+        ours.retain(|fd| *fd != tool.socket.as_raw_fd() && !is_of_a_pair(*fd));
         take_over(&ours, &File::open("/dev/null").unwrap());
         promptly(&orbit.call_async((), |()| ()).unwrap()).unwrap();
     });

@@ -171,12 +171,8 @@ fn a_host_that_exits_or_is_killed_leaves_nothing_behind() {
     let mut command = rerun(|| {
         let orbits = [orbit(), orbit()];
         let calls = [running(&orbits[0], spin), occupy(&orbits[1])];
-        for thread in std::fs::read_dir("/proc/self/task").unwrap() {
-            assert_eq!(
-                std::fs::read(thread.unwrap().path().join("children")).unwrap_or_default(),
-                []
-            );
-        }
+        let child = unsafe { libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG) };
+        assert_eq!((child, errno()), (-1, libc::ECHILD));
         std::mem::forget((orbits, calls));
         println!("stuck");
         std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
