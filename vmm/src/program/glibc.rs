@@ -168,3 +168,35 @@ impl ThreadLists {
         ]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::program::Program;
+
+    /// An arena ends with its count of threads, its size and its greatest size.
+    fn assert_is_arena(range: &Range<u64>) {
+        let [threads, size, greatest] = [24, 16, 8].map(|back| word_at(range.end - back).unwrap());
+        assert!((1..1 << 16).contains(&threads), "{threads} in {range:x?}");
+        assert!(size >= PAGE && greatest >= PAGE, "{size}, {greatest}");
+    }
+
+    #[test]
+    fn the_state_of_malloc_is_found() {
+        crate::program::Symbols::get();
+        let find = || Program::with_current(|program| program.malloc_state.clone());
+        let main = orbit_process::fork::without_forks(find);
+        assert_is_arena(&main.flatten().unwrap());
+
+        let [cache, arena] = malloc_state_of_thread();
+        // A thread may be given the main arena.
+        if !arena.is_empty() {
+            assert_is_arena(&arena);
+        }
+        // The largest size that every version caches is the last of them to be listed.
+        let block = black_box(Box::new([0_u8; 1032]));
+        let address = block.as_ptr() as u64;
+        drop(block);
+        assert!(cache.step_by(8).any(|at| word_at(at) == Some(address)));
+    }
+}
