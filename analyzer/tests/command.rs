@@ -178,8 +178,8 @@ fn newer_library_is_tried_and_either_reads_the_same_or_is_refused() {
     let said = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.success(), version >= 21, "{said}");
     match version {
-        ..19 => assert!(said.contains("undefined symbol"), "{said}"),
-        19..21 => assert!(said.contains("it is version 99, the newest"), "{said}"),
+        ..18 => assert!(said.contains("undefined symbol"), "{said}"),
+        18..21 => assert!(said.contains("it is version 99, the newest"), "{said}"),
         _ => assert_eq!(output.stdout, analyze(&TASK, &built.files).stdout),
     }
 }
