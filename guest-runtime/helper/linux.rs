@@ -5,7 +5,9 @@ pub(crate) const MMAP: i64 = 9;
 pub(crate) const MPROTECT: i64 = 10;
 pub(crate) const MUNMAP: i64 = 11;
 pub(crate) const SIGACTION: i64 = 13;
+pub(crate) const SIGPROCMASK: i64 = 14;
 pub(crate) const SIGRETURN: i64 = 15;
+pub(crate) const MREMAP: i64 = 25;
 pub(crate) const GETPID: i64 = 39;
 pub(crate) const RECVMSG: i64 = 47;
 pub(crate) const FCNTL: i64 = 72;
@@ -14,7 +16,6 @@ pub(crate) const PRCTL: i64 = 157;
 pub(crate) const FUTEX: i64 = 202;
 pub(crate) const EXIT_GROUP: i64 = 231;
 pub(crate) const PRLIMIT: i64 = 302;
-pub(crate) const SIGPROCMASK: i64 = 14;
 
 pub(crate) const SIGILL: u64 = 4;
 pub(crate) const SIGTRAP: u64 = 5;
@@ -29,6 +30,7 @@ pub(crate) const MAP_SHARED: u64 = 1;
 pub(crate) const MAP_PRIVATE: u64 = 2;
 pub(crate) const MAP_FIXED: u64 = 0x10;
 pub(crate) const MAP_NORESERVE: u64 = 0x4000;
+pub(crate) const MREMAP_TO_FIXED: u64 = 3;
 
 pub(crate) const EMFILE: i64 = 24;
 

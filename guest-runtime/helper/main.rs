@@ -236,6 +236,11 @@ fn carry_out(command: &Command) -> i64 {
         action::MAP_OWN => return map(MAP_SHARED, fd::MEMORY),
         action::MAP_PRIVATE => MAP_PRIVATE,
         action::MAP_SHARED => MAP_SHARED,
+        action::MOVE => {
+            let from = command.position.load(Relaxed);
+            // SAFETY: as above.
+            return unsafe { kernel(MREMAP, [from, size, size, MREMAP_TO_FIXED, start]) };
+        }
         // SAFETY: as above.
         action::PROTECT => return unsafe { kernel(MPROTECT, [start, size, protection]) },
         // SAFETY: as above.

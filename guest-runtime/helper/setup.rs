@@ -7,25 +7,23 @@ use crate::helper::{self, Instruction, fd, kernel, stage};
 use crate::linux::*;
 use crate::{control, exit, receive};
 
-/// The end of the addresses that the kernel hands out unasked.
-const USER_END: u64 = (1 << 47) - 4096;
-
 const HANDLED: [u64; 7] = [SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGIO, SIGSYS];
 
 /// Whatever the task jumps to, it can do no more than change its own address space. In particular it
 /// cannot write a descriptor, or map an area's file so that writes reach it.
-static FILTER: [Instruction; 24] = [
+static FILTER: [Instruction; 25] = [
     Instruction::ARCHITECTURE,
-    Instruction::equals(helper::X86_64, 0, 21),
+    Instruction::equals(helper::X86_64, 0, 22),
     // The two halves of the instruction's address.
     Instruction::load(12),
-    Instruction::equals(helper::CODE >> 32, 0, 19),
+    Instruction::equals(helper::CODE >> 32, 0, 20),
     Instruction::load(8),
-    Instruction::reaches(helper::CODE, 0, 17),
-    Instruction::reaches(helper::CODE_END, 16, 0),
+    Instruction::reaches(helper::CODE, 0, 18),
+    Instruction::reaches(helper::CODE_END, 17, 0),
     Instruction::NUMBER,
-    Instruction::equals(SIGRETURN as u64, 13, 0),
-    Instruction::equals(FUTEX as u64, 12, 0),
+    Instruction::equals(SIGRETURN as u64, 14, 0),
+    Instruction::equals(FUTEX as u64, 13, 0),
+    Instruction::equals(MREMAP as u64, 12, 0),
     Instruction::equals(MUNMAP as u64, 11, 0),
     Instruction::equals(MPROTECT as u64, 10, 0),
     Instruction::equals(RECVMSG as u64, 9, 0),
@@ -53,14 +51,7 @@ fn check(result: i64) {
 
 /// Runs on the signal stack, with every signal blocked.
 pub(crate) extern "C" fn set_up() -> ! {
-    let control = control();
-    control.stage.store(stage::EMPTYING, Relaxed);
-    // SAFETY: nothing uses the stack or the vDSO that the kernel has mapped.
-    unsafe {
-        check(kernel(MUNMAP, [0, helper::CODE]));
-        check(kernel(MUNMAP, [helper::END, USER_END - helper::END]));
-    }
-    control.stage.store(stage::CONFINING, Relaxed);
+    control().stage.store(stage::CONFINING, Relaxed);
     become_private();
     listen();
     handle_signals();

@@ -63,6 +63,8 @@ pub mod action {
     pub const PROTECT: u64 = 4;
     /// Unmaps.
     pub const UNMAP: u64 = 5;
+    /// Moves a mapping there from the address in [`position`](super::Command::position).
+    pub const MOVE: u64 = 6;
 }
 
 /// The values of [`Control::stage`]: how far a new helper has got.
@@ -71,10 +73,10 @@ pub mod stage {
     pub const FORKING: u32 = 0;
     /// Its code is being loaded.
     pub const EXECUTING: u32 = 1;
-    /// It drops the mappings that the kernel gave it.
-    pub const EMPTYING: u32 = 2;
     /// It sets up its signals and its filter.
-    pub const CONFINING: u32 = 3;
+    pub const CONFINING: u32 = 2;
+    /// It drops the mappings that it was born with.
+    pub const EMPTYING: u32 = 3;
 }
 
 /// A change to the helper's address space.

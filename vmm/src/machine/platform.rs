@@ -63,6 +63,13 @@ pub(crate) trait AddressSpace: Debug {
     ) -> Result<()> {
         Ok(())
     }
+    /// Attaches exactly these mappings, which a forked child would get, and unmaps all else.
+    fn inherit(&mut self, _mappings: &[Inherited]) -> Result<()> {
+        Ok(())
+    }
+    fn is_attached(&self, _pages: &Range<u64>) -> bool {
+        true
+    }
     /// Lets go of the files that were attached at `pages`.
     fn detach(&mut self, _pages: Range<u64>) {}
     /// Shows exactly these areas, which are sorted ids with their addresses.
@@ -79,6 +86,13 @@ pub(crate) trait AddressSpace: Debug {
     fn end(&mut self) {}
     /// Whether the guest is gone, so that only a new one can run.
     fn is_lost(&self) -> bool;
+}
+
+/// A mapping of the host's, and where the task has it.
+#[derive(Debug)]
+pub(crate) struct Inherited {
+    pub(super) host: u64,
+    pub(super) guest: Range<u64>,
 }
 
 /// The guest's one processor.

@@ -1,4 +1,7 @@
-//! Finds the file behind a shared mapping of the host's, so that a helper can map it too.
+//! Gives a helper the shared mappings of an image that inherits memory.
+//!
+//! Where a mapping's file can be found, the helper maps that. Anonymous memory has none that an ordinary
+//! user may open, so then a forked helper takes over. Neither happens before the task needs it.
 
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, RawFd};
@@ -6,24 +9,69 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use super::locate::{Run, Source};
+use super::memory_calls::offsets;
+use super::platform::Inherited;
+use super::{Space, regions};
+use crate::ranges::{overlap, size};
 use crate::{Error, Result};
 
-/// Gives `run` its file as a source. The second result keeps that open.
-pub(super) fn find(run: Run) -> Result<(Run, Option<File>)> {
-    let found = search(&run).ok_or_else(|| {
-        Error::Unsupported(format!(
-            "the task touched {:#x}, in a shared mapping that a helper process cannot be given: map \
-             a file or a memfd that stays open instead of anonymous memory, or use KVM",
-            run.guest.start
-        ))
-    });
-    let (file, position, opened) = found?;
-    let source = Source::File {
-        file,
-        origin: run.guest.start.wrapping_sub(position),
-        shared: true,
-    };
-    Ok((Run { source, ..run }, opened))
+impl Space {
+    /// Gives `run` a source that a helper can map. The second result keeps that open.
+    pub(super) fn share(&mut self, run: Run) -> Result<(Run, Option<File>)> {
+        let (mut source, mut opened) = (Source::Attached, None);
+        if !self.mapped.is_attached(&run.guest) {
+            match search(&run) {
+                Some((file, position, own)) => {
+                    let (origin, shared) = (run.guest.start.wrapping_sub(position), true);
+                    (source, opened) = (
+                        Source::File {
+                            file,
+                            origin,
+                            shared,
+                        },
+                        own,
+                    );
+                }
+                None => self.pass_on_by_fork()?,
+            }
+        }
+        Ok((Run { source, ..run }, opened))
+    }
+
+    /// The task's own mappings of files go along, since nothing else has kept those files.
+    fn pass_on_by_fork(&mut self) -> Result<()> {
+        let regions = self.regions.within(&regions::MAPPABLE).into_iter();
+        let files = regions.filter(|(_, kind)| kind.is_attached());
+        let files = files.map(|(range, _)| (&self.task_pages, offsets(&range), range));
+        let parts = self.image.shared.iter();
+        let parts = parts.map(|it| (&it.memory, 0..it.memory.size(), it.range.clone()));
+        let all = Vec::from_iter(files.chain(parts));
+        let mappings = Vec::from_iter(all.iter().map(|(memory, offsets, guest)| Inherited {
+            host: memory.start() + offsets.start,
+            guest: guest.clone(),
+        }));
+        // They move in order, and none may land on one that has yet to.
+        let is_in_the_way = |(index, first): (usize, &Inherited)| {
+            let mut later = mappings[index..]
+                .iter()
+                .map(|it| it.host..it.host + size(&it.guest));
+            later.any(|host| !overlap(&host, &first.guest).is_empty())
+        };
+        if mappings.iter().enumerate().any(is_in_the_way) {
+            let action = "pass on a shared mapping that the program has unmapped";
+            return Err(Error::Os {
+                action,
+                errno: libc::EFAULT,
+            });
+        }
+        let advise = |advice| {
+            (all.iter()).for_each(|(memory, offsets, _)| memory.advise(offsets.clone(), advice));
+        };
+        advise(libc::MADV_DOFORK);
+        let inherited = self.mapped.inherit(&mappings);
+        advise(libc::MADV_DONTFORK);
+        inherited
+    }
 }
 
 fn search(run: &Run) -> Option<(RawFd, u64, Option<File>)> {
@@ -55,7 +103,7 @@ fn search(run: &Run) -> Option<(RawFd, u64, Option<File>)> {
         };
         return Some((open.into_iter().find(serves)?, position, None));
     }
-    // Only root may follow the link, which is the one way to anonymous memory.
+    // Only root may follow the link.
     let open = |path| {
         File::options()
             .read(true)

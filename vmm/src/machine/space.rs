@@ -33,7 +33,7 @@ use super::renewal::Overlay;
 use super::streams::Streams;
 use super::unloaded::Unloaded;
 use super::writes::DirtyPages;
-use super::{Miss, PageWatcher, System, sharing, system};
+use super::{Miss, PageWatcher, System, system};
 use crate::os::Mapping;
 use crate::program::Image;
 use crate::ranges::{block_of, overlap};
@@ -145,7 +145,7 @@ impl Space {
     pub(crate) fn fault(&mut self, address: u64, access: Access) -> Result<(), Miss> {
         let run = self.prepare(address, access)?;
         let (run, _file) = match self.bring(run, address)? {
-            run if run.source == Source::Shared && self.copies.is_some() => sharing::find(run)?,
+            run if run.source == Source::Shared && self.copies.is_some() => self.share(run)?,
             run => (run, None),
         };
         let reach = match run.huge {
@@ -159,6 +159,12 @@ impl Space {
             // Idle areas may hold all that the platform has, such as physical addresses.
             self.map_afresh()?;
             self.map_run(&run, &within)?;
+        }
+        // Another thread may have closed an area's file meanwhile, and given its number to another.
+        if let (Source::File { .. }, Some(area)) = (run.source, self.shown_at(address))
+            && area.source(address).1 != run.source
+        {
+            self.mapped.change(run.owner, run.guest, None);
         }
         Ok(())
     }
@@ -344,6 +350,7 @@ impl Space {
             return self.image.absorb(image);
         }
         self.mapped.clear()?;
+        (self.image.shared.iter()).for_each(|part| self.mapped.detach(part.range.clone()));
         self.reads.0.forget_locals();
         let constants = self
             .image

@@ -14,6 +14,7 @@ mod closing;
 mod descriptors;
 mod faults;
 mod fork;
+mod helper;
 mod host_files;
 mod leaks;
 mod libraries;

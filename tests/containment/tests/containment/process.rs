@@ -47,7 +47,7 @@ fn an_unused_library_leaves_no_thread_descriptor_or_handler() {
 }
 
 /// Gives up root, if this process has it.
-fn drop_root() {
+pub(crate) fn drop_root() {
     const NOBODY: u32 = 65_534;
     unsafe {
         if libc::geteuid() == 0 {

@@ -245,6 +245,8 @@ fn malformed_requests_end_only_their_connection() {
 #[test]
 fn clients_that_do_not_read_stall_nothing() {
     let mut host = Host::new();
+    // The faults of a first call would be events too.
+    assert_eq!(host.ask("many", "1"), "1");
     let ((mut tracer, _), (mut reader, _)) = (connect(&host), connect(&host));
     send(
         &mut tracer,

@@ -5,6 +5,9 @@
 //! the helper has a parent of its own, the *keeper*. That shares the host's memory, never calls `exec`
 //! and has no exit signal, which hides it from `wait`. It does nothing but wait for the helper.
 //!
+//! Only a `fork` passes on anonymous shared memory. So where a task needs that, the keeper forks instead,
+//! and the child maps the helper's code by itself.
+//!
 //! Both start with the thread-locals of the thread that made them, so they call nothing of libc's.
 
 use std::arch::asm;
@@ -44,6 +47,7 @@ struct Orders {
     descriptors: [u64; 4],
     stacks: Mapping,
     host: i64,
+    forks: bool,
 }
 
 #[derive(Debug)]
@@ -56,7 +60,11 @@ pub(super) struct Keeper {
 
 impl Keeper {
     /// Returns at once. The helper gets these descriptors, and then takes the first turn.
-    pub(super) fn start(station: &Arc<Station>, descriptors: [BorrowedFd<'_>; 3]) -> Result<Self> {
+    pub(super) fn start(
+        station: &Arc<Station>,
+        descriptors: [BorrowedFd<'_>; 3],
+        forks: bool,
+    ) -> Result<Self> {
         let (program, stacks) = (program()?, Mapping::sparse(2 * STACK)?);
         stacks.open(0..2 * STACK)?;
         let [memory, channel, lifeline] = descriptors;
@@ -66,6 +74,7 @@ impl Keeper {
             descriptors: descriptors.map(|it| it.as_raw_fd().unsigned_abs().into()),
             stacks,
             host: std::process::id().into(),
+            forks,
         });
         // The kernel clears the turn and wakes us when the keeper ends. A debugger of the host would
         // take it for a thread.
@@ -144,8 +153,8 @@ pub(super) fn failure(stage: u32, errno: u32) -> Error {
             "allow `execveat`, and keep vm.memfd_noexec below 2",
         ),
         stage::EMPTYING => (
-            "unmap its vDSO",
-            "use a kernel without CONFIG_MSEAL_SYSTEM_MAPPINGS",
+            "unmap what it was born with",
+            "seal no mapping, as CONFIG_MSEAL_SYSTEM_MAPPINGS does",
         ),
         _ => ("confine itself", "use a kernel with seccomp filters"),
     };
@@ -206,8 +215,8 @@ unsafe fn start_process(
             "2:",
             exit = const libc::SYS_exit,
             inlateout("rax") libc::SYS_clone => result,
-            in("rdi") u64::from(flags.cast_unsigned()), in("rsi") stack, in("rdx") 0,
-            in("r10") orders.station.control().turn.as_ptr(), in("r8") 0,
+            in("rdi") u64::from(flags.cast_unsigned()), in("rsi") stack, in("rdx") 0_u64,
+            in("r10") orders.station.control().turn.as_ptr(), in("r8") 0_u64,
             in("r12") body, in("r13") orders,
             out("rcx") _, out("r11") _,
         );
@@ -259,6 +268,9 @@ fn start_helper(orders: &Orders, control: &Control) -> Option<u64> {
         close_from(PROGRAM + 1);
         let close_on_exec = [PROGRAM, libc::F_SETFD as u64, libc::FD_CLOEXEC as u64];
         checked(control, kernel(libc::SYS_fcntl, close_on_exec))?;
+        if orders.forks {
+            return checked(control, fork_helper());
+        }
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
         let stack = orders.stacks.start() + 2 * STACK;
         checked(control, start_process(flags, stack, execute, orders))
@@ -274,6 +286,35 @@ extern "C" fn execute(orders: &Orders) -> i32 {
     // SAFETY: both lists end with null, and the kernel only reads them.
     checked(control, unsafe { kernel(libc::SYS_execveat, arguments) });
     1
+}
+
+/// The child has no stack, since ours is not inherited.
+fn fork_helper() -> i64 {
+    const ENTRY_IN_HEADER: usize = 24;
+    let entry = HELPER_ELF
+        .get(ENTRY_IN_HEADER..)
+        .and_then(<[u8]>::first_chunk);
+    let result;
+    // SAFETY: the parent only makes the call. The child changes its own address space, where the ELF's
+    // file is also its image, and never comes back.
+    unsafe {
+        asm!(
+            "syscall", "test rax, rax", "jnz 2f",
+            "mov eax, {mmap}", "mov rdi, r13", "mov esi, {size}", "syscall",
+            "mov eax, {close}", "mov edi, r8d", "syscall",
+            "jmp r12",
+            "2:",
+            mmap = const libc::SYS_mmap, close = const libc::SYS_close,
+            size = const helper::CODE_END - helper::CODE,
+            inlateout("rax") libc::SYS_clone => result,
+            in("rdi") libc::SIGCHLD as u64, in("rsi") 0_u64,
+            in("rdx") (libc::PROT_READ | libc::PROT_EXEC) as u64,
+            in("r10") (libc::MAP_PRIVATE | libc::MAP_FIXED) as u64, in("r8") PROGRAM, in("r9") 0_u64,
+            in("r12") entry.map_or(0, |it| u64::from_le_bytes(*it)), in("r13") helper::CODE,
+            out("rcx") _, out("r11") _,
+        );
+    }
+    result
 }
 
 fn close_from(first: u64) {

@@ -8,14 +8,18 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{hint::spin_loop, os::unix::net::UnixStream, sync::Arc, time::Duration};
 
-use orbit_guest_runtime::helper::{COMMANDS, Control, action, kernel, turn};
+use orbit_guest_runtime::helper::{self, COMMANDS, Control, action, kernel, stage, turn};
 use orbit_process::{Descriptor, Lost, alarm::interruptible_call, timespec};
 
 use super::Station;
 use super::keeper::{self, Keeper};
+use crate::machine::platform::Inherited;
 use crate::os::{cpu::current_cpu, ticks};
-use crate::ranges::size;
-use crate::{Error, Result};
+use crate::ranges::{RangeSet, size};
+use crate::{Error, PAGE, Result};
+
+/// The task's addresses: all but the helper's own.
+pub(super) const TASKS: [Range<u64>; 2] = [0..helper::CODE, helper::END..(1 << 47) - PAGE];
 
 /// How often a thread that waits for a running task checks on the keeper. The kernel wakes it when that
 /// ends, but the task may have overwritten the word.
@@ -79,8 +83,9 @@ fn sleep(control: &Control, expected: u32, limit: Duration) -> bool {
 }
 
 impl Link {
-    /// Starts a helper, and waits until it has stopped.
-    pub(super) fn start(station: Arc<Station>) -> Result<Self> {
+    /// Starts a helper, and waits until it has stopped. It has nothing mapped but what is `inherited`,
+    /// and that is closed.
+    pub(super) fn start(station: Arc<Station>, inherited: &[Inherited]) -> Result<Self> {
         let control = station.control();
         for word in [
             &control.errno,
@@ -98,8 +103,8 @@ impl Link {
 
         let ([channel, its_channel], [lifeline, its_lifeline]) = (socket_pair()?, socket_pair()?);
         let (first, second) = (its_channel.get()?, its_lifeline.get()?);
-        let keeper =
-            (station.file).with(|file| Keeper::start(&station, [file, first, second]))??;
+        let keeper = (station.file)
+            .with(|file| Keeper::start(&station, [file, first, second], !inherited.is_empty()))??;
         drop((its_channel, its_lifeline));
         let mut link = Self {
             station: station.clone(),
@@ -113,6 +118,19 @@ impl Link {
             poll_ticks: 0,
         };
         link.await_turn(false);
+        let mut kept = RangeSet::default();
+        for Inherited { host, guest } in inherited {
+            link.order(action::MOVE, guest, 0, *host);
+            link.order(action::PROTECT, guest, libc::PROT_NONE, 0);
+            kept.insert(guest.clone());
+        }
+        for rest in TASKS.iter().flat_map(|range| kept.gaps(range)) {
+            link.order(action::UNMAP, &rest, 0, 0);
+        }
+        link.flush();
+        if let Some(errno) = link.errno {
+            return Err(keeper::failure(stage::EMPTYING, errno.unsigned_abs()));
+        }
         match link.gone {
             None => station.welcome(control.pid.load(Relaxed)),
             Some(Gone::Lost) => return Err(Lost.into()),

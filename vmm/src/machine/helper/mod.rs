@@ -57,7 +57,7 @@ impl Platform for Helpers {
             errno: libc::EINVAL,
         })?;
         let since = counter::Reading::now();
-        let link = link::Link::start(station)?;
+        let link = link::Link::start(station, &[])?;
         let space = Rc::new(RefCell::new(space::Mapped::new(link)));
         let context = context::Stopped::new(space.clone(), system.entry(), since.rate())?;
         Ok((Box::new(context), Box::new(space)))

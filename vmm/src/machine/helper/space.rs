@@ -5,18 +5,16 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use orbit_guest_runtime::abi;
 use orbit_guest_runtime::helper::{self, action};
 
-use super::link::{Gone, Link};
+use super::link::{Gone, Link, TASKS};
 use crate::machine::locate::{Run, Source};
-use crate::machine::platform::{AddressSpace, Owner, Rights};
+use crate::machine::platform::{AddressSpace, Inherited, Owner, Rights};
 use crate::ranges::{RangeSet, block_of};
 use crate::{Error, PAGE, Result};
-
-/// The task's addresses: all but the helper's own.
-const TASKS: [Range<u64>; 2] = [0..helper::CODE, helper::END..(1 << 47) - PAGE];
 
 #[derive(Debug)]
 pub(super) struct Mapped {
@@ -176,6 +174,33 @@ impl AddressSpace for Rc<RefCell<Mapped>> {
         this.attached.insert(pages.clone());
         rights.inspect(|_| this.reachable.insert(pages));
         Ok(())
+    }
+
+    /// A new helper takes over. Its first signal frame is where every other is, so the task's can
+    /// simply be put in its place.
+    fn inherit(&mut self, mappings: &[Inherited]) -> Result<()> {
+        let this = &mut *self.borrow_mut();
+        let station = this.link.station.clone();
+        let frame = station.control().frame.load(Relaxed);
+        let mut saved =
+            vec![0_u8; (helper::END - frame.clamp(helper::STACK, helper::END)) as usize];
+        let place = station.on_stack(frame, saved.len());
+        place.inspect(|place| _ = place.copy_to(&mut saved));
+        let poll_ticks = this.link.poll_ticks;
+        this.link.end(Gone::Broken);
+        this.link = Link::start(station.clone(), mappings)?;
+        this.link.poll_ticks = poll_ticks;
+        match place.filter(|_| station.control().frame.load(Relaxed) == frame) {
+            Some(place) => place.copy_from(&saved),
+            None => this.link.end(Gone::Broken),
+        }
+        (this.reachable, this.hidden, this.attached) = Default::default();
+        (mappings.iter()).for_each(|it| this.attached.insert(it.guest.clone()));
+        Ok(())
+    }
+
+    fn is_attached(&self, pages: &Range<u64>) -> bool {
+        self.borrow().attached.covers(pages)
     }
 
     fn detach(&mut self, pages: Range<u64>) {
