@@ -5,7 +5,7 @@
 mod readme {}
 
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/crates.md")]
+#[doc = include_str!("../../liborbit/README.md")]
 mod crates {}
 
 #[cfg(doctest)]

@@ -65,7 +65,6 @@ fn the_readme_links_to_every_page() {
     let readme = read(&top().join("README.md"));
     for page in files(&top().join("docs"), &["md"]) {
         let name = page.strip_prefix(top()).unwrap().display().to_string();
-        // Registries show that one in place of the README.
-        assert!(name == "docs/crates.md" || readme.contains(&name), "{name}");
+        assert!(readme.contains(&name), "{name}");
     }
 }
