@@ -1,8 +1,9 @@
-//! Runs a program's own functions in tiny KVM guests, on snapshots of its memory.
+//! Runs a program's own functions in isolation, on snapshots of its memory.
 //!
-//! An [`Orbit`] is a guest inside your process. A call runs one of your closures there, on a snapshot
-//! of the [`Area`]s that it names. The host does not stop for it, and nothing that the task does can
-//! harm the host: a crash comes back as an [`Error`] with a backtrace.
+//! An [`Orbit`] is a tiny KVM guest inside your process, or a helper process where there is no KVM.
+//! A call runs one of your closures there, on a snapshot of the [`Area`]s that it names. The host does
+//! not stop for it, and nothing that the task does can harm the host: a crash comes back as an
+//! [`Error`] with a backtrace.
 //!
 //! ```
 //! use orbit::{Area, Orbit, collections::HashMap};
