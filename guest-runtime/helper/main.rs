@@ -7,6 +7,7 @@
 #[allow(dead_code, unreachable_pub)]
 #[path = "../src/abi.rs"]
 mod abi;
+mod filter;
 #[allow(dead_code, unreachable_pub)]
 #[path = "../src/gate.rs"]
 mod gate;

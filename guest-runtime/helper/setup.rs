@@ -3,44 +3,11 @@
 use core::arch::asm;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::helper::{self, Instruction, fd, kernel, stage};
+use crate::helper::{self, fd, kernel, stage};
 use crate::linux::*;
-use crate::{control, exit, receive};
+use crate::{control, exit, filter::FILTER, receive};
 
 const HANDLED: [u64; 7] = [SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGIO, SIGSYS];
-
-/// Whatever the task jumps to, it can do no more than change its own address space. In particular it
-/// cannot write a descriptor, or map an area's file so that writes reach it.
-static FILTER: [Instruction; 25] = [
-    Instruction::ARCHITECTURE,
-    Instruction::equals(helper::X86_64, 0, 22),
-    // The two halves of the instruction's address.
-    Instruction::load(12),
-    Instruction::equals(helper::CODE >> 32, 0, 20),
-    Instruction::load(8),
-    Instruction::reaches(helper::CODE, 0, 18),
-    Instruction::reaches(helper::CODE_END, 17, 0),
-    Instruction::NUMBER,
-    Instruction::equals(SIGRETURN as u64, 14, 0),
-    Instruction::equals(FUTEX as u64, 13, 0),
-    Instruction::equals(MREMAP as u64, 12, 0),
-    Instruction::equals(MUNMAP as u64, 11, 0),
-    Instruction::equals(MPROTECT as u64, 10, 0),
-    Instruction::equals(RECVMSG as u64, 9, 0),
-    Instruction::equals(EXIT_GROUP as u64, 8, 0),
-    Instruction::equals(MMAP as u64, 3, 0),
-    Instruction::equals(CLOSE as u64, 0, 7),
-    // `close` spares the first three, so no file that comes later can get their numbers.
-    Instruction::argument(0),
-    Instruction::reaches(fd::SHAREABLE, 4, 5),
-    // `mmap` shares no file beyond that one.
-    Instruction::argument(3),
-    Instruction::has(MAP_SHARED, 0, 2),
-    Instruction::argument(4),
-    Instruction::reaches(fd::SHAREABLE + 1, 1, 0),
-    Instruction::ALLOW,
-    Instruction::TRAP,
-];
 
 fn check(result: i64) {
     if result < 0 {

@@ -191,6 +191,26 @@ impl Instruction {
     }
 }
 
+/// Runs a filter on the words of a `seccomp_data`, as the kernel would.
+#[cfg(test)]
+pub(crate) fn allows(filter: &[Instruction], data: &[u64]) -> bool {
+    let (mut next, mut word) = (0, 0);
+    loop {
+        let Instruction(code, yes, no, value) = filter[next];
+        let holds = match code {
+            0x06 => return value == Instruction::ALLOW.3,
+            0x15 => word == value,
+            0x35 => word >= value,
+            0x45 => word & value != 0,
+            _ => {
+                word = (data[value as usize / 8] >> (value % 8 * 8)) as u32;
+                true
+            }
+        };
+        next += 1 + usize::from(if holds { yes } else { no });
+    }
+}
+
 /// `AUDIT_ARCH_X86_64`.
 pub const X86_64: u64 = 0xc000_003e;
 

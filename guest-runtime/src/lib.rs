@@ -20,6 +20,15 @@ mod update;
 mod views;
 pub mod wire;
 
+// The helper's filter, for its test.
+#[cfg(test)]
+#[path = "../helper/filter.rs"]
+mod filter;
+#[cfg(test)]
+#[allow(dead_code)]
+#[path = "../helper/linux.rs"]
+mod linux;
+
 pub use call::{
     Refusal, current_call, library_word, run, set_result, set_store, store, with_argument,
 };

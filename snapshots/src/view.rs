@@ -240,10 +240,7 @@ impl View {
             return Ok(());
         }
         let present = self.overlay.get(&page).copied();
-        // A follower would have to copy a kept page again whenever the file changes.
-        let keep = self.overlay.len() <= KEEP_PAGES
-            && self.shows_without_deltas < KEEP_SHOWS
-            && self.changes.is_none();
+        let keep = self.overlay.len() <= KEEP_PAGES && self.shows_without_deltas < KEEP_SHOWS;
         let (stamp, contents) = match engine.store().versions().lookup(page, version) {
             Some((stamp, _)) if present == Some(stamp) => return Ok(()),
             Some((stamp, delta)) => (stamp, delta.contents),
@@ -272,9 +269,28 @@ impl View {
         self.changes = Some(Vec::new());
     }
 
-    /// Whether any are recorded.
-    pub fn has_changes(&self) -> bool {
-        self.changes.as_ref().is_some_and(|it| !it.is_empty())
+    /// Offers `follow` the offset and the address of each changed page that is in the overlay, and
+    /// forgets the change if it says so. Returns whether none is left.
+    pub fn follow_changes(&mut self, mut follow: impl FnMut(usize, *const u8) -> bool) -> bool {
+        let Some(changes) = &mut self.changes else {
+            return true;
+        };
+        if changes.len() <= MOST_CHANGES {
+            changes.retain(|&page| {
+                let own = self
+                    .overlay
+                    .contains_key(&page)
+                    .then(|| self.pieces.page(page));
+                !matches!(own, Some(Ok(own)) if follow(page * PAGE, own.address() as _))
+            });
+        }
+        changes.is_empty()
+    }
+
+    /// The offsets of the overlay's pages, if they are few enough to stay from one show to the next.
+    pub fn lasting_overlay(&self) -> impl Iterator<Item = usize> {
+        let count = self.overlay.len() * usize::from(self.overlay.len() <= KEEP_PAGES);
+        self.overlay.keys().take(count).map(|page| page * PAGE)
     }
 
     /// The offsets at which the overlay has changed since the last call, or `None` if they are many.

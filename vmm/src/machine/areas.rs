@@ -1,5 +1,6 @@
 //! Areas in the guest: their views, and which of them a call sees.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -36,6 +37,8 @@ struct Contents {
     /// that of the copy which the task uses instead, if there is one.
     open: Vec<(usize, u64, Option<u64>)>,
     calls_left: u32,
+    /// A helper's copies of a small overlay, by their offsets. Any thread can keep them up to date.
+    followed: BTreeMap<usize, u64>,
     /// Whether a helper has needed pages of the file after the program closed that. It got copies,
     /// which do not follow the file.
     has_lost_file: bool,
@@ -46,9 +49,14 @@ impl Contents {
         !self.open.is_empty() && self.calls_left == 0
     }
 
-    /// Whether a helper's mappings or copies of the area may be out of date.
-    fn is_outdated(&self) -> bool {
-        self.has_lost_file || self.view.has_changes()
+    /// Renews those of a helper's copies that it can, and says whether that has left nothing out of date.
+    fn follow(&mut self) -> bool {
+        let follow = |offset, page| {
+            // SAFETY: both are pages of the orbit's own, and a copy is listed only until it is dropped.
+            let renew = |copy: &u64| unsafe { make_equal(*copy, page as u64) };
+            self.followed.get(&offset).map(renew).is_some()
+        };
+        self.view.follow_changes(follow) && !self.has_lost_file
     }
 
     /// Gives the guest its copies of the open pages, which read as a snapshot now.
@@ -82,6 +90,7 @@ impl Binding {
                 view,
                 open: Vec::new(),
                 calls_left: 0,
+                followed: BTreeMap::new(),
                 has_lost_file: false,
             }),
             system,
@@ -94,6 +103,9 @@ impl Binding {
         contents.view.show(snapshot)?;
         contents.finish_show(&self.system);
         self.len.store(snapshot.len() as u64, Relaxed);
+        // The caller may drop them, and lists them again.
+        contents.follow();
+        contents.followed.clear();
         let changes = contents.view.take_changes();
         let address = |offset| self.range.start + offset as u64;
         Ok(
@@ -114,7 +126,7 @@ impl Binding {
         let mut contents = lock(&self.contents);
         let shown = !contents.must_close()
             && contents.view.try_show(snapshot).unwrap_or(false)
-            && !contents.is_outdated();
+            && contents.follow();
         if shown {
             contents.finish_show(&self.system);
         }
@@ -140,7 +152,13 @@ impl Binding {
     pub(super) fn revert(&self, pages: Range<u64>) -> Result<()> {
         let mut contents = lock(&self.contents);
         contents.open.clear();
+        contents.followed.clear();
         Ok((contents.view).revert(self.offset(pages.start)..self.offset(pages.end))?)
+    }
+
+    /// Forgets a helper's copies, which are gone.
+    pub(super) fn forget_copies(&self) {
+        lock(&self.contents).followed.clear();
     }
 
     fn offset(&self, address: u64) -> usize {
@@ -210,6 +228,9 @@ impl Space {
         }
         self.shown.clone_from(&shown);
         self.select_areas()?;
+        if self.copies.is_some() {
+            self.follow_overlays();
+        }
         Ok(shown)
     }
 
@@ -222,6 +243,22 @@ impl Space {
             }
         }
         Ok(())
+    }
+
+    /// Copies the few pages in which a shown snapshot differs from its file, so that the next shows need
+    /// no exit. Whatever is not copied is left to a fault.
+    fn follow_overlays(&mut self) {
+        for area in self.shown.clone() {
+            let offsets = Vec::from_iter(lock(&area.contents).view.lasting_overlay());
+            for offset in offsets {
+                let page = area.range.start + offset as u64;
+                drop(self.bring_all(page..page + PAGE));
+                let copy = self.copies.as_ref().and_then(|copies| copies.host_of(page));
+                lock(&area.contents)
+                    .followed
+                    .extend(copy.map(|copy| (offset, copy)));
+            }
+        }
     }
 
     pub(super) fn select_areas(&mut self) -> Result<()> {

@@ -292,6 +292,7 @@ impl Space {
     /// Follows the orbit's file, which was replaced. Only what outlasts a restart is kept.
     pub(super) fn move_to_new_file(&mut self) -> Result<()> {
         self.revert_areas()?;
+        self.bindings.values().for_each(|area| area.forget_copies());
         self.reads.0.forget_locals();
         self.return_borrowed();
         let system = self.system.memory();

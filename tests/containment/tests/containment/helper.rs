@@ -382,6 +382,36 @@ fn a_helpers_time_counts_as_the_orbits_and_the_tasks() {
 }
 
 #[test]
+fn a_helper_follows_an_area_whose_older_snapshot_is_still_in_use() {
+    let mut area = Area::new(|alloc| alloc.vec(&vec![0_u32; 400 * 1024])).unwrap();
+    let (slow, orbit, mut random) = (helped(), helped(), fastrand::Rng::with_seed(8));
+    let _older = slow
+        .call_async(&area, |_| std::thread::sleep(FOR_EVER))
+        .unwrap();
+    let sum = |words: &[u32]| words.iter().step_by(1024).sum::<u32>();
+    let mut round = |pages: &[usize], scribble: Option<usize>| {
+        pages.iter().for_each(|page| area[page * 1024] += 1);
+        let seen = orbit.call(&area, move |words| {
+            let seen = sum(words);
+            scribble.inspect(|page| words[page * 1024] += 1000);
+            seen
+        });
+        assert_eq!(seen.unwrap(), sum(&area));
+    };
+    (0..3).for_each(|_| round(&[1, 7], None));
+    // The same few pages are renewed in place, so a call takes no more than the exit that ends it.
+    let before = orbit.stats().unwrap().exits;
+    (0..100).for_each(|_| round(&[1, 7], None));
+    assert!(orbit.stats().unwrap().exits - before < 200);
+    for _ in 0..count(300, 30) {
+        let (most, few) = ([3, 12, 400][random.usize(..3)], random.usize(..4));
+        let count = if random.u8(..20) == 0 { 350 } else { few };
+        let pages = Vec::from_iter((0..count).map(|_| random.usize(..most)));
+        round(&pages, (random.u8(..4) == 0).then(|| random.usize(..most)));
+    }
+}
+
+#[test]
 fn a_task_may_touch_more_scattered_pages_than_a_process_has_mappings() {
     const PAGES: usize = 70_000;
     let memory = map(2 * PAGES * 4096, PROT_READ, MAP_PRIVATE) as usize;

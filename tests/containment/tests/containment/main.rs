@@ -20,6 +20,7 @@ mod leaks;
 mod libraries;
 mod limits;
 mod loading;
+mod mappings;
 mod memory;
 mod options;
 mod process;

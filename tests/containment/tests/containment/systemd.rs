@@ -127,6 +127,23 @@ fn a_service_snapshots_thaws_and_forks_large_areas() {
 }
 
 #[test]
+fn a_task_of_a_service_may_write_and_run_one_page() {
+    as_service(|| {
+        let answers = orbit().call((), |()| {
+            let everything = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
+            let page = map(4096, everything, libc::MAP_PRIVATE).cast::<[u8; 3]>();
+            let function: extern "C" fn() -> u8 = unsafe { std::mem::transmute(page) };
+            [4, 5, 6].map(|answer| {
+                // mov al, answer; ret
+                unsafe { page.write_volatile([0xb0, answer, 0xc3]) };
+                function()
+            })
+        });
+        assert_eq!(answers.unwrap(), [4, 5, 6]);
+    });
+}
+
+#[test]
 fn a_service_has_crashes_cores_and_limits() {
     as_service(|| {
         let builder = Orbit::builder("limited").dump_crashes("cores", 1 << 30);
