@@ -236,7 +236,9 @@ fn helpers_work_in_a_host_that_is_neither_root_nor_dumpable() {
         }
         assert_eq!(children_of(unsafe { libc::getpid() }), []);
         let _orbit = helped();
-        assert!(fs::read_dir(format!("/proc/{}/fd", processes()[1])).is_err());
+        // The entries of a process that is not dumpable belong to root.
+        let entry = fs::metadata(format!("/proc/{}/fd", processes()[1])).unwrap();
+        assert_eq!(std::os::unix::fs::MetadataExt::uid(&entry), 0);
     });
 }
 
