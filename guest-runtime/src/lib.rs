@@ -12,6 +12,7 @@ pub mod gate;
 pub mod heap;
 pub mod helper;
 pub mod replacements;
+pub mod resume;
 pub mod sanitizer;
 pub mod stdio;
 mod stream_list;

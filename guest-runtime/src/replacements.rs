@@ -97,6 +97,11 @@ pub fn all() -> Vec<(&'static CStr, Scope, u64)> {
     }
 }
 
+/// The address of what stands in for `exit`. A forked child keeps the real one.
+pub fn of_exit() -> u64 {
+    exit as *const () as u64
+}
+
 /// The size of a block of glibc's. The word before it has that of its chunk, and three flags.
 pub fn glibc_block_size(block: usize, header: usize) -> usize {
     const MAPPED: usize = 2;

@@ -100,6 +100,27 @@ pub(super) unsafe fn repair() {
     let _ = io::stdout().flush();
 }
 
+/// Frees the streams that other threads held, and keeps their buffers, as `fork` does.
+///
+/// # Safety
+///
+/// The caller is the only thread of a forked child.
+pub unsafe fn unlock_all() {
+    // SAFETY: the list holds open streams, whose locks are null or valid.
+    unsafe {
+        _IO_list_resetlock();
+        let mut file = _IO_list_all;
+        while !file.is_null() {
+            // A write would cost the child a page of the heap.
+            let is_held = |lock: &Lock| *lock != Lock::default() && lock[1] != libc::pthread_self();
+            if (*file).lock.as_ref().is_some_and(is_held) {
+                unlock(file);
+            }
+            file = (*file).next;
+        }
+    }
+}
+
 unsafe fn unlock(file: *mut File) {
     // SAFETY: the caller passes a stream, whose lock is null or valid.
     if let Some(lock) = unsafe { (*file).lock.as_mut() } {

@@ -109,6 +109,15 @@ impl Drop for HeapBypass {
     }
 }
 
+/// Runs `work` in a bypass whose end does not enter the heap's allocator, which a signal handler may
+/// have interrupted.
+pub fn within_handler<T>(work: impl FnOnce() -> T) -> T {
+    let before = change_depth(|depth| depth + 1);
+    let result = work();
+    before.map(|depth| change_depth(|_| depth));
+    result
+}
+
 /// Leave to write the heap's area: it does not thaw while one of these exists.
 #[derive(Debug)]
 #[must_use]

@@ -15,6 +15,8 @@ pub struct Mapped {
     pub offset: u64,
     /// Zero for private anonymous memory.
     pub inode: u64,
+    /// Its file's path, a name such as `[stack]`, or nothing.
+    pub name: String,
     /// The kernel's two-letter flags, between spaces.
     pub flags: String,
 }
@@ -82,6 +84,12 @@ fn parse_line(line: &str) -> Option<Mapped> {
         shared: mode.contains('s'),
         offset: hexadecimal(fields.next()?)?,
         inode: fields.nth(1)?.parse().ok()?,
+        name: line
+            .splitn(6, ' ')
+            .nth(5)
+            .unwrap_or("")
+            .trim_start()
+            .to_owned(),
         flags: String::new(),
     })
 }

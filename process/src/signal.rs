@@ -141,6 +141,31 @@ pub fn set_mask(blocked: u64) -> u64 {
     old
 }
 
+/// Keeps the program's handlers off this thread while it lives. Our own signal still comes.
+#[derive(Debug)]
+#[must_use]
+pub struct Blocked(u64);
+
+impl Blocked {
+    /// Blocks every signal that a program can.
+    pub fn all() -> Self {
+        /// glibc's two signals.
+        const RESERVED: u64 = 3 << (NUMBER - 2);
+        Self(set_mask(!RESERVED))
+    }
+
+    /// Whether a signal was blocked before.
+    pub fn included(&self, signal: i32) -> bool {
+        self.0 >> (signal - 1) & 1 != 0
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        set_mask(self.0);
+    }
+}
+
 unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes a filled record, and these two codes come with a value.
     let mark = unsafe {

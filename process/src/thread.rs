@@ -18,7 +18,41 @@ static THREAD_COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(ptr::null_mut());
 
 thread_local!(static IS_OURS: Cell<bool> = const { Cell::new(false) });
 
-/// Keeps a thread out of that count while it lives. A program whose own threads have all ended, the
+/// A running thread of Orbit's.
+#[derive(Clone, Debug)]
+pub struct OwnThread {
+    /// As `gettid` gives it.
+    pub id: libc::pid_t,
+    /// Its stack, or nothing if glibc does not tell.
+    pub stack: std::ops::Range<usize>,
+}
+
+static OWN: crate::fork::PerProcess<Vec<OwnThread>> = crate::fork::PerProcess::new();
+
+/// Orbit's threads, but for any that is just starting or ending.
+pub fn own_threads() -> Vec<OwnThread> {
+    OWN.lock().clone()
+}
+
+/// Runs `work` with the calling thread among those.
+fn as_own(work: impl FnOnce()) {
+    let (mut attributes, mut start, mut size) = (MaybeUninit::uninit(), ptr::null_mut(), 0);
+    // SAFETY: the attributes are used only if they were filled in.
+    let id = unsafe {
+        if libc::pthread_getattr_np(libc::pthread_self(), attributes.as_mut_ptr()) == 0 {
+            libc::pthread_attr_getstack(attributes.as_ptr(), &mut start, &mut size);
+            libc::pthread_attr_destroy(attributes.as_mut_ptr());
+        }
+        libc::gettid()
+    };
+    let stack = start.addr()..start.addr() + size;
+    OWN.lock().push(OwnThread { id, stack });
+    // A panic here is a bug of ours, and still no reason to end the host.
+    drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
+    OWN.lock().retain(|it| it.id != id);
+}
+
+/// Keeps a thread out of glibc's count while it lives. A program whose own threads have all ended, the
 /// first by `pthread_exit`, would otherwise live on in ours, deaf to its signals.
 struct Uncounted(&'static AtomicU32);
 
@@ -102,8 +136,7 @@ impl Thread {
             IS_OURS.set(true);
             // SAFETY: `spawn` passes a box that it has given up.
             let work = unsafe { Box::from_raw(work.cast::<Work>()) };
-            // A panic here is a bug of ours, and still no reason to end the host.
-            drop(panic::catch_unwind(panic::AssertUnwindSafe(work)));
+            as_own(work);
             crate::alarm::forget_this_thread();
             heap_bypass::permit_until_exit();
             ptr::null_mut()
@@ -138,6 +171,16 @@ impl Thread {
         }
         count.map(|count| count.fetch_sub(1, Relaxed));
         Ok(Self(thread))
+    }
+
+    /// The same for a thread that keeps its own handle.
+    pub fn spawn_with_handle(
+        name: &str,
+        work: impl FnOnce(Self) + Send + 'static,
+    ) -> io::Result<()> {
+        // SAFETY: it has no preconditions.
+        let work = move || work(Self(unsafe { libc::pthread_self() }));
+        Self::spawn(name, work).map(std::mem::forget)
     }
 
     /// The handle, which is valid while this lives.

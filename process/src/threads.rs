@@ -74,3 +74,32 @@ pub fn state(id: pid_t) -> io::Result<State> {
         _ => State::Blocked,
     })
 }
+
+/// The processor time of each of the program's other threads. While that stands still, the caller's
+/// is the only code of the program's that runs.
+#[derive(Debug)]
+pub struct Clocks(Vec<(pid_t, Duration)>);
+
+impl Clocks {
+    /// Reads them.
+    pub fn read() -> io::Result<Self> {
+        let times = of_program()?.filter_map(|id| Some((id, cpu_time(id)?)));
+        Ok(Self(times.collect()))
+    }
+
+    /// Whether none of those threads has run since.
+    pub fn stand_still(&self) -> bool {
+        (self.0.iter()).all(|&(id, time)| cpu_time(id) == Some(time))
+    }
+
+    /// Whether they are all the threads. One may have been started just before they were read.
+    pub fn are_complete(&self) -> bool {
+        let known = self.0.iter().map(|it| it.0);
+        of_program().is_ok_and(|ids| ids.eq(known))
+    }
+}
+
+fn of_program() -> io::Result<impl Iterator<Item = pid_t>> {
+    let (all, own) = (all()?, crate::own_threads());
+    Ok(all.filter(move |id| own.iter().all(|it| it.id != *id)))
+}

@@ -106,6 +106,7 @@ fn by_trial(space: &Space, part: &Expected) -> Vec<Mapped> {
             shared: part.shared,
             offset: offsets.start as u64,
             inode: if is_foreign { 0 } else { part.inode },
+            name: String::new(),
             flags: String::new(),
         });
     }

@@ -9,7 +9,7 @@
 //!
 //! # Lock order
 //!
-//! 1. The registry of orbits.
+//! 1. The registry of orbits, or the table of forked children.
 //! 2. One orbit's state. No waker, observer or log subscriber runs under it.
 //! 3. One of: a ticket's inbox, the ledger of scratch, a client's queue, the supervisor's bell, an
 //!    audit's books, or a binding's view and then the locks of `orbit-snapshots`.
@@ -20,10 +20,12 @@ pub mod audit;
 mod backend;
 mod calls;
 mod changes;
+pub mod children;
 mod config;
 pub mod control;
 mod crash;
 mod error;
+pub mod fork;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod host;

@@ -12,9 +12,10 @@ use std::time::Duration;
 
 use orbit_process::fork;
 use orbit_process::hold::{Hold, Means, Ranges, Writers};
+use orbit_process::threads::Clocks;
 use orbit_snapshots::{Area, Cut, Snapshot, Take};
 
-use crate::program::{Copying, Image, NewThread};
+use crate::program::{Copying, Image, NewThread, Survey, Terms, Unmapped};
 use crate::{Error, Result};
 
 /// After this many attempts the call goes without, or fails.
@@ -129,6 +130,70 @@ impl Snapshots {
     }
 }
 
+/// How often a fork tries for a time when no other thread runs, if it has no hold, and how long it
+/// waits in between.
+const LULLS: (u32, Duration) = (20, Duration::from_micros(500));
+
+/// Takes all that a forked child has of the program's memory.
+///
+/// That needs no hold if the program's other threads sleep through it, as their clocks tell.
+pub(crate) fn of_fork(heap: &Area, terms: Terms) -> Result<(Snapshot, Image<Unmapped>)> {
+    // This takes a lock of the loader's that comes before those below.
+    crate::program::Symbols::get();
+    fork::without_forks(orbit_process::hold::examine_modules);
+    let take = Take {
+        full: true,
+        ..Take::default()
+    };
+    let areas = [(heap.clone(), take)];
+    let opened = crate::program::Opened::default();
+    let attempt = |clocks: Option<&Clocks>| {
+        let (cut, image) = fork::without_forks(|| {
+            let mut moment = Moment {
+                cut: Cut::new(&areas),
+                areas: &areas,
+                required: true,
+            };
+            let image = Survey::take(terms, opened.clone()).and_then(|survey| {
+                Image::of_child(survey, |copying| match clocks {
+                    Some(clocks) => moment.take_in_lull(clocks, copying),
+                    None => moment.take(Some(copying)),
+                })
+            });
+            (moment.cut, image)
+        });
+        let snapshot = cut.finish().pop();
+        image.and_then(|image| Ok((snapshot.ok_or(Error::Skipped)?, image)))
+    };
+    let mut held = None;
+    for number in 0..LULLS.0 {
+        let clocks = Clocks::read().map_err(|it| Error::os("list the threads in /proc", it))?;
+        if clocks.stand_still() {
+            match attempt(Some(&clocks)) {
+                Err(Error::Skipped) => {}
+                Err(_) if !clocks.stand_still() => {}
+                outcome => return outcome,
+            }
+        }
+        // A thread may unmap what the hold was to protect, so a failure is worth another try or two.
+        if Hold::available() != Hold::None && number < 3 {
+            match attempt(None) {
+                Ok(taken) => return Ok(taken),
+                Err(error) => held = Some(error),
+            }
+        }
+        std::thread::sleep(LULLS.1);
+    }
+    Err(held.unwrap_or_else(|| Error::Refused {
+        message: format!(
+            "other threads keep running, and there is no hold on writers to stop them for the \
+             fork: {}",
+            Hold::None.advice().unwrap_or_default()
+        ),
+        errno: libc::EAGAIN,
+    }))
+}
+
 struct Moment<'a> {
     cut: Cut<'a>,
     areas: &'a [(Area, Take)],
@@ -206,6 +271,17 @@ impl Moment<'_> {
         }
         self.cut.take_plainly()?;
         globals.map_or(Ok(()), |globals| globals.copy())
+    }
+
+    /// Fails with [`Error::Skipped`] if another thread has run since `clocks` were read.
+    fn take_in_lull(&mut self, clocks: &Clocks, globals: &Copying<'_>) -> Result<()> {
+        let check = |holds: bool| holds.then_some(()).ok_or(Error::Skipped);
+        check(clocks.stand_still())?;
+        globals.copy()?;
+        // A snapshot in vain would freeze the heap.
+        check(clocks.stand_still())?;
+        self.cut.take_plainly()?;
+        check(clocks.are_complete() && clocks.stand_still())
     }
 
     fn by_parking(

@@ -78,6 +78,7 @@ impl Orbit {
             cgroup: config.cgroup,
             watch_pages: audit::Auditor::begin,
             booted: booted.ticket.clone(),
+            child: None,
         };
         let orbit = Self {
             shared: shared.clone(),

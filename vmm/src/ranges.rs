@@ -106,6 +106,18 @@ pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
 }
 
 /// The number of addresses in a range.
+/// What is left of `range` without `holes`, which are sorted and apart.
+pub(crate) fn without(range: &Range<u64>, holes: &[Range<u64>]) -> Vec<Range<u64>> {
+    let (mut rests, mut start) = (Vec::new(), range.start);
+    let near = holes[holes.partition_point(|it| it.end <= start)..].iter();
+    for hole in near.take_while(|it| it.start < range.end) {
+        rests.extend((start < hole.start).then_some(start..hole.start));
+        start = hole.end;
+    }
+    rests.extend((start < range.end).then_some(start..range.end));
+    rests
+}
+
 pub(crate) fn size(range: &Range<u64>) -> u64 {
     range.end - range.start
 }

@@ -115,6 +115,8 @@ static inline bool in_area(const void *block) {
     return (uintptr_t)block - area_base < size;
 }
 
+ENTRY bool orbit_heap_contains(const void *address) { return in_area(address); }
+
 static inline bool uses_area(void) {
     return mi_likely(bypass_depth == 0) && (mi_likely(area_size != 0) || orbit_heap_start());
 }

@@ -19,12 +19,14 @@
 //!
 //! The allocator is mimalloc. `docs/whole-heap.md` has the rules, and the library for C and C++.
 
+mod child;
 mod growth;
 mod pages;
 mod ranges;
 #[doc(hidden)]
 pub mod raw;
 
+pub use child::Child;
 #[doc(hidden)]
 pub use pages::{area, fit_address_limit, start, zero_pages};
 
@@ -62,6 +64,34 @@ impl Heap {
     ///
     /// [`Error::Invalid`] if a root lies on a stack, or if this is not the global allocator.
     pub fn share<R: Roots>(self, roots: R) -> Result<OnHeap<R>> {
+        OnHeap::new(self.global_area()?, roots)
+    }
+
+    /// Runs `work` in an orbit, as a child of `fork` would run it, and returns at once.
+    ///
+    /// The child has the heap, the statics, the stacks and the descriptors as of the call, so `work` may
+    /// borrow anything. It exits with what `work` returns, and a panic ends it as `SIGABRT` does. The
+    /// parent only drops `work`. `docs/fork.md` has the rules.
+    ///
+    /// ```standalone_crate
+    /// #[global_allocator]
+    /// static HEAP: orbit_heap::Heap = orbit_heap::Heap;
+    ///
+    /// let mut numbers = vec![1, 2, 3];
+    /// let mut child = HEAP.fork(|| numbers.iter().sum())?;
+    /// numbers.clear(); // The child does not see this.
+    /// assert_eq!(child.wait()?.code(), Some(6));
+    /// # Ok::<(), orbit::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If this is not the global allocator, or if the child could not be as after `fork`.
+    pub fn fork(self, work: impl FnOnce() -> i32) -> Result<Child> {
+        orbit_vmm_core::fork::fork_with(self.global_area()?, false, work).map(Child::new)
+    }
+
+    fn global_area(self) -> Result<&'static Area> {
         let area = self.area()?;
         let probe = std::hint::black_box(Box::new(0_u8));
         if (&raw const *probe as usize).wrapping_sub(area.base()) >= area.len() {
@@ -69,7 +99,7 @@ impl Heap {
                 "the heap is not an area: make orbit_heap::Heap the #[global_allocator]".into(),
             ));
         }
-        OnHeap::new(area, roots)
+        Ok(area)
     }
 
     /// The area's present figures.

@@ -7,6 +7,7 @@ unsafe extern "C" {
     pub fn orbit_heap_realloc(block: *mut u8, size: usize, known: usize) -> *mut u8;
     pub fn orbit_heap_free(block: *mut u8);
     pub fn orbit_heap_size(block: *mut u8) -> usize;
+    pub safe fn orbit_heap_contains(address: usize) -> bool;
 
     pub(crate) safe fn orbit_heap_depth() -> *mut usize;
     pub(crate) safe fn orbit_heap_free_postponed();

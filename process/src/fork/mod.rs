@@ -14,8 +14,10 @@
 //! An [`Allocator`]'s locks are held throughout, so it must install the handlers before any other.
 
 mod lock;
+mod per_process;
 
 pub use lock::{Guard, Lock};
+pub use per_process::PerProcess;
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};

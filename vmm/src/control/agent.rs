@@ -35,22 +35,7 @@ pub(crate) struct Agent {
 
 /// The signal that would end a process in the same way.
 pub(super) fn signal_of(error: &Error) -> i32 {
-    match error.crash().map(|crash| crash.cause) {
-        None => libc::SIGALRM,
-        Some(Cause::Signal(signal)) => signal,
-        Some(Cause::BusError) => libc::SIGBUS,
-        Some(Cause::Arithmetic) => libc::SIGFPE,
-        Some(Cause::IllegalInstruction) => libc::SIGILL,
-        Some(Cause::Breakpoint) => libc::SIGTRAP,
-        Some(
-            Cause::Segfault(_)
-            | Cause::StackOverflow
-            | Cause::AreaNotNamed
-            | Cause::BorrowRefused
-            | Cause::ProtectionFault,
-        ) => libc::SIGSEGV,
-        Some(_) => libc::SIGABRT,
-    }
+    (error.crash()).map_or(libc::SIGALRM, |crash| crash.cause.signal())
 }
 
 pub(super) fn since_epoch() -> Duration {

@@ -2,18 +2,16 @@
 //!
 //! A forked child may inherit the registry's lock held, so each process makes a registry of its own.
 
-use std::sync::atomic::{AtomicPtr, Ordering::*};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, MutexGuard};
 
-use orbit_process::fork::Generation;
-use orbit_process::heap_bypass::HeapBypass;
+use orbit_process::fork::PerProcess;
 
 use super::hooks::{Hooks, forget_cut_links};
 use super::link::Link;
 use super::protocol::{Event, EventKind};
 use super::supervisor::Supervisor;
+use crate::Error;
 use crate::calls::Shared;
-use crate::{Error, lock};
 
 /// An orbit, and whether clients may see it.
 type Listed = (Arc<Shared>, bool);
@@ -53,25 +51,8 @@ struct Registry {
 }
 
 fn registry() -> MutexGuard<'static, Registry> {
-    static CURRENT: AtomicPtr<(Generation, Mutex<Registry>)> = AtomicPtr::new(std::ptr::null_mut());
-    loop {
-        let known = CURRENT.load(Acquire);
-        // SAFETY: a registry that was once stored is never freed.
-        if let Some((generation, registry)) = unsafe { known.as_ref() }
-            && generation.is_current()
-        {
-            return lock(registry);
-        }
-        let _bypass = HeapBypass::enter();
-        let new = Box::into_raw(Box::new((Generation::current(), Mutex::default())));
-        if CURRENT
-            .compare_exchange(known, new, AcqRel, Acquire)
-            .is_err()
-        {
-            // SAFETY: no other thread has seen it.
-            drop(unsafe { Box::from_raw(new) });
-        }
-    }
+    static REGISTRY: PerProcess<Registry> = PerProcess::new();
+    REGISTRY.lock()
 }
 
 /// Lists a new orbit. This runs on the orbit's thread, so that its maker need not wait.

@@ -61,6 +61,32 @@ pub enum Cause {
     Corruption,
 }
 
+impl Cause {
+    /// The signal with which the processor's fault would reach a process, if this is one.
+    pub(crate) fn fault_signal(self) -> Option<i32> {
+        Some(match self {
+            Self::BusError => libc::SIGBUS,
+            Self::Arithmetic => libc::SIGFPE,
+            Self::IllegalInstruction => libc::SIGILL,
+            Self::Breakpoint => libc::SIGTRAP,
+            Self::Segfault(_)
+            | Self::StackOverflow
+            | Self::AreaNotNamed
+            | Self::BorrowRefused
+            | Self::ProtectionFault => libc::SIGSEGV,
+            _ => return None,
+        })
+    }
+
+    /// The signal that would have ended a process.
+    pub(crate) fn signal(self) -> i32 {
+        match self {
+            Self::Signal(signal) => signal,
+            _ => self.fault_signal().unwrap_or(libc::SIGABRT),
+        }
+    }
+}
+
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

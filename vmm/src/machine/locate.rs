@@ -291,13 +291,14 @@ impl Space {
             } else {
                 part.range.clone()
             };
-            return Some(Run::in_mapping(
+            let run = Run::in_mapping(
                 &image.memory,
                 part.offset + (guest.start - part.range.start),
                 guest,
                 address,
                 Rights::DATA,
-            ));
+            );
+            return self.as_inherited(run, address);
         }
         if let Some(part) = image
             .shared
@@ -306,12 +307,13 @@ impl Space {
         {
             let rights = Rights::task(part.writable, false);
             let run = Run::in_mapping(&part.memory, 0, part.range.clone(), address, rights);
-            return Some(Run {
+            let run = Run {
                 fragile: true,
                 block_writable: part.writable,
                 source: Source::Shared,
                 ..run
-            });
+            };
+            return self.as_inherited(run, address);
         }
         let constant = image.program.constant_at(address)?;
         let guest = self.patched.gap(address, constant.range.clone());
@@ -344,6 +346,9 @@ impl Space {
         }
         if orbit_snapshots::area_at(address as usize).is_some() {
             return Err(Miss::AreaNotNamed);
+        }
+        if !self.may_be_late(address) {
+            return Err(Miss::Denied);
         }
         let page = page_of(address);
         if self.image.program.is_shadow(page) {

@@ -71,6 +71,9 @@ impl Space {
         arguments: [u64; 6],
         file: Option<BorrowedFd<'_>>,
     ) -> Option<Result<i64, Miss>> {
+        if let Some(answer) = self.call_on_inherited(number, arguments) {
+            return Some(answer);
+        }
         let [address, length, third, flags, _, position] = arguments;
         let answer = match number {
             libc::SYS_mmap => {

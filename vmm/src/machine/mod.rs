@@ -8,6 +8,7 @@ mod breakpoints;
 mod copies;
 mod frames;
 mod helper;
+mod inherited;
 pub(crate) mod kept;
 pub(crate) mod kvm;
 mod late;

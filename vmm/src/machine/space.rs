@@ -246,8 +246,7 @@ impl Space {
     fn patch_program(&mut self) -> Result<()> {
         let program = self.image.program.clone();
         for patch in program
-            .patches
-            .iter()
+            .patches_for(self.image.inherited.is_some())
             .filter(|patch| program.constant_at(patch.address).is_some())
         {
             self.overwrite(patch.address, &patch.bytes)?;

@@ -52,6 +52,7 @@ impl Mapping {
             }
             (mapping.start, mapping.size) = (start, size);
         }
+        super::own::add(mapping.start..mapping.start + size);
         mapping.set_attributes(0..size);
         Ok(mapping)
     }
@@ -195,6 +196,7 @@ impl Mapping {
         if start == libc::MAP_FAILED {
             return Err(Error::last_os("share a mapping with the orbit"));
         }
+        super::own::add(start as u64..start as u64 + size);
         Ok(Self {
             start: start as u64,
             size,
@@ -335,7 +337,8 @@ impl Mapping {
 
     /// Moves all of `other` to `offset`.
     pub(crate) fn absorb(&self, offset: u64, other: Self) -> Result<()> {
-        other.remap(0..other.size, self, offset, 0)?;
+        let range = other.start..other.start + other.size;
+        super::own::remove(range, || other.remap(0..other.size, self, offset, 0))?;
         std::mem::forget(other);
         Ok(())
     }
@@ -365,7 +368,8 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         if self.only_in.is_none_or(Generation::is_current) {
             // SAFETY: the range is ours, and no reference points into it.
-            unsafe { libc::munmap(self.start as _, self.size as usize) };
+            let unmap = || unsafe { libc::munmap(self.start as _, self.size as usize) };
+            super::own::remove(self.start..self.start + self.size, unmap);
         }
     }
 }

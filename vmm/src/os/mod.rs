@@ -4,12 +4,14 @@ pub(crate) mod cpu;
 mod file;
 mod gather;
 mod mapping;
+mod own;
 mod touched;
 pub(crate) mod wiped;
 
 pub(crate) use file::OrbitFile;
 pub(crate) use gather::{GATHERED, gather_pages};
 pub(crate) use mapping::{Mapping, copy_fragile};
+pub(crate) use own::with_own_mappings;
 pub(crate) use touched::touched;
 
 use std::{ffi::OsString, time::Duration};

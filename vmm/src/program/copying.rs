@@ -20,6 +20,8 @@ pub(crate) struct Copying<'a> {
     program: &'a Program,
     /// What must be copied, sorted. The rest is zeros.
     contents: Vec<Range<u64>>,
+    /// The anonymous memory that a hold must protect.
+    zeroed: Vec<Range<u64>>,
     /// Two readings of the initialized globals, one after the other.
     readings: [Vec<u8>; 2],
 }
@@ -45,8 +47,14 @@ impl<'a> Copying<'a> {
             parts,
             program,
             contents: merged(contents),
+            zeroed: zeroed(program).collect(),
             readings: Default::default(),
         }
+    }
+
+    /// Treats more anonymous memory as it does the zeroed globals.
+    pub(super) fn protect_too(&mut self, ranges: Vec<Range<u64>>) {
+        self.zeroed.extend(ranges);
     }
 
     /// Puts zeros in the place of what was copied of these whole pages.
@@ -62,15 +70,20 @@ impl<'a> Copying<'a> {
 
     /// The globals that are anonymous memory.
     pub(crate) fn zeroed(&self) -> impl Iterator<Item = Range<usize>> {
-        zeroed(self.program).map(|range| range.start as usize..range.end as usize)
+        self.zeroed
+            .iter()
+            .map(|range| range.start as usize..range.end as usize)
     }
 
     /// Adds the pages of large globals that were touched since the layout, and says if there are any.
     pub(crate) fn find_touched(&mut self) -> bool {
         let bytes = |contents: &[Range<u64>]| contents.iter().map(size).sum::<u64>();
         let (before, mut contents) = (bytes(&self.contents), std::mem::take(&mut self.contents));
-        let large = zeroed(self.program).filter(|range| size(range) >= SPARSE_FROM);
-        contents.extend(large.flat_map(|range| touched(&range)));
+        let large = self
+            .zeroed
+            .iter()
+            .filter(|range| size(range) >= SPARSE_FROM);
+        contents.extend(large.flat_map(touched));
         self.contents = merged(contents);
         bytes(&self.contents) != before
     }

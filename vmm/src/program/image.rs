@@ -8,7 +8,7 @@ use std::sync::Arc;
 use orbit_guest_runtime::abi;
 use orbit_process::{Descriptor, fork};
 
-use super::{Copying, NewThread, Patch, Program, Setup, Symbols, modules};
+use super::{Copying, Inherited, NewThread, Patch, Program, Setup, Survey, Symbols, modules};
 use crate::os::{Mapping, touched, wiped};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result, pages_of};
@@ -55,6 +55,8 @@ pub(crate) struct Image<Memory = Mapping> {
     pub(crate) thread_lists: Vec<Patch>,
     /// Whether it holds all private memory.
     pub(crate) whole: bool,
+    /// A forked child's mappings, sorted, besides the modules.
+    pub(crate) inherited: Option<Vec<Inherited>>,
     /// Whether it holds only thread-locals, so that globals are borrowed.
     pub(crate) lazy: bool,
     /// What a new thread's thread-locals are good for.
@@ -95,6 +97,18 @@ impl Image<Unmapped> {
         plan.finish(whole, thread, copy)
     }
 
+    /// A forked child's, on the same terms.
+    pub(crate) fn of_child(
+        survey: Survey,
+        copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
+    ) -> Result<Self> {
+        let plan = Plan {
+            survey: Some(survey),
+            ..Plan::default()
+        };
+        plan.finish(true, None, copy)
+    }
+
     pub(crate) fn map(self) -> Result<Image> {
         Ok(Image {
             memory: Mapping::private(self.memory.file.get()?, self.memory.size)?,
@@ -106,6 +120,7 @@ impl Image<Unmapped> {
             thread_pointer: self.thread_pointer,
             thread_lists: self.thread_lists,
             whole: self.whole,
+            inherited: self.inherited,
             lazy: self.lazy,
             setup: self.setup,
         })
@@ -155,6 +170,7 @@ pub(super) fn part_at(parts: &[Part], address: u64) -> Option<&Part> {
 
 #[derive(Default)]
 struct Plan {
+    survey: Option<Survey>,
     lazy: bool,
     /// What the guest will have.
     ranges: Vec<Range<u64>>,
@@ -240,6 +256,13 @@ impl Plan {
         copy: impl FnOnce(&mut Copying<'_>) -> Result<()>,
     ) -> Result<Image<Unmapped>> {
         let lazy = self.lazy;
+        let (mut inherited, mut protectable) = (None, Vec::new());
+        if let Some(survey) = self.survey.take() {
+            let estate = survey.divide(&program)?;
+            self.ranges.extend(estate.private());
+            (self.contents, self.shared) = (estate.contents, estate.shared);
+            (inherited, protectable) = (Some(estate.all), estate.protectable);
+        }
         for globals in program.globals.iter().filter(|_| !lazy) {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
@@ -267,6 +290,7 @@ impl Plan {
             .collect();
         let file = create_file(total)?;
         let mut copying = Copying::new(&file, &parts, &program, self.contents);
+        copying.protect_too(protectable);
         copy(&mut copying)?;
         self.wiped
             .iter()
@@ -274,7 +298,11 @@ impl Plan {
         let lists = program.symbols.thread_lists;
         let thread_lists = lists.map_or_else(Vec::new, |it| it.with_only(thread_pointer));
         let mut written = Vec::new();
-        for patch in (of_thread.iter().chain(&program.patches)).chain(&thread_lists) {
+        for patch in (of_thread
+            .iter()
+            .chain(program.patches_for(inherited.is_some())))
+        .chain(&thread_lists)
+        {
             written.push(pages_of(patch.range()));
             copying.write_bytes(patch.address, &patch.bytes)?;
         }
@@ -291,6 +319,7 @@ impl Plan {
             thread_pointer,
             thread_lists,
             whole,
+            inherited,
             lazy,
             setup: thread.map(|thread| thread.setup).unwrap_or_default(),
         })

@@ -5,6 +5,7 @@ mod copying;
 mod dynamic;
 mod glibc;
 mod image;
+mod inherited;
 mod instrumentation;
 mod load_counters;
 mod loaded;
@@ -16,6 +17,7 @@ mod rust_threads;
 pub(crate) use copying::Copying;
 pub(crate) use glibc::malloc_state_of_thread;
 pub(crate) use image::{Image, Unmapped};
+pub(crate) use inherited::{Inherited, Opened, Source, Survey, Terms};
 pub(crate) use loaded::{Loaded, module_changes};
 pub(crate) use new_thread::{NewThread, Setup, THREAD_PAGES};
 pub use patches::host_function;
@@ -193,6 +195,17 @@ impl Program {
 
     pub(crate) fn is_global(&self, address: u64) -> bool {
         self.globals().any(|range| range.contains(&address))
+    }
+
+    pub(crate) fn libc_data(&self) -> &[Range<u64>] {
+        &self.libc_data
+    }
+
+    /// The patches for a guest. A forked child runs the program's exit handlers.
+    pub(crate) fn patches_for(&self, is_child: bool) -> impl Iterator<Item = &Patch> {
+        let exit = crate::guest::replacements::of_exit().to_le_bytes();
+        let leads_to_exit = move |patch: &Patch| patch.bytes.windows(8).any(|it| it == exit);
+        (self.patches.iter()).filter(move |patch| !(is_child && leads_to_exit(patch)))
     }
 
     pub(crate) fn is_libc_data(&self, address: u64) -> bool {

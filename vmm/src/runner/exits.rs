@@ -20,6 +20,8 @@ pub(super) enum Ending {
         message: String,
     },
     Stopped(Stop),
+    /// A forked child has ended with this status, and that is no crash.
+    Over(i32),
     /// The copy of the panic hook's lock is held, so start-up must be tried without it.
     PanicHookLocked,
 }
@@ -88,7 +90,7 @@ pub(super) struct ExitState {
     pub(super) panic: Option<Panic>,
     /// The call that made the last system call.
     pub(super) last_caller: u64,
-    last_fault: (u64, u32),
+    pub(super) last_fault: (u64, u32),
     /// `None` until a task reads the clock.
     pub(super) clock: Option<Option<ClockRate>>,
     count: u64,
@@ -122,9 +124,10 @@ impl ExitState {
 
 impl Runner<'_> {
     pub(super) fn enter(&mut self) -> Result<(), Ending> {
-        if !self.process.threads().is_plain() && !self.take_turn()? {
+        if !self.attend_to_signals()? || !self.process.threads().is_plain() && !self.take_turn()? {
             return Ok(());
         }
+        self.enter_handlers()?;
         self.inspector.before_entry(&mut self.machine)?;
         let exit = self.run_guest()?;
         self.exits.count += 1;

@@ -1,6 +1,7 @@
 //! The orbit's thread. It makes the guest, runs it, serves its exits, and restarts it.
 
 mod audit;
+mod child;
 mod deadlock;
 mod exits;
 mod footprint;
@@ -26,6 +27,7 @@ use crate::calls::tools::{Inspector, Place, WatchPages};
 use crate::calls::{Descriptors, Globals, Locked, Purpose, Running, Shared, Startup, Stop, Ticket};
 use crate::program::{Image, Unmapped};
 use crate::{Borrowing, Error, Result, machine::Machine, machine::Platform};
+pub(crate) use child::{Child, Log};
 use exits::{Ending, ExitState};
 use watchdog::Watchdog;
 
@@ -42,6 +44,8 @@ pub(crate) struct Parts {
     pub(crate) watch_pages: WatchPages,
     /// Gets the outcome of the first boot.
     pub(crate) booted: Arc<Ticket>,
+    /// The forked child that the orbit is for.
+    pub(crate) child: Option<(Child, Process)>,
 }
 
 struct Runner<'a> {
@@ -52,6 +56,7 @@ struct Runner<'a> {
     inspector: Box<dyn Inspector>,
     exits: ExitState,
     company: threads::Company,
+    child: Option<Child>,
     /// Gets the outcome of the first boot.
     booted: Arc<Ticket>,
     keep_panic_hook: bool,
@@ -76,7 +81,12 @@ enum Step {
 }
 
 /// The body of the thread. `tools` runs before it joins a cgroup, which their threads must not share.
-pub(crate) fn run(shared: &Arc<Shared>, parts: Parts, tools: impl FnOnce() -> Box<dyn Inspector>) {
+/// Returns why the orbit has closed.
+pub(crate) fn run(
+    shared: &Arc<Shared>,
+    parts: Parts,
+    tools: impl FnOnce() -> Box<dyn Inspector>,
+) -> Error {
     /// Leaves no caller waiting, however the thread ends.
     struct Closer<'a>(&'a Shared, Arc<Ticket>, Error);
     impl Drop for Closer<'_> {
@@ -108,6 +118,7 @@ pub(crate) fn run(shared: &Arc<Shared>, parts: Parts, tools: impl FnOnce() -> Bo
         .and_then(|mut runner| runner.serve())
         .err()
         .unwrap_or(Error::Destroyed);
+    closer.2.clone()
 }
 
 /// Moves this thread into a threaded cgroup of version 2, or any of version 1.
@@ -136,6 +147,12 @@ impl<'a> Runner<'a> {
         let mut machine = Machine::new(&*parts.platform, system, scratch, image, parts.borrowing)?;
         machine.space.auditor = (parts.watch_pages)(&shared.name)?;
         machine.space.record_in(shared.reads.clone());
+        let (child, process) = parts.child.unzip();
+        if let Some(child) = &child {
+            machine
+                .space
+                .make_child((child.parent_thread, child.life.id));
+        }
         machine.start()?;
         (shared.system.request().privileged).store(shared.privileged.into(), Ordering::Relaxed);
         let alarm = Alarm::for_this_thread()
@@ -158,7 +175,11 @@ impl<'a> Runner<'a> {
             shared,
             watchdog: Watchdog::new(machine.space.image()),
             machine,
-            process: descriptors(&mut state)?.new_process(),
+            process: match process {
+                Some(process) => process,
+                None => descriptors(&mut state)?.new_process(),
+            },
+            child,
             inspector,
             exits,
             company: threads::Company::default(),
@@ -174,7 +195,7 @@ impl<'a> Runner<'a> {
                 Step::Enter => {
                     let entered = self.enter();
                     self.audit_exit();
-                    if let Err(ending) = entered {
+                    if let Some(ending) = entered.err().and_then(|it| self.offer_fault(it)) {
                         self.recover(ending)?;
                     }
                 }
@@ -287,7 +308,7 @@ impl<'a> Runner<'a> {
                 state.publish();
                 let has_globals = state.freshness.copy_for == Some(number);
                 drop(state);
-                if purpose == Purpose::Boot {
+                if purpose == Purpose::Boot && !self.child.as_ref().is_some_and(Child::resumes) {
                     self.machine.space.note_streams();
                 } else if has_globals {
                     self.machine.space.repair_streams_in_areas();

@@ -13,7 +13,9 @@ impl Runner<'_> {
         else {
             return;
         };
-        let (text, mut state) = (refusal.to_string(), self.shared.lock());
+        let text = refusal.to_string();
+        self.log_refused_process(number, &text);
+        let mut state = self.shared.lock();
         if let Some(running) = &state.running {
             running.call.ticket.note_refusal(&text);
         }

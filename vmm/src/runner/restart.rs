@@ -15,7 +15,9 @@ impl Runner<'_> {
         let settings = Settings {
             usable_size: image.program.symbols.usable_size,
             keep_panic_hook: self.keep_panic_hook.into(),
-            mended: self.machine.space.is_mended().into(),
+            mended: (self.machine.space.is_mended()
+                || self.child.as_ref().is_some_and(super::Child::resumes))
+            .into(),
         };
         let first = self.booted.outcome().is_none().then(|| self.booted.clone());
         let argument = settings.as_bytes().to_vec();
@@ -28,7 +30,7 @@ impl Runner<'_> {
     }
 
     /// Puts an ending in the caller's terms. The guest is still as it was.
-    fn explain(&mut self, ending: Ending, in_init: bool, memory_limit: u64) -> Error {
+    pub(super) fn explain(&mut self, ending: Ending, in_init: bool, memory_limit: u64) -> Error {
         let refusals = self.refusals();
         let (cause, address, message) = match ending {
             Ending::Stopped(Stop::Error(error)) => return error,
@@ -52,6 +54,7 @@ impl Runner<'_> {
                 (Cause::MemoryLimit, None, message)
             }
             Ending::Stopped(Stop::Flaw(flaw)) => (Cause::Corruption, None, flaw.to_owned()),
+            Ending::Over(_) => return Error::Destroyed,
             Ending::PanicHookLocked => (Cause::Deadlock, None, String::new()),
             Ending::Crashed {
                 cause,
@@ -92,6 +95,9 @@ impl Runner<'_> {
 
     /// Fails the running call, and restarts the orbit or closes it.
     pub(super) fn recover(&mut self, mut ending: Ending) -> Result<()> {
+        if let Ending::Over(status) = ending {
+            return Err(self.end_child(status));
+        }
         let mut state = self.shared.lock();
         self.exits.report(&mut state);
         // Updates that were pushed before the end still count. From here on nobody else publishes.
@@ -104,7 +110,7 @@ impl Runner<'_> {
             // This keeps others from collecting or cancelling it.
             running.stop(Stop::Error(Error::Destroyed));
         }
-        if matches!(ending, Ending::PanicHookLocked) {
+        if matches!(ending, Ending::PanicHookLocked) && self.child.is_none() {
             self.keep_panic_hook = true;
             state.running = None;
             drop(state);
@@ -115,6 +121,9 @@ impl Runner<'_> {
 
         let error = self.explain(ending, starting, limits.memory);
         self.inspector.failed(&mut self.machine, &error);
+        if self.child.is_some() {
+            return Err(self.bury_child(error));
+        }
         let mut state = self.shared.lock();
         let destroyed = state.lifecycle.is_closed();
         let survives = state.lifecycle.survives(&error, starting);

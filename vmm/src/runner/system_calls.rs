@@ -84,6 +84,9 @@ impl Runner<'_> {
         if self.shared.fresh {
             self.process.follow_host(call);
         }
+        if number.cast_signed() == libc::SYS_rt_sigreturn && self.child.is_some() {
+            return self.leave_handler().map(Some);
+        }
         let space = &mut self.machine.space;
         if number.cast_signed() == libc::SYS_connect {
             space.note_connection(arguments[1]);
@@ -115,7 +118,15 @@ impl Runner<'_> {
         let mut task = Task {
             number,
             repairing: stage == repair::OUTPUT,
-            turn_ends: self.process.threads().preempt_at().filter(|_| !exclusive),
+            turn_ends: (self
+                .process
+                .threads()
+                .preempt_at()
+                .into_iter()
+                .chain(self.process.timer_due())
+                .min())
+            .filter(|_| !exclusive),
+            life: self.child.as_ref().map(|child| &child.life),
             ..Task::new(
                 self.shared,
                 &mut self.machine,
@@ -131,6 +142,9 @@ impl Runner<'_> {
         self.lend_clock(number);
 
         let cause = match outcome {
+            Outcome::Return(orbit_syscalls::RESTART) if self.child.is_some() => {
+                return Ok(Some(self.rewind_call(number)?));
+            }
             Outcome::Return(answer) => {
                 if number.cast_signed() == libc::SYS_prctl {
                     self.machine.threads.current.name = self.process.threads().name();
@@ -155,6 +169,9 @@ impl Runner<'_> {
             Outcome::Ended(End::Deadlock { address }) => return Err(self.deadlock(&[address])),
             Outcome::Ended(End::ThreadIsGone) => return Err(Ending::thread_is_gone()),
             Outcome::Ended(End::DescriptorLost) => return Err(Ending::descriptor_lost(number)),
+            Outcome::Ended(End::Exit(status)) if self.child.is_some() => {
+                return Err(Ending::Over(libc::W_EXITCODE(status & 0xff, 0)));
+            }
             Outcome::Ended(End::Exit(status)) => Cause::Exit(status),
             Outcome::Ended(End::Signal(libc::SIGABRT)) => Cause::Abort,
             Outcome::Ended(End::Signal(signal)) => Cause::Signal(signal),
@@ -201,6 +218,8 @@ pub(super) struct Task<'a> {
     repairing: bool,
     /// When another thread wants the processor.
     turn_ends: Option<Instant>,
+    /// A forked child's, whose signals interrupt the call.
+    life: Option<&'a crate::children::Life>,
     fatal: Option<Ending>,
 }
 
@@ -219,6 +238,7 @@ impl<'a> Task<'a> {
             number: 0,
             repairing: false,
             turn_ends: None,
+            life: None,
             fatal: None,
         }
     }
@@ -269,6 +289,7 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
             if !state.should_serve_tools() {
                 self.turn_ends.inspect(|&at| state.thread.set_alarm_by(at));
                 return self.turn_ends.is_none_or(|at| Instant::now() < at)
+                    && !self.life.is_some_and(|life| life.has_mail())
                     && state.running.iter().any(|it| it.stop_reason().is_none());
             }
             drop(state);
@@ -278,6 +299,15 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
 
     fn time_elsewhere(&self) -> std::time::Duration {
         self.shared.system.helper_time()
+    }
+
+    fn shared_with_host(&mut self, address: u64) -> Option<usize> {
+        (self.machine.space.shared_with_host(address)).map(|host| host as usize)
+    }
+
+    fn own_memory(&mut self) -> u64 {
+        let (space, footprint) = (&self.machine.space, &self.watchdog.footprint);
+        space.memory() + footprint.charged() + footprint.uncharged()
     }
 
     /// glibc holds its own locks briefly, so one that is held here was copied in that moment.

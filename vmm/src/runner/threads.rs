@@ -90,7 +90,8 @@ impl Runner<'_> {
         if threads.break_a_lock(&mut task, first_pointer) {
             return Ok(());
         }
-        if turn == Turn::Deadlock {
+        // A child may yet get a signal.
+        if turn == Turn::Deadlock && self.child.is_none() {
             let waits: Vec<_> = threads.endless_waits().collect();
             return Err(self.deadlock(&waits));
         }

@@ -37,6 +37,8 @@ pub(crate) enum Tenure {
     Inherited,
     /// The host named it. If it is a socket, the task may set its options and shut it down.
     Granted,
+    /// A forked child has it from its parent, and may change it for both.
+    Forked,
     /// A fresh orbit [borrowed](crate::loans) it. The task may take no input from it, unless it is a file,
     /// and may [only append](crate::appending) to that.
     Borrowed(Option<Writing>),
@@ -123,7 +125,7 @@ impl Description {
         Self::of(kept::adopt(fd)?, owner)
     }
 
-    fn of(fd: Descriptor, owner: Owner) -> Result<Self, Errno> {
+    pub(crate) fn of(fd: Descriptor, owner: Owner) -> Result<Self, Errno> {
         let raw = number(&fd)?;
         let stat = kernel::stat(raw)?;
         Ok(Self {
@@ -215,6 +217,7 @@ impl Description {
     pub(crate) fn unshared_fd(&self) -> Result<RawFd, Errno> {
         match self.owner {
             Owner::Task => self.fd(),
+            Owner::Host if self.tenure == Tenure::Forked => self.fd(),
             Owner::Host => Err(refusal::shared()),
         }
     }
@@ -226,7 +229,7 @@ impl Description {
     }
 
     pub(crate) fn is_controlled_by_task(&self) -> bool {
-        self.owner == Owner::Task || self.tenure == Tenure::Granted
+        self.owner == Owner::Task || matches!(self.tenure, Tenure::Granted | Tenure::Forked)
     }
 }
 
@@ -259,6 +262,23 @@ impl Drop for Description {
         }
         parked.retain_mut(Parked::must_stay);
         kept::park(parked);
+    }
+}
+
+/// A file that the VMM has opened for itself, and that the host may have locked.
+#[derive(Debug)]
+pub struct HostFile(Description);
+
+impl HostFile {
+    /// Takes it over, so that dropping it releases no lock of the host's.
+    pub fn new(fd: OwnedFd) -> Option<Self> {
+        Description::new(fd, Owner::Task).ok().map(Self)
+    }
+
+    /// The descriptor, unless the program has closed it.
+    pub fn get(&self) -> Option<std::os::fd::BorrowedFd<'_>> {
+        // SAFETY: it stays open for as long as `self` is borrowed.
+        (self.0.fd().ok()).map(|fd| unsafe { std::os::fd::BorrowedFd::borrow_raw(fd) })
     }
 }
 

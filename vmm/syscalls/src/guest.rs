@@ -59,6 +59,16 @@ pub unsafe trait Guest {
     fn time_elsewhere(&self) -> std::time::Duration {
         std::time::Duration::ZERO
     }
+
+    /// The host's address for one in memory that a forked child shares with its parent.
+    fn shared_with_host(&mut self, _address: u64) -> Option<usize> {
+        None
+    }
+
+    /// The bytes that a forked child has for itself.
+    fn own_memory(&mut self) -> u64 {
+        0
+    }
 }
 
 pub(crate) fn check_range(address: u64, len: usize) -> Result<()> {

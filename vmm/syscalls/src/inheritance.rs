@@ -22,6 +22,8 @@ pub(crate) type Descriptors = Arc<BTreeMap<RawFd, Arc<Description>>>;
 pub(crate) struct Terms {
     pub(crate) network: bool,
     pub(crate) lending: Lending,
+    /// Whether a new descriptor gets the lowest free number, since no grant can come.
+    pub(crate) lowest_first: bool,
     /// The files that were revoked, by number and identity. They are not lent either.
     pub(crate) revoked: BTreeMap<RawFd, (u64, u64)>,
 }
@@ -75,6 +77,11 @@ impl Inheritance {
                 Err(errno) => return Err(explain(errno, &format!("inherit descriptor {fd}"))),
             }
         }
+        Self::with(descriptors)
+    }
+
+    /// Captures the working directory, to go with these descriptors.
+    pub(crate) fn with(descriptors: BTreeMap<RawFd, Arc<Description>>) -> io::Result<Self> {
         let directory = match Description::working_directory() {
             Ok(directory) => Some(Arc::new(directory)),
             Err(Errno::EACCES) => None,
@@ -137,7 +144,7 @@ impl Inheritance {
     }
 }
 
-fn explain(errno: Errno, action: &str) -> io::Error {
+pub(crate) fn explain(errno: Errno, action: &str) -> io::Error {
     let cause = io::Error::from(errno);
     let remedy = if errno == Errno::EMFILE {
         "; raise RLIMIT_NOFILE"

@@ -30,7 +30,7 @@ fn errno(error: std::io::Error) -> Errno {
     Errno::from_io_error(error).unwrap_or(Errno::EIO)
 }
 
-fn witness() -> Result<Arc<Descriptor>, Errno> {
+pub(crate) fn witness() -> Result<Arc<Descriptor>, Errno> {
     with_kept(|kept| {
         if let Some(witness) = kept.witness.upgrade().filter(|known| known.get().is_ok()) {
             return Ok(witness);
@@ -54,8 +54,12 @@ pub(crate) fn adopt(fd: OwnedFd) -> Result<Descriptor, Errno> {
 /// Duplicates a descriptor of the host.
 pub(crate) fn share(host: RawFd) -> Result<Descriptor, Errno> {
     // Closing the duplicate after a failure would release the host's locks, so this comes first.
-    let witness = witness()?;
-    (Descriptor::duplicate(host).map_err(errno)?).witnessed_by(|| Ok(witness))
+    share_before(host, &witness()?)
+}
+
+/// The same with a [`witness`] that is at hand.
+pub(crate) fn share_before(host: RawFd, witness: &Arc<Descriptor>) -> Result<Descriptor, Errno> {
+    (Descriptor::duplicate(host).map_err(errno)?).witnessed_by(|| Ok(witness.clone()))
 }
 
 /// Takes all parked descriptors, so that they can be examined without the lock.

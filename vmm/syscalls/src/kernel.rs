@@ -198,3 +198,41 @@ pub(crate) fn poll(watches: &mut [libc::pollfd], limit: Option<Duration>) -> Res
     // SAFETY: the length is that of `watches`, and `limit` is null or a `struct timespec`.
     unsafe { syscall!(Sysno::ppoll, first, count, limit, 0, 0) }
 }
+
+/// What `/proc` says of the calling thread, or nothing.
+pub(crate) struct Status(String);
+
+impl Status {
+    pub(crate) fn read() -> Self {
+        let bytes = std::fs::read("/proc/thread-self/status").unwrap_or_default();
+        Self(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    pub(crate) fn number(&self, name: &str, radix: u32) -> Option<u64> {
+        let text = self.0.lines().find_map(|line| line.strip_prefix(name))?;
+        u64::from_str_radix(text.split_ascii_whitespace().next()?, radix).ok()
+    }
+
+    pub(crate) fn anonymous_kib(&self) -> Option<u64> {
+        self.number("RssAnon:", 10)
+    }
+
+    /// The `umask` call cannot read the mask without changing it for every thread.
+    pub(crate) fn umask(&self) -> Option<u32> {
+        self.number("Umask:", 8).map(|mask| mask as u32)
+    }
+}
+
+/// Sends this process the signal with this `siginfo_t`.
+pub fn signal_host(record: &[u64; 16]) -> Result<usize> {
+    // A thread may name any sender only under its own id. The signal still goes to the whole process.
+    // SAFETY: the kernel only reads the record, which has the size that it expects.
+    unsafe {
+        syscall!(
+            Sysno::rt_sigqueueinfo,
+            libc::gettid(),
+            record[0],
+            record.as_ptr()
+        )
+    }
+}

@@ -15,6 +15,7 @@
 
 mod appending;
 mod calls;
+mod child;
 mod databases;
 mod description;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -40,8 +41,11 @@ mod tests;
 mod threads;
 
 pub use calls::CONTROL_SOCKET_PREFIX;
+pub use child::{Fate, General, Handler, Legacy, MAX_QUEUED, RESTART, Signal};
+pub use description::HostFile;
 pub use guest::{Access, BadAddress, Guest};
 pub use inheritance::{Grant, Inheritance};
+pub use kernel::signal_host;
 pub use outcome::{End, NewThread, Outcome};
 pub use pid::NEW_THREAD_ID;
 pub use process::Process;

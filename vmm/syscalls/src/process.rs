@@ -32,6 +32,7 @@ pub struct Process {
     pub(crate) pid: i32,
     pub(crate) host_pid: i32,
     pub(crate) threads: Threads,
+    pub(crate) child: Option<Box<crate::child::Child>>,
     pub(crate) muted: bool,
     pub(crate) exclusive: bool,
     pub(crate) last_words: Vec<u8>,
@@ -59,6 +60,7 @@ impl Process {
             pid: crate::pid::next(inheritance.pid),
             host_pid: inheritance.pid,
             threads: Threads::new(inheritance.tid),
+            child: None,
             muted: false,
             exclusive: false,
             last_words: Vec::new(),
@@ -124,15 +126,19 @@ impl Process {
     /// Carries out one system call. See the [crate] for what the calling thread must do.
     pub fn call(&mut self, guest: &mut dyn Guest, number: u64, args: [u64; 6]) -> Outcome {
         let thread = self.threads.current_mut();
-        if !mem::take(&mut thread.repeats) {
+        let repeats = mem::take(&mut thread.repeats);
+        if !repeats {
             thread.progress = Progress::default();
         }
         let moved = thread.progress.bytes;
-        let mut result = Call {
+        let mut call = Call {
             process: self,
             guest,
-        }
-        .dispatch(number, args);
+        };
+        let mut result = match call.process.child {
+            Some(_) => call.dispatch_in_child(number, args, repeats),
+            None => call.dispatch(number, args),
+        };
         let moved_nothing = self.threads.current().progress.bytes == moved;
         (self.threads).set_fruitless(result == Err(Failure::Stopped) && moved_nothing);
         // After an exit, another thread is the current one.
@@ -155,7 +161,9 @@ impl Process {
             Ok(value) => Outcome::Return((value as u64).cast_signed()),
             Err(Failure::Errno(errno)) => error(errno),
             Err(Failure::Unsupported) => error(Errno::ENOSYS),
-            Err(Failure::Stopped) if self.threads.others() == 0 => Outcome::Stopped,
+            Err(Failure::Stopped) if self.threads.others() == 0 && self.child.is_none() => {
+                Outcome::Stopped
+            }
             Err(Failure::Stopped) => {
                 self.threads.repeat_later();
                 Outcome::Blocked

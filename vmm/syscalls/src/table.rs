@@ -143,6 +143,7 @@ impl Table {
     fn lack(&self, fd: RawFd) -> Errno {
         // glibc's `syslog` answers the error by connecting anew, so nothing is lost there.
         if fd >= 0
+            && !self.terms.lowest_first
             && kernel::status_flags(fd).is_ok()
             && !self.vacated.contains(&fd)
             && !Descriptor::is_ours(fd)
@@ -236,6 +237,10 @@ impl Table {
     ) -> Result<usize, Errno> {
         let own = description.fd()?;
         let (fd, reservation) = match self.vacated.range(lowest..).next() {
+            _ if self.terms.lowest_first => {
+                let free = (lowest..RawFd::MAX).find(|fd| !self.is_taken(*fd));
+                (free.ok_or(Errno::EMFILE)?, None)
+            }
             Some(&standard) => (standard, None),
             None if description.owner == Owner::Task && own >= lowest && !self.is_taken(own) => {
                 (own, None)

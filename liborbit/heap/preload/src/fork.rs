@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use orbit_process::fork;
 
+use crate::children::{Handler, add_handlers};
 use crate::malloc::set_errno;
 
-type Handler = Option<unsafe extern "C" fn()>;
 type Register = unsafe extern "C" fn(Handler, Handler, Handler, *mut c_void) -> c_int;
 
 /// Each module's `pthread_atfork` leads here. The heap's handlers hold the allocator's locks, so one
@@ -21,6 +21,7 @@ unsafe extern "C" fn __register_atfork(
     module: *mut c_void,
 ) -> c_int {
     orbit_heap::start();
+    add_handlers([prepare, parent, child], module);
     // SAFETY: the next definition is glibc's, or stands in for it.
     unsafe {
         let next = libc::dlsym(libc::RTLD_NEXT, c"__register_atfork".as_ptr());
@@ -34,7 +35,23 @@ unsafe extern "C" fn __register_atfork(
 /// glibc's `_Fork`. A signal handler may call that, and could not look it up.
 static GLIBC_FORK: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
 
+/// glibc's `__cxa_finalize`. It is called under the loader's lock, or as the process exits.
+pub(crate) fn glibc_finalize() -> Option<unsafe extern "C-unwind" fn(*mut c_void)> {
+    static FOUND: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+    // SAFETY: the name is a C string, and that of a function of this type.
+    unsafe {
+        if FOUND.load(Relaxed).is_null() {
+            FOUND.store(
+                libc::dlsym(libc::RTLD_NEXT, c"__cxa_finalize".as_ptr()),
+                Relaxed,
+            );
+        }
+        std::mem::transmute(FOUND.load(Relaxed))
+    }
+}
+
 pub(crate) fn find_glibc_fork() {
+    glibc_finalize();
     // SAFETY: the name is a C string.
     GLIBC_FORK.store(
         unsafe { libc::dlsym(libc::RTLD_NEXT, c"_Fork".as_ptr()) },

@@ -2,10 +2,24 @@
 
 use std::ffi::{c_int, c_void};
 
+fn is_in_heap(address: *mut c_void) -> bool {
+    orbit_heap::raw::orbit_heap_contains(address.addr())
+}
+
 /// Shared memory keeps its contents when its pages are dropped, and cannot be freed lazily.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(start: *mut c_void, size: usize, advice: c_int) -> c_int {
     let drops = matches!(advice, libc::MADV_DONTNEED | libc::MADV_FREE);
+    if matches!(advice, libc::MADV_WIPEONFORK | libc::MADV_DONTFORK)
+        && !orbit_process::heap_bypass::is_active()
+    {
+        orbit_vmm_core::fork::note_marks();
+    }
+    // A child that gives back what it has saved would pay an exit for each refusal.
+    if advice == libc::MADV_DONTNEED && orbit::is_inside() && is_in_heap(start) {
+        crate::malloc::set_errno(libc::EINVAL);
+        return -1;
+    }
     // SAFETY: the program asked for it.
     unsafe {
         match drops && orbit_heap::zero_pages(start.addr(), size) {

@@ -4,9 +4,11 @@
 //! It holds the whole of liborbit because the first `malloc` needs the area, and calls need the same
 //! engine. Being first in the search order, it takes the place of a `liborbit.so`.
 
+mod children;
 mod fork;
 mod kernel;
 mod malloc;
+mod waiting;
 
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;

@@ -94,7 +94,7 @@ impl Call<'_> {
         if let Some(words) = self.guest.get_optional(at)? {
             self.sleep_for(clock, absolute, time::from_words(words, Unit::Nano)?, futex)?;
             fail(Errno::ETIMEDOUT)
-        } else if self.has_company() {
+        } else if self.can_be_woken() {
             self.block(Wait {
                 futex,
                 ..Wait::default()

@@ -1,5 +1,6 @@
 //! The table of supported calls. Each older call is expressed through its most general form.
 
+mod child;
 mod descriptors;
 mod events;
 mod fifo;
@@ -22,7 +23,7 @@ use libc::{AT_EMPTY_PATH, AT_FDCWD, AT_REMOVEDIR, AT_SYMLINK_NOFOLLOW};
 use syscalls::{Errno, Sysno};
 
 pub(crate) use self::open::Umask;
-pub(crate) use self::signals::{Signals, ThreadSignals};
+pub(crate) use self::signals::{HARMLESS, Signals, ThreadSignals, bit};
 pub use self::sockets::CONTROL_SOCKET_PREFIX;
 pub(crate) use self::sockets::{leads_to_syslog, socket_type};
 use self::time::Unit;

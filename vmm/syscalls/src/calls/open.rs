@@ -39,14 +39,18 @@ pub(crate) struct Umask {
     host: u32,
 }
 
-/// The `umask` call cannot read the mask without changing it for every thread.
+impl Umask {
+    /// A forked child's.
+    pub(crate) fn inherited(mask: u32) -> Self {
+        Self {
+            task: mask,
+            host: mask,
+        }
+    }
+}
+
 fn host_umask() -> Option<u32> {
-    let status = std::fs::read("/proc/thread-self/status").ok()?;
-    let status = String::from_utf8_lossy(&status);
-    let mask = status
-        .lines()
-        .find_map(|line| line.strip_prefix("Umask:"))?;
-    u32::from_str_radix(mask.trim(), 8).ok()
+    kernel::Status::read().umask()
 }
 
 impl Call<'_> {
@@ -63,7 +67,9 @@ impl Call<'_> {
     pub(super) fn creation_mode(&self, mode: u32) -> (u32, u32) {
         let Umask { task, host } = self.process.umask.unwrap_or(Umask { task: 0, host: 0 });
         let mode = mode & 0o7777 & !task;
-        (mode, mode & host)
+        // A parent may have changed its own since.
+        let now = (mode != 0 && self.process.child.is_some()).then(host_umask);
+        (mode, mode & now.flatten().unwrap_or(host))
     }
 
     pub(super) fn open(&mut self, at: i32, path: u64, flags: i32, mode: u32) -> Result {

@@ -150,7 +150,11 @@ impl Call<'_> {
                 until = Some(Instant::now());
             }
         }
-        if wait.is_none() && until.is_none() && !has_company && files.iter().all(Option::is_none) {
+        if wait.is_none()
+            && until.is_none()
+            && !self.can_be_woken()
+            && files.iter().all(Option::is_none)
+        {
             return Err(WAITS_FOR_NOTHING);
         }
         let translate = |host: &mut [Watch]| {

@@ -1,7 +1,7 @@
 //! Signal state that is recorded and reported back, and never reaches the kernel.
 //!
 //! Handlers do not run. A signal that the task sends itself ends it, unless it is ignored, is
-//! harmless by default, or is blocked, in which case it waits.
+//! harmless by default, or is blocked, in which case it waits. A [forked child](crate::child) differs.
 
 use std::collections::BTreeMap;
 
@@ -12,9 +12,9 @@ use crate::End;
 use crate::outcome::{Failure, Result, fail};
 
 const SET_SIZE: u64 = 8;
-const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
+pub(super) const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
 /// Ignored by default, or part of job control, which an orbit does not have.
-const HARMLESS: u64 = bit(libc::SIGCHLD)
+pub(crate) const HARMLESS: u64 = bit(libc::SIGCHLD)
     | bit(libc::SIGURG)
     | bit(libc::SIGWINCH)
     | bit(libc::SIGCONT)
@@ -24,21 +24,22 @@ const HARMLESS: u64 = bit(libc::SIGCHLD)
     | bit(libc::SIGTTOU);
 const NO_STACK: [u64; 3] = [0, libc::SS_DISABLE as u64, 0];
 
-const fn bit(signal: i32) -> u64 {
+pub(crate) const fn bit(signal: i32) -> u64 {
     1 << (signal - 1)
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Signals {
     /// The kernel's `struct sigaction`, which begins with the handler.
-    actions: BTreeMap<i32, [u64; 4]>,
+    pub(crate) actions: BTreeMap<i32, [u64; 4]>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct ThreadSignals {
-    blocked: u64,
+    pub(crate) blocked: u64,
     pending: u64,
-    stack: Option<[u64; 3]>,
+    pub(crate) stack: Option<[u64; 3]>,
+    pub(crate) of_child: crate::child::ChildSignals,
 }
 
 impl ThreadSignals {
@@ -47,6 +48,10 @@ impl ThreadSignals {
             blocked: self.blocked,
             ..Self::default()
         }
+    }
+
+    pub(crate) fn set_blocked(&mut self, blocked: u64) {
+        self.blocked = blocked & !UNSTOPPABLE;
     }
 
     pub(crate) fn alternate_stack(&self) -> Option<u64> {
@@ -94,7 +99,7 @@ impl Call<'_> {
                 libc::SIG_SETMASK => set,
                 _ => return fail(Errno::EINVAL),
             };
-            signals.blocked = blocked & !UNSTOPPABLE;
+            signals.set_blocked(blocked);
         }
         signals.deliver(&self.process.signals)?;
         self.guest.put_optional(old, &previous)

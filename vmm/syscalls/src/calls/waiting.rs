@@ -38,6 +38,11 @@ impl Call<'_> {
         self.process.threads.others() > 0
     }
 
+    /// Whether another thread or a signal could end a wait that nothing else would.
+    pub(super) fn can_be_woken(&self) -> bool {
+        self.has_company() || self.process.child.is_some()
+    }
+
     /// When the task made this call. A time-out runs from here, however often the call is repeated.
     pub(super) fn began(&mut self) -> Instant {
         *self.progress().began.get_or_insert_with(Instant::now)
@@ -73,7 +78,7 @@ impl Call<'_> {
     }
 
     pub(super) fn wait_for_ever(&mut self) -> Result {
-        match self.has_company() {
+        match self.can_be_woken() {
             true => self.block(Wait::default()),
             false => Err(WAITS_FOR_NOTHING),
         }

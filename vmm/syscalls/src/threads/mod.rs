@@ -107,6 +107,13 @@ impl Thread {
         number_of(self.id)
     }
 
+    /// Ends its wait, if it has one, and has it make its system call again.
+    pub(crate) fn wake_to_repeat(&mut self) {
+        if self.wait().is_some() {
+            self.state = State::Ready(Resume::Repeat);
+        }
+    }
+
     fn is_ready(&self) -> bool {
         matches!(self.state, State::Ready(_))
     }
@@ -202,6 +209,10 @@ impl Threads {
 
     pub(crate) fn current_mut(&mut self) -> &mut Thread {
         &mut self.all[self.current]
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Thread> {
+        self.all.iter_mut()
     }
 
     pub(crate) fn is_first_current(&self) -> bool {
