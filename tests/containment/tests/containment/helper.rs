@@ -412,19 +412,3 @@ fn a_helper_follows_an_area_whose_older_snapshot_is_still_in_use() {
         round(&pages, (random.u8(..4) == 0).then(|| random.usize(..most)));
     }
 }
-
-#[test]
-fn a_task_may_touch_more_scattered_pages_than_a_process_has_mappings() {
-    const PAGES: usize = 70_000;
-    let memory = map(2 * PAGES * 4096, PROT_READ, MAP_PRIVATE) as usize;
-    let pages = count(PAGES, 500);
-    let sum = helped().call((), move |()| {
-        let read =
-            |page: usize| unsafe { ((memory + 2 * page * 4096) as *const usize).read_volatile() };
-        (0..pages)
-            .chain(0..100)
-            .map(|page| read(page) + 1)
-            .sum::<usize>()
-    });
-    assert_eq!(sum.unwrap(), pages + 100);
-}

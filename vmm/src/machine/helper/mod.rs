@@ -14,6 +14,8 @@ mod keeper;
 mod link;
 mod space;
 mod station;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use station::Station;
 
