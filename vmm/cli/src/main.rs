@@ -5,6 +5,7 @@ mod debug;
 mod demo;
 mod doctor;
 mod manual;
+mod run;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -58,6 +59,7 @@ enum Command {
     Dump(dump::Options),
     Metrics(list::Metrics),
     Audit(audit::Options),
+    Run(run::Options),
     Demo(demo::Options),
     Doctor(doctor::Options),
     Completions(manual::Completions),
@@ -81,6 +83,7 @@ fn main() -> ExitCode {
         Command::Dump(options) => options.run(),
         Command::Metrics(options) => options.run(),
         Command::Audit(options) => return options.run(),
+        Command::Run(options) => return options.run(),
         Command::Demo(options) => demo::run(&options),
         Command::Doctor(options) => doctor::run(&options),
         Command::Completions(options) => options.run(),

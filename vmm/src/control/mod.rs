@@ -21,10 +21,11 @@ mod poller;
 pub mod protocol;
 pub(crate) mod registry;
 mod requests;
+pub mod run_plan;
 mod socket;
 mod supervisor;
 
-pub use crate::crash::{backtrace_of, frames_in};
+pub use crate::crash::{backtrace_of, frames_at, frames_in};
 pub(crate) use agent::Agent;
 pub use dump::{Note, NoteArea};
 pub(crate) use hooks::{Hooks, snapshot_event};

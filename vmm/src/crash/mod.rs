@@ -3,7 +3,7 @@
 mod symbols;
 mod unwind;
 
-pub use symbols::frames_in;
+pub use symbols::{frames_in, resolve as frames_at};
 pub(crate) use unwind::unwind;
 
 use std::fmt;

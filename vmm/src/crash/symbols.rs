@@ -91,7 +91,8 @@ fn exported_name(address: usize) -> Option<Cow<'static, str>> {
     }
 }
 
-pub(super) fn resolve(addresses: &[usize]) -> Vec<Frame> {
+/// The functions at these addresses of this process.
+pub fn resolve(addresses: &[usize]) -> Vec<Frame> {
     let mut loaders = BTreeMap::new();
     let frames_at = |&address: &usize| {
         let Some(source) = modules::with_module_at(address as u64, ModuleFile::of) else {

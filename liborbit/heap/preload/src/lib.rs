@@ -6,8 +6,10 @@
 
 mod children;
 mod fork;
+mod jemalloc;
 mod kernel;
 mod malloc;
+mod run;
 mod waiting;
 
 use std::ffi::{c_int, c_void};

@@ -103,12 +103,13 @@ static LOOK_UP: extern "C" fn() = {
         GLIBC_SIZE.store(found as usize, Relaxed);
         crate::fork::find_glibc_fork();
         orbit_process::stay_loaded();
+        crate::run::start();
     }
     find
 };
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn malloc_usable_size(block: *mut u8) -> usize {
+pub(crate) unsafe extern "C" fn malloc_usable_size(block: *mut u8) -> usize {
     type Size = Option<unsafe extern "C" fn(*mut u8) -> usize>;
     // SAFETY: the caller passes null or a live block, which is glibc's if it is not in the area.
     unsafe {
