@@ -31,9 +31,11 @@ logged() {
     grep -cE "$2" "$work/$1.log" || true
 }
 
-# Whether the heap has thawed since the last save began.
+# thawed NAME: whether the heap has thawed since the last fork.
 thawed() {
-    grep -E 'Background .* started|heap has thawed' "$work/$1.log" | tail -n 1 | grep -q thawed
+    local fork
+    fork=$(grep -oP 'heap has thawed after fork \K\d+' "$work/$1.log" | tail -n 1)
+    ((${fork:-0} >= $(info "$1" total_forks)))
 }
 
 # tool NAME COMPILER_ARGUMENT...: builds tools/NAME.c as $work/NAME.

@@ -4,7 +4,7 @@
  * already in the form of a reply, and SLOWLOG's subcommands are calls.
  */
 
-#include "glue.h"
+#include "redis.h"
 
 /* A client's name has no limit of its own, and an entry must fit a call's argument. */
 #define LONGEST_NAME (64 << 10)
@@ -164,14 +164,24 @@ static void take_over(const char *name, redisCommandProc *command) {
     lookupCommandByCStringLogic(server.orig_commands, name)->proc = command;
 }
 
+/* On the orbit's thread, so the server does not wait while the backtrace is read. */
+static void log_crash(enum orbit_event event, void *context) {
+    UNUSED(context);
+    if (event == ORBIT_EVENT_CRASHED && errno != ECANCELED)
+        say(WARNING, "The slowlog orbit failed: %s", orbit_last_error());
+}
+
 void slowlog_start(void) {
-    keeper = create_orbit((orbit_options){
+    orbit_options options = {
         .name = "slowlog",
         .entry = add_entries,
         .init = create_log,
         .flags = ORBIT_OBSERVE_ONLY,
         .timeout_ms = DEADLINE_MS,
-    });
+        .on_event = log_crash,
+    };
+    keeper = orbit_create_from(&options, sizeof options);
+    if (!keeper) refuse_to_start(orbit_last_error());
     take_over("slowlog|get", get_command);
     take_over("slowlog|len", length_command);
     take_over("slowlog|reset", reset_command);

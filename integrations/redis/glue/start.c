@@ -1,85 +1,65 @@
-/* Starts the orbits with the server, and gives the other parts their turn in its event loop. */
-
+/* Starts Orbit with the server, and brings its reports to the server's log. */
+#define _GNU_SOURCE
 #include "glue.h"
 
-#include <dlfcn.h>
-#include <link.h>
 #include <sched.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/epoll.h>
 
-static int event_loop = -1;
+OPTIONAL void serverLogRaw(int level, const char *text);
+FILE *libc_fopen(const char *path, const char *mode) __asm__("fopen");
 
-size_t symbol_size(void *address) {
-    Dl_info info;
-    ElfW(Sym) *symbol = NULL;
-    dladdr1(address, &info, (void **)&symbol, RTLD_DL_SYMENT);
-    return symbol ? symbol->st_size : 0;
-}
-
-/* The glue knows the layout of one build's structs. Until that is checked it cannot even log. */
-__attribute__((constructor)) static void check_build(void) {
-    crc64_init(); /* The id is a checksum. */
-    if (strcmp(redisBuildIdString(), TESTED_BUILD) == 0 && symbol_size(&server) == sizeof server)
-        return;
-    fputs("The Orbit glue was built for another redis-server: start it with `serve`.\n", stderr);
-    _exit(1);
+void say(int level, const char *format, ...) {
+    char *text;
+    va_list arguments;
+    va_start(arguments, format);
+    if (vasprintf(&text, format, arguments) >= 0) {
+        serverLogRaw(level, text);
+        free(text);
+    }
+    va_end(arguments);
 }
 
 void refuse_to_start(const char *reason) {
-    serverLog(LL_WARNING, "Cannot start with Orbit: %s", reason);
+    say(WARNING, "Cannot start with Orbit: %s", reason);
     exit(1);
 }
 
-/* On the orbit's thread, so the server does not wait while the backtrace is read. */
-static void log_crash(enum orbit_event event, void *name) {
-    if (event != ORBIT_EVENT_CRASHED || errno == ECANCELED) return;
-    sds text = sdscatfmt(sdsempty(), "The %s orbit failed: %s", name, orbit_last_error());
-    serverLogRaw(LL_WARNING, text);
-    sdsfree(text);
+static void log_report(pid_t child, const char *text, void *context) {
+    (void)child;
+    (void)context;
+    say(WARNING, "The save orbit failed: %s", text);
 }
-
-orbit *create_orbit(orbit_options options) {
-    options.on_event = log_crash;
-    options.event_context = (void *)options.name;
-    orbit *created = orbit_create_from(&options, sizeof options);
-    if (!created) refuse_to_start(orbit_last_error());
-    return created;
-}
-
-/* After a crash Redis would write patterns over all private memory, and so over a running save's.
- */
-static void forbid_memory_test(void) { server.memcheck_enabled = 0; }
 
 /* Redis makes its event loop after it has read its configuration and become a daemon, and before it
- * has threads or data. */
+ * has threads or data. What only the first save would pay for is paid then. */
 INTERPOSED int epoll_create(int size) {
-    UNUSED(size);
+    static bool started;
+    (void)size;
     int fd = epoll_create1(0);
-    if (fd < 0 || event_loop >= 0) return fd;
-    event_loop = fd;
-    forbid_memory_test();
+    if (fd < 0 || started || !serverLogRaw) return fd;
+    started = true;
 
-    /* Orbit's threads inherit the processors that are meant for saving. */
+    /* Orbit's threads inherit the processors. */
     cpu_set_t own;
-    bool known = sched_getaffinity(0, sizeof own, &own) == 0;
-    if (known) redisSetCpuAffinity(server.bgsave_cpulist);
-    save_start();
-    slowlog_start();
-    if (known) sched_setaffinity(0, sizeof own, &own);
-    serverLog(LL_NOTICE, "Background saves and the slow log run in orbits");
+    bool moves = move_to_saving_cpus && sched_getaffinity(0, sizeof own, &own) == 0;
+    if (moves) move_to_saving_cpus();
+    orbit_fork_set_log(log_report, NULL);
+    if (orbit_fork_prepare() != 0) refuse_to_start(orbit_last_error());
+    memory_start();
+    if (slowlog_start) slowlog_start();
+    if (moves) sched_setaffinity(0, sizeof own, &own);
+    say(NOTICE, "Background saves %srun in orbits", slowlog_start ? "and the slow log " : "");
     return fd;
 }
 
-INTERPOSED int epoll_wait(int fd, struct epoll_event *events, int count, int timeout) {
-    static int last_cron;
-    if (fd == event_loop) {
-        forbid_memory_test();
-        if (last_cron != server.cronloops) {
-            last_cron = server.cronloops;
-            slowlog_tick();
-            memory_tick();
-        }
-        timeout = memory_thaw(timeout);
-    }
-    return epoll_pwait(fd, events, count, timeout, NULL);
+/* After a crash Redis reads this file, and writes patterns over all the private memory that it
+ * names. A running save would put those in its file. */
+INTERPOSED FILE *fopen64(const char *path, const char *mode) {
+    if (!serverLogRaw || strcmp(path, "/proc/self/maps") != 0) return libc_fopen(path, mode);
+    serverLogRaw(WARNING, "No memory is tested, since a save's orbit may be using it");
+    return NULL;
 }

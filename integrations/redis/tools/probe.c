@@ -1,7 +1,7 @@
-/* probe SOCKET SECONDS: times one client's requests through a background save.
+/* probe SOCKET COMMAND SECONDS: times one client's requests through a BGSAVE or a BGREWRITEAOF.
  *
- * It sends a request half a millisecond after each reply, and BGSAVE after one second. It ends
- * SECONDS after the save does. Each line of output is a time in seconds from BGSAVE, the longest
+ * It sends a request half a millisecond after each reply, and COMMAND after one second. It ends
+ * SECONDS after the save does. Each line of output is a time in seconds from COMMAND, the longest
  * wait in milliseconds since the line before, and 1 if the save was running.
  */
 #include <err.h>
@@ -34,26 +34,32 @@ static const char *ask(int server, const char *request) {
     return reply;
 }
 
+static bool is_idle(const char *info) {
+    return strstr(info, "rdb_bgsave_in_progress:0") && strstr(info, "aof_rewrite_in_progress:0");
+}
+
 int main(int argc, char **argv) {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
-    if (argc != 3 || strlen(argv[1]) >= sizeof address.sun_path)
-        errx(2, "usage: probe SOCKET SECONDS");
+    if (argc != 4 || strlen(argv[1]) >= sizeof address.sun_path)
+        errx(2, "usage: probe SOCKET COMMAND SECONDS");
     strcpy(address.sun_path, argv[1]);
     int server = socket(AF_UNIX, SOCK_STREAM, 0);
     if (connect(server, (struct sockaddr *)&address, sizeof address) != 0) err(1, "%s", argv[1]);
 
+    char command[64];
+    snprintf(command, sizeof command, "%s\r\n", argv[2]);
     double zero = now() + 1, end = zero + MOST_SECONDS, next_line = now(), longest = 0;
     bool asked = false, saving = false;
     for (double start; (start = now()) < end; usleep(500)) {
         bool due = start >= next_line;
         if (!asked && start >= zero) {
-            ask(server, "BGSAVE\r\n");
+            ask(server, command);
             asked = saving = true;
         } else if (!due || !saving) {
             ask(server, "PING\r\n");
-        } else if (strstr(ask(server, "INFO persistence\r\n"), "rdb_bgsave_in_progress:0")) {
+        } else if (is_idle(ask(server, "INFO persistence\r\n"))) {
             saving = false;
-            end = start + atof(argv[2]);
+            end = start + atof(argv[3]);
         }
         double wait = now() - start;
         if (wait > longest) longest = wait;
