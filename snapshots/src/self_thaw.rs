@@ -8,6 +8,8 @@ use crate::{BLOCK, Frozen};
 
 /// Steps under a userfaultfd grow while they are shorter than this, and shrink if three times as long.
 const BRIEF: Duration = Duration::from_micros(120);
+/// A step that parks may copy one block for each such time that the parking takes, up to a limit.
+const PARKING_PER_BLOCK: (Duration, usize) = (Duration::from_micros(100), 8);
 /// How long after a snapshot a thaw may begin. Another may be about to follow.
 const DELAY: Duration = Duration::from_millis(10);
 /// After a thaw that found little written, the next waits this many times its work...
@@ -53,6 +55,8 @@ struct Progress {
     stride: usize,
     copied: usize,
     work: Duration,
+    /// The least time that parking has taken.
+    parking: Option<Duration>,
 }
 
 impl SelfThaw {
@@ -109,11 +113,19 @@ impl SelfThaw {
         }
     }
 
-    /// Parking disturbs every thread, so it takes fewer and longer steps.
+    pub(crate) fn parked(&mut self, took: Duration) {
+        let least = self.progress.parking.get_or_insert(took);
+        *least = took.min(*least);
+    }
+
+    /// Parking disturbs every thread, so the more it costs, the fewer and longer are its steps.
     pub(crate) fn allowance(&self, hold: Hold) -> Allowance {
+        let parking = self.progress.parking.unwrap_or_default();
+        let blocks = (parking.as_micros() / PARKING_PER_BLOCK.0.as_micros()) as usize;
+        let parked = blocks.clamp(1, PARKING_PER_BLOCK.1) * BLOCK;
         let (least, most, copies) = match hold {
             Hold::Userfaultfd => (BLOCK, 4 * BLOCK, BLOCK / 4),
-            _ => (8 * BLOCK, 128 * BLOCK, 8 * BLOCK),
+            _ => (parked, 16 * parked, parked),
         };
         Allowance {
             pages: self.progress.stride.clamp(least, most),
@@ -147,5 +159,20 @@ impl SelfThaw {
         let rest = LONGEST_REST.min((work + REMAPPING) * REST);
         self.rested_at = (copied * LITTLE < pages).then(|| Instant::now() + rest);
         self.due = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn steps_are_small_where_parking_has_once_been_quick() {
+        let mut thaw = SelfThaw::default();
+        let mut blocks_after = |micros| {
+            thaw.parked(Duration::from_micros(micros));
+            thaw.allowance(Hold::Signal).copies / BLOCK
+        };
+        assert_eq!([5000, 300, 20, 5000].map(&mut blocks_after), [8, 3, 1, 1]);
     }
 }

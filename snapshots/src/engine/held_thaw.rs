@@ -195,6 +195,9 @@ impl Engine {
             true => writers.park_all(PARKING_LIMIT).ok()?,
             false => writers.protect(Ranges::Areas).ok()?,
         }
+        if parks {
+            self.self_thaw.parked(started.elapsed());
+        }
         // Parking polls, and so could keep a thread from the core on which it is to park.
         urgency.get_or_insert_with(Urgency::begin);
         self.changes.mark_private(&self.host, pages.clone(), !parks);
