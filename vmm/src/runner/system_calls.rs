@@ -1,7 +1,7 @@
 //! Hands a system call to whoever serves it, and acts on the outcome.
 
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use orbit_guest_runtime::abi::{hypercall, repair};
 use orbit_syscalls::{BadAddress, End, Outcome};
@@ -15,6 +15,9 @@ use crate::{Access, Cause, os};
 
 /// The signal with which glibc cancels a thread.
 const CANCELLATION: i32 = 32;
+/// How long a child's call may last while a handler is due. Its signal came when the thread was already
+/// on its way into the call, and nothing else would end a wait.
+const BEFORE_HANDLER: Duration = Duration::from_millis(1);
 
 impl Runner<'_> {
     /// Serves the current thread's system call or hypercall, or leaves the thread waiting in it.
@@ -124,6 +127,7 @@ impl Runner<'_> {
                 .preempt_at()
                 .into_iter()
                 .chain(self.process.timer_due())
+                .chain((self.process.due_handler()).map(|_| Instant::now() + BEFORE_HANDLER))
                 .min())
             .filter(|_| !exclusive),
             life: self.child.as_ref().map(|child| &child.life),

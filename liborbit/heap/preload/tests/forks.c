@@ -600,6 +600,26 @@ static void child_signals(void) {
     show(caught);
 }
 
+static void answer_signal(int signal) {
+    (void)signal;
+    post(up);
+}
+
+/* Each signal finds the child at another point of its way into a call that waits for ever. */
+static void signals_before_waits(void) {
+    handle(SIGUSR1, answer_signal, 0);
+    pid_t child = IN_CHILD(while (read(down[0], &(char){0}, 1) < 0) {
+        for (int calls = rand() % 4; calls > 0; calls--) getppid();
+    });
+    for (int round = 0; round < 1000; round++) {
+        for (volatile int delay = rand() % 100000; delay > 0; delay--) continue;
+        kill(child, SIGUSR1);
+        await(up);
+    }
+    post(down);
+    reap(child);
+}
+
 /* ---- Threads ---- */
 
 static void *wait_for_any(void *unused) {
@@ -756,6 +776,7 @@ int main(int count, char **arguments) {
     RUN(real_children);
     RUN(interrupted_waits);
     RUN(child_signals);
+    RUN(signals_before_waits);
     RUN(cancelled_wait);
     RUN(threads);
     RUN(busy_thread);

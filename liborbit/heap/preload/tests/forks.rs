@@ -64,7 +64,7 @@ as_after_fork! {
     memory large_files changed_mappings wiped_memory shared_memory control_flow streams_and_exit
     fork_handlers pipes descriptors files killing interruptions masks timers faults stopping identity
     group waits many_children real_children interrupted_waits child_signals cancelled_wait threads
-    busy_thread thread_busy_outside_the_heap
+    busy_thread thread_busy_outside_the_heap signals_before_waits
 }
 
 #[test]
