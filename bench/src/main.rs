@@ -96,7 +96,12 @@ fn serve(role: Role) -> Result<()> {
             let case = case.with_context(|| format!("there is no case {name:?}"))?;
             let mut run = Run::new(case, settings);
             if let Err(error) = (case.run)(&mut run) {
-                run.outcome.failure = Some(format!("{error:#}"));
+                match error.downcast_ref() {
+                    Some(orbit::Error::Unavailable(why)) => {
+                        run.refuse(format!("it needs KVM: {why}"))
+                    }
+                    _ => run.outcome.failure = Some(format!("{error:#}")),
+                }
             }
             Ok(run.outcome)
         }),

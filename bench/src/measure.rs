@@ -57,14 +57,18 @@ impl Run {
         let available = memory::available()?.min(self.settings.memory.unwrap_or(usize::MAX));
         if needed > available {
             let [size, needed, available] = [size, needed, available].map(memory::show);
-            let refusal = format!(
+            self.refuse(format!(
                 "the size {size} needs {needed} of memory, and {available} is available: \
                  free some, or use a larger machine"
-            );
-            eprintln!("    refused: {refusal}");
-            self.outcome.refusals.push(refusal);
+            ));
         }
         Ok(needed <= available)
+    }
+
+    /// Reports why something was not measured.
+    pub(crate) fn refuse(&mut self, reason: String) {
+        eprintln!("    refused: {reason}");
+        self.outcome.refusals.push(reason);
     }
 }
 

@@ -46,8 +46,28 @@ fn quick_run_checks_every_case_and_its_results_read_back() {
     let results: Value =
         serde_json::from_slice(&fs::read(directory.join("results.json")).unwrap()).unwrap();
     let cases = results["cases"].as_array().unwrap();
-    assert_eq!(cases.len(), 30);
+    assert_eq!(cases.len(), 31);
+    let has_kvm = orbit::Orbit::builder("probe")
+        .backend(orbit::Backend::Kvm)
+        .spawn()
+        .is_ok();
     for case in cases {
+        // These are measured against a bare KVM guest.
+        let of_kvm = [
+            "hot",
+            "hot-area",
+            "system-calls",
+            "parked",
+            "one-core",
+            "crash",
+        ];
+        if !has_kvm && of_kvm.iter().any(|name| case["name"] == *name) {
+            assert!(
+                case["refusals"][0].to_string().contains("it needs KVM"),
+                "{case}"
+            );
+            continue;
+        }
         assert!(
             case["failure"].is_null() && case["refusals"][0].is_null(),
             "{case}"

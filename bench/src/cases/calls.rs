@@ -17,7 +17,7 @@ pub(super) const BARE: &str = "bare entry and exit";
 const THREAD_AND_BARE: &str = "sleeping thread + bare entry and exit";
 
 /// Far longer than an orbit polls before it parks.
-const GAP: Duration = Duration::from_millis(2);
+pub(super) const GAP: Duration = Duration::from_millis(2);
 
 /// The number of bursts, and the length of each.
 pub(super) fn bursts(run: &Run) -> (usize, Duration) {

@@ -111,7 +111,7 @@ pub(super) fn create(run: &mut Run) -> Result<()> {
     Ok(())
 }
 
-fn read_null() {
+pub(super) fn read_null() {
     // SAFETY: this runs in an orbit, where the fault ends only the call.
     unsafe { std::arch::asm!("mov {0}, [{0}]", inout(reg) 0_usize => _) };
 }

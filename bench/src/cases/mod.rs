@@ -1,6 +1,7 @@
 //! The cases. Each interleaves our side with its baselines, and checks every result.
 
 mod areas;
+mod backends;
 mod c_api;
 mod calls;
 mod fresh;
@@ -79,6 +80,11 @@ pub(crate) const CASES: &[Case] = &[
         "renewal",
         "Calls to a fresh orbit whose task reads the host",
         fresh::renewal,
+    ),
+    case(
+        "backends",
+        "The process back end beside KVM",
+        backends::side_by_side,
     ),
     case("idle", "What an idle orbit uses", lifecycle::idle),
     case(

@@ -33,7 +33,10 @@ impl Machine {
             kernel: fs::read_to_string("/proc/sys/kernel/osrelease")?
                 .trim()
                 .into(),
-            kvm: host.kvm_module.unwrap_or("unknown KVM").into(),
+            kvm: match host.backend {
+                orbit::Backend::Kvm => host.kvm_module.unwrap_or("unknown KVM").into(),
+                other => format!("the {other} back end"),
+            },
             write_tracking: host.write_tracking,
         })
     }

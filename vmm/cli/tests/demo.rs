@@ -189,3 +189,31 @@ fn missing_or_forbidden_kvm_gets_its_remedy() {
         );
     }
 }
+
+#[test]
+fn without_kvm_the_process_back_end_stands_in_and_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    let without_kvm = |arguments: &[&str]| {
+        let mut command = orbit_vmm(directory.path());
+        command.args(arguments).env_remove("ORBIT_BACKEND");
+        // SAFETY: the closure only makes system calls.
+        unsafe { command.pre_exec(|| refuse_kvm(libc::ENOENT)) };
+        let (code, out, errors) = outcome(&mut command);
+        assert_eq!((code, &*errors), (0, ""));
+        out
+    };
+    let report: serde_json::Value =
+        serde_json::from_str(&without_kvm(&["doctor", "--json"])).unwrap();
+    assert_eq!(report["backend"], "process");
+    assert!(report["kvm_problem"].to_string().contains("modprobe"));
+    assert!(without_kvm(&["doctor"]).contains("back end        process"));
+    assert!(without_kvm(&["demo"]).contains("Back end: process, since KVM cannot be used"));
+}
+
+#[test]
+fn an_unknown_back_end_is_refused_with_the_known_ones() {
+    let mut command = orbit_vmm(Path::new("/"));
+    let (code, _, errors) = outcome(command.arg("doctor").env("ORBIT_BACKEND", "xen\x1b"));
+    let message = r#"ORBIT_BACKEND is "xen\u{1b}": it must be kvm, process or auto"#;
+    assert!(code == 1 && errors.contains(message), "{errors}");
+}

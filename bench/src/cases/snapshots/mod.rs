@@ -11,3 +11,4 @@ pub(super) use cycle::{extra_memory, stall, write_speed};
 pub(super) use first_pass::first_pass;
 pub(super) use pause::{by_size, growing, rewritten, synchronous};
 pub(crate) use subject::rest;
+pub(super) use subject::{Kind, Subject, Written};

@@ -11,7 +11,7 @@ use crate::measure::{expect, timed};
 use crate::memory::{MIB, PAGE_WORDS, Words, checksum, spread, words_in};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// It thaws when it is borrowed mutably.
     Exclusive,
     /// Any thread might write it, so it thaws under a hold. In Rust that is an area of delegates.
@@ -19,9 +19,9 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    pub(super) const BOTH: [Self; 2] = [Self::Exclusive, Self::Default];
+    pub(crate) const BOTH: [Self; 2] = [Self::Exclusive, Self::Default];
 
-    pub(super) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Exclusive => "exclusive area",
             Self::Default => "default area",
@@ -30,21 +30,21 @@ impl Kind {
 }
 
 /// An area of either kind, which holds the pattern.
-pub(super) enum Subject {
+pub(crate) enum Subject {
     Exclusive(Area<Words>),
     Default(Delegates<Words>, Delegate<Words>),
 }
 
 /// The pages that the host writes before a call.
 #[derive(Clone, Copy)]
-pub(super) struct Written {
+pub(crate) struct Written {
     /// One page in so many.
-    pub(super) stride: usize,
-    pub(super) round: usize,
+    pub(crate) stride: usize,
+    pub(crate) round: usize,
 }
 
 impl Written {
-    pub(super) fn places(self, words: usize) -> impl ExactSizeIterator<Item = usize> {
+    pub(crate) fn places(self, words: usize) -> impl ExactSizeIterator<Item = usize> {
         spread(words, self.stride, self.round)
     }
 
@@ -62,20 +62,20 @@ impl Written {
 }
 
 /// A call that was started.
-pub(super) struct Pending {
-    pub(super) future: Future<u64>,
-    pub(super) pause: Duration,
-    pub(super) right: u64,
+pub(crate) struct Pending {
+    pub(crate) future: Future<u64>,
+    pub(crate) pause: Duration,
+    pub(crate) right: u64,
 }
 
 impl Pending {
-    pub(super) fn finish(self) -> Result<Duration> {
+    pub(crate) fn finish(self) -> Result<Duration> {
         expect(self.future.wait()?, self.right).map(|()| self.pause)
     }
 }
 
 impl Subject {
-    pub(super) fn new(kind: Kind, bytes: usize) -> Result<Self> {
+    pub(crate) fn new(kind: Kind, bytes: usize) -> Result<Self> {
         if kind == Kind::Exclusive {
             return Ok(Self::Exclusive(Area::new(|alloc| words_in(alloc, bytes))?));
         }
@@ -84,7 +84,7 @@ impl Subject {
         Ok(Self::Default(area, words))
     }
 
-    pub(super) fn words(&self) -> &[u64] {
+    pub(crate) fn words(&self) -> &[u64] {
         match self {
             Self::Exclusive(area) => area,
             Self::Default(_, words) => words,
@@ -92,7 +92,7 @@ impl Subject {
     }
 
     /// For an exclusive area this may take a step of a thaw.
-    pub(super) fn words_mut(&mut self) -> &mut [u64] {
+    pub(crate) fn words_mut(&mut self) -> &mut [u64] {
         match self {
             Self::Exclusive(area) => area,
             Self::Default(_, words) => words,
@@ -106,19 +106,19 @@ impl Subject {
         }
     }
 
-    pub(super) fn is_frozen(&self) -> bool {
+    pub(crate) fn is_frozen(&self) -> bool {
         self.stats().state == orbit::AreaState::Frozen
     }
 
     /// Gives the background the time that it has in a server, if the area is large.
-    pub(super) fn rest(&self) {
+    pub(crate) fn rest(&self) {
         if self.stats().len >= 8 * MIB {
             rest(|| self.stats());
         }
     }
 
     /// Returns the number of pages.
-    pub(super) fn write(&mut self, written: Written) -> usize {
+    pub(crate) fn write(&mut self, written: Written) -> usize {
         written
             .places(self.words().len())
             .map(|place| self.words_mut()[place] += 1)
@@ -127,7 +127,7 @@ impl Subject {
 
     /// Starts a task that samples the area, once it is through the gate if there is one. Then
     /// overwrites a word of that sample, which the task must not see.
-    pub(super) fn start(
+    pub(crate) fn start(
         &mut self,
         orbit: &Orbit,
         written: Written,
@@ -158,7 +158,7 @@ impl Subject {
     }
 
     /// Makes a whole call, and returns its pause.
-    pub(super) fn call(&mut self, orbit: &Orbit, written: Written) -> Result<Duration> {
+    pub(crate) fn call(&mut self, orbit: &Orbit, written: Written) -> Result<Duration> {
         self.start(orbit, written, None)?.finish()
     }
 }
@@ -181,13 +181,13 @@ pub(crate) fn rest(stats: impl Fn() -> AreaStats) {
 }
 
 /// A pipe that keeps tasks waiting, and so holding their snapshots, for as long as the host wants.
-pub(super) struct Gate {
+pub(crate) struct Gate {
     inside: RawFd,
     ends: (PipeReader, PipeWriter),
 }
 
 impl Gate {
-    pub(super) fn new(orbit: &Orbit) -> Result<Self> {
+    pub(crate) fn new(orbit: &Orbit) -> Result<Self> {
         let ends = io::pipe()?;
         Ok(Self {
             inside: orbit.grant(&ends.0)?,
@@ -195,7 +195,7 @@ impl Gate {
         })
     }
 
-    pub(super) fn let_through(&mut self, call: &Pending) -> Result<()> {
+    pub(crate) fn let_through(&mut self, call: &Pending) -> Result<()> {
         ensure!(
             !call.future.is_finished(),
             "a task ended early: {:?}",
