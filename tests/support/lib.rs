@@ -4,7 +4,7 @@
 mod kvm;
 mod scribes;
 
-pub use kvm::{start_with_tests_of_kvm, uses_kvm};
+pub use kvm::{refuse_kvm, start_with_tests_of_kvm, uses_kvm};
 pub use scribes::{Scribes, tally};
 
 use std::path::Path;

@@ -185,3 +185,19 @@ CASE(a_crash_leaves_a_core_if_that_fits) {
     CHECK(glob(pattern, 0, NULL, &found) == 0 && found.gl_pathc == 1);
     CHECK(unlink(found.gl_pathv[0]) == 0 && rmdir(directory) == 0);
 }
+
+CASE(the_programs_back_end_comes_before_the_environments) {
+    CHECK(setenv("ORBIT_BACKEND", "kvm", 1) == 0);
+    orbit *ob = new_orbit(ORBIT_ON_PROCESS);
+    CHECK(run(ob, seven) == 7 && stats_of(ob).backend == ORBIT_BACKEND_PROCESS);
+
+    CHECK(setenv("ORBIT_BACKEND", "process", 1) == 0);
+    CHECK(stats_of(new_orbit(0)).backend == ORBIT_BACKEND_PROCESS);
+    if (access("/dev/kvm", R_OK | W_OK) == 0) {
+        CHECK(stats_of(new_orbit(ORBIT_ON_KVM)).backend == ORBIT_BACKEND_KVM);
+    } else {
+        FAILS_NULL(create((orbit_options){.flags = ORBIT_ON_KVM}), ENODEV);
+        SAYS("/dev/kvm");
+    }
+    FAILS_NULL(create((orbit_options){.flags = ORBIT_ON_KVM | ORBIT_ON_PROCESS}), EINVAL);
+}

@@ -48,7 +48,8 @@ static void work_without_root(void) {
 }
 
 CASE(a_prepared_process_makes_orbits_after_dropping_root) {
-    CHECK(kvm_descriptor() == -1 && orbit_prepare() == 0 && kvm_descriptor() >= 0);
+    CHECK(kvm_descriptor() == -1 && orbit_prepare() == 0);
+    CHECK((kvm_descriptor() >= 0) == (access("/dev/kvm", R_OK | W_OK) == 0));
     CHECK(passes_in_child(work_without_root));
 }
 

@@ -17,6 +17,8 @@ fn outcome(command: &mut Command) -> (i32, String, String) {
     )
 }
 
+use orbit_test_support::refuse_kvm;
+
 fn orbit_vmm(directory: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_orbit-vmm"));
     command.current_dir(directory).env("TMPDIR", directory);
@@ -128,46 +130,6 @@ fn doctor_names_the_write_tracker_in_use() {
             .contains("compar"),
         "{out}"
     );
-}
-
-/// Makes every `openat` with the flags that open `/dev/kvm` fail with `errno`.
-fn refuse_kvm(errno: i32) -> std::io::Result<()> {
-    let step = |code: u32, k: u32, jf: u8| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
-    let (load, equals) = (
-        libc::BPF_LD | libc::BPF_W | libc::BPF_ABS,
-        libc::BPF_JMP | libc::BPF_JEQ,
-    );
-    let mut filter = [
-        step(load, 0, 0),
-        step(equals, libc::SYS_openat.try_into().unwrap(), 3),
-        step(load, 32, 0),
-        step(equals, (libc::O_RDWR | libc::O_CLOEXEC).cast_unsigned(), 1),
-        step(
-            libc::BPF_RET,
-            libc::SECCOMP_RET_ERRNO | errno.cast_unsigned(),
-            0,
-        ),
-        step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let program = libc::sock_fprog {
-        len: filter.len() as u16,
-        filter: filter.as_mut_ptr(),
-    };
-    // SAFETY: the kernel copies the program.
-    let failed = unsafe {
-        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0
-            || libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) != 0
-    };
-    if failed {
-        Err(std::io::Error::last_os_error())
-    } else {
-        Ok(())
-    }
 }
 
 #[test]

@@ -126,6 +126,24 @@ fn the_host_gets_tracing_events() {
 }
 
 #[test]
+fn falling_back_to_a_process_is_told_once_and_shown() {
+    let mut host = Host::bare(&[("ORBIT_BACKEND", "auto")]);
+    host.ask("subscribe", "");
+    assert_eq!(host.ask("refuse-kvm", ""), "true");
+    for name in ["first", "second"] {
+        assert_eq!(host.ask("spawn", name), "ok");
+        assert_eq!(host.json(&["inspect", name])["backend"], "process");
+    }
+    assert_has(&host.run(&["ps"]), &["BACKEND", "process", "first"]);
+    let events = host.ask("events", "");
+    assert_eq!(events.matches("on the process back end").count(), 1);
+    assert_has(
+        &events,
+        &["WARN", "process back end", "/dev/kvm", "modprobe"],
+    );
+}
+
+#[test]
 fn a_stale_page_is_warned_of_once() {
     let mut host = Host::bare(&[]);
     host.ask("subscribe", "");

@@ -127,6 +127,9 @@ fn serve(library: String) {
                 "ok".into()
             }
             "destroy" => orbits.drain(..).count().to_string(),
+            "refuse-kvm" => orbit_test_support::refuse_kvm(libc::ENOENT)
+                .is_ok()
+                .to_string(),
             "metrics" => orbit::metrics(),
             "timed" => outcome(orbits[0].stats().map(|stats| stats.latency.count())),
             "subscribe" => tracing::subscriber::set_global_default(Recorder)
