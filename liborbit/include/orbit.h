@@ -151,7 +151,7 @@ enum {
     ORBIT_FRESH = 64,            /* nothing that a call reads of the host is older than the call */
     ORBIT_NO_NETWORK = 128,      /* tasks may make no socket but a pair; granted ones still work */
     ORBIT_ON_KVM = 256,          /* insist on a KVM guest, whatever ORBIT_BACKEND says */
-    ORBIT_ON_PROCESS = 512       /* insist on a helper process, which by default stands in for KVM */
+    ORBIT_ON_PROCESS = 512 /* insist on a helper process, which by default stands in for KVM */
 };
 
 enum orbit_limit ORBIT_OPEN {
