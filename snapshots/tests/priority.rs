@@ -75,6 +75,8 @@ fn without_parking_the_area_stays_frozen() {
             wait_for_rest(area);
             assert_eq!(area.stats().frozen, Some(Frozen::NoHold));
         });
+        // Where no userfaultfd was to be had, nothing has had to look yet.
+        orbit_process::fork::without_forks(hold::examine_modules);
         assert!(Hold::available().advice().unwrap().contains("priority"));
     });
 }

@@ -101,6 +101,7 @@ static long write_line(void *, void *) {
 }
 
 static void locked_stream() {
+    CHECK(orbit_allow_parking() == 0);
     log_file = tmpfile();
     fputs("host ", log_file);
     std::thread([] { flockfile(log_file); }).join();
