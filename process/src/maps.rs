@@ -40,7 +40,7 @@ impl Mapped {
 
 /// All of them, in address order.
 pub fn all() -> io::Result<Vec<Mapped>> {
-    Ok(parse(&fs::read("/proc/thread-self/maps")?))
+    Ok(parse(&read_whole("/proc/thread-self/maps")?))
 }
 
 /// The same with their flags, which takes time in proportion to resident memory.
@@ -52,6 +52,16 @@ pub fn with_flags() -> io::Result<Vec<Mapped>> {
 pub fn has_io_uring() -> io::Result<bool> {
     let text = fs::read("/proc/thread-self/maps")?;
     Ok(String::from_utf8_lossy(&text).contains("anon_inode:[io_uring]"))
+}
+
+/// Reads a file of `/proc`, which has no size to go by, in few steps.
+pub fn read_whole(path: &str) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(16 << 10);
+    io::Read::read_to_end(
+        &mut io::Read::take(fs::File::open(path)?, u64::MAX),
+        &mut bytes,
+    )?;
+    Ok(bytes)
 }
 
 fn parse(text: &[u8]) -> Vec<Mapped> {

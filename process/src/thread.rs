@@ -63,6 +63,16 @@ impl Drop for Uncounted {
     }
 }
 
+/// The program's last thread has ended while a new one of ours was still counted, and so did not call
+/// `exit`. A thread that does nothing takes its place, since the caller may hold locks.
+fn exit_for_last_thread() {
+    extern "C" fn nothing(_: *mut c_void) -> *mut c_void {
+        ptr::null_mut()
+    }
+    // SAFETY: the function takes any argument, and the handle has a place.
+    unsafe { libc::pthread_create(&mut 0, ptr::null(), nothing, ptr::null_mut()) };
+}
+
 /// Keeps `dlclose` from unmapping this code. Call it before the first thread, and with no lock of
 /// ours held: it takes the loader's lock the first time.
 pub fn stay_loaded() {
@@ -98,9 +108,14 @@ pub fn is_single_threaded() -> bool {
 
 /// Whether the calling thread is known to be the program's only one. Orbit's do not count.
 pub fn is_only_thread() -> bool {
+    program_threads() == Some(1) && !IS_OURS.get()
+}
+
+/// How many threads glibc has started for the program, if that is known.
+pub(crate) fn program_threads() -> Option<usize> {
     // SAFETY: it is null or glibc's counter, which lasts.
-    let count = unsafe { THREAD_COUNT.load(Relaxed).as_ref() };
-    count.is_some_and(|count| count.load(Relaxed) == 1) && !IS_OURS.get()
+    let count = unsafe { THREAD_COUNT.load(Relaxed).as_ref() }?;
+    Some(count.load(Relaxed) as usize)
 }
 
 /// Runs `work` where `pthread_cancel` cannot unwind through it.
@@ -155,6 +170,7 @@ impl Thread {
             work();
         });
         let (work, mut thread) = (Box::into_raw(Box::new(work)), 0);
+        let was_running = count.is_some_and(|count| count.load(Relaxed) > 0);
         // SAFETY: each object is initialized before use, and the new thread owns `work`.
         let errno = unsafe {
             let (mut all, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
@@ -169,7 +185,9 @@ impl Thread {
             drop(unsafe { Box::from_raw(work) });
             return Err(io::Error::from_raw_os_error(errno));
         }
-        count.map(|count| count.fetch_sub(1, Relaxed));
+        if count.is_some_and(|count| count.fetch_sub(1, Relaxed) == 1) && was_running {
+            exit_for_last_thread();
+        }
         Ok(Self(thread))
     }
 

@@ -95,7 +95,8 @@ impl Clocks {
     /// Whether they are all the threads. One may have been started just before they were read.
     pub fn are_complete(&self) -> bool {
         let known = self.0.iter().map(|it| it.0);
-        of_program().is_ok_and(|ids| ids.eq(known))
+        crate::thread::program_threads() == Some(self.0.len() + 1)
+            || of_program().is_ok_and(|ids| ids.eq(known))
     }
 }
 

@@ -204,7 +204,7 @@ pub(crate) struct Status(String);
 
 impl Status {
     pub(crate) fn read() -> Self {
-        let bytes = std::fs::read("/proc/thread-self/status").unwrap_or_default();
+        let bytes = orbit_process::maps::read_whole("/proc/thread-self/status").unwrap_or_default();
         Self(String::from_utf8_lossy(&bytes).into_owned())
     }
 
