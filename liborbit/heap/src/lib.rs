@@ -147,10 +147,20 @@ fn is_plain(align: usize, size: usize) -> bool {
     align <= 16 && align <= size
 }
 
+/// Keeps a thread that a task has started out of mimalloc. Unlike the first, it began in no bypass.
+#[inline]
+fn bypass_if_inside() {
+    if orbit::is_inside() {
+        // SAFETY: the word is this thread's own.
+        unsafe { *raw::orbit_heap_depth() = 1 };
+    }
+}
+
 // SAFETY: the functions of `raw` are those of C, and get the alignment where it is not implied.
 unsafe impl GlobalAlloc for Heap {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        bypass_if_inside();
         if is_plain(layout.align(), layout.size()) {
             return raw::orbit_heap_malloc(layout.size());
         }
@@ -160,6 +170,7 @@ unsafe impl GlobalAlloc for Heap {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        bypass_if_inside();
         if is_plain(layout.align(), layout.size()) {
             return raw::orbit_heap_calloc(1, layout.size());
         }
@@ -175,12 +186,14 @@ unsafe impl GlobalAlloc for Heap {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        bypass_if_inside();
         // SAFETY: as the caller promises.
         unsafe { raw::orbit_heap_free(block) }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        bypass_if_inside();
         // SAFETY: as the caller promises; no more is copied than either block holds.
         unsafe {
             if is_plain(old.align(), size) {
