@@ -141,6 +141,8 @@ pub struct Config {
     pub cgroup: Option<PathBuf>,
     /// The first observer.
     pub observer: Option<Observer>,
+    /// Whether it is the one life of a forked child.
+    pub is_child: bool,
     /// Whether to keep it off the control socket.
     pub hidden: bool,
     /// Where to write a core at each crash.

@@ -53,17 +53,12 @@ fn child_borrows_stack_heap_and_statics_as_of_the_call() {
 fn child_starts_threads_that_allocate() {
     let _turn = alone();
     let words = vec![String::from("word"); 20_000];
-    let work = || {
-        std::thread::scope(|it| {
-            it.spawn(|| {
-                std::hint::black_box(vec![0_u8; 400 << 20])
-                    .len()
-                    .min(words.clone().concat().len())
-            })
-            .join()
-            .unwrap()
-        })
+    let allocate = || {
+        // The heap would have to grow for this, which only the host can have it do.
+        std::hint::black_box(vec![0_u8; 400 << 20]);
+        words.clone().concat().len()
     };
+    let work = || std::thread::scope(|it| it.spawn(allocate).join().unwrap());
     let mut child = HEAP.fork(|| (work() == 80_000).into()).unwrap();
     assert_eq!(child.wait().unwrap().code(), Some(1));
 }

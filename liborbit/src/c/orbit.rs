@@ -184,6 +184,7 @@ impl Options {
             },
             cgroup: cgroup.map(|path| OsStr::from_bytes(path).into()),
             observer,
+            is_child: false,
             hidden: has(NO_SOCKET),
             crash_dumps,
         };

@@ -95,6 +95,11 @@ pub(crate) fn leave(orbit: &Arc<Shared>) {
     }
 }
 
+/// Strikes off a forked child. The supervisor stays for the next, and to answer a tool that ended this one.
+pub(crate) fn leave_as_child(orbit: &Arc<Shared>) {
+    registry().orbits.retain(|it| !Arc::ptr_eq(&it.0, orbit));
+}
+
 /// The orbits, oldest first: all, or those that clients may see.
 pub(super) fn list(hidden_too: bool) -> impl Iterator<Item = Arc<Shared>> {
     let mut orbits = registry().orbits.clone();

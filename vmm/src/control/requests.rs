@@ -127,6 +127,9 @@ fn obey(state: &mut Locked<'_>, order: &Order, link: &Arc<Link>) -> Result<Messa
             (hooks.holds, hooks.kept) = (Vec::new(), false);
             ask_thread(state);
         }
+        Order::Restart if state.shared.is_child => {
+            return Err("a forked child cannot start again: use `kill` to end it".into());
+        }
         Order::Restart => {
             state.lifecycle.restart_requested = true;
             if (state.running.as_ref()).is_some_and(|running| running.call.purpose != Purpose::Boot)

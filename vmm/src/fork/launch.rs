@@ -52,6 +52,7 @@ pub(super) fn launch(heap: &Area, start: Start) -> Result<i32> {
     let mut config = Config {
         limits: settings::limits()?,
         restart: Restart::Never,
+        is_child: true,
         ..Config::default()
     };
     let terms = Terms {
@@ -137,6 +138,8 @@ impl Birth {
         state.submit(call, false);
         drop(state);
 
+        let listed = shared.clone();
+        self.child.at_end = Some(Box::new(move || registry::leave_as_child(&listed)));
         let parts = runner::Parts {
             platform: self.platform,
             image,
@@ -150,7 +153,7 @@ impl Birth {
             registry::enter(&shared, self.options.socket);
             Box::new(Agent::new(shared.clone(), self.options.dumps))
         });
-        registry::leave(&shared);
+        registry::leave_as_child(&shared);
         error
     }
 }

@@ -43,6 +43,8 @@ pub(crate) struct Child {
     /// Whether the parent waits to hear that the guest has come up.
     pub(super) is_on_trial: bool,
     log: Log,
+    /// Runs just before the parent hears of its end.
+    pub(crate) at_end: Option<Box<dyn FnOnce() + Send>>,
     stopped_by: Option<i32>,
     /// The state that each running handler has interrupted, by the address of its context. Those that
     /// were left by `siglongjmp` stay until they are the oldest.
@@ -72,6 +74,7 @@ impl Child {
             resumes,
             is_on_trial,
             log,
+            at_end: None,
             stopped_by: None,
             frames: VecDeque::new(),
             fault: None,
@@ -255,6 +258,10 @@ impl Runner<'_> {
             .take()
             .filter(|_| raised)
             .map_or(error, |it| it.1);
+        let first = match &first {
+            Error::Dead(reason) => reason,
+            other => other,
+        };
         if !matches!(first, Error::Cancelled) {
             (child.log)(&first.to_string(), self.process.host_fd(2).ok().flatten());
         }
@@ -272,7 +279,10 @@ impl Runner<'_> {
             elsewhere: self.shared.system.helper_time(),
         };
         drop(state);
-        self.child.iter().for_each(|it| it.life.tell(status, used));
+        if let Some(child) = &mut self.child {
+            child.at_end.take().into_iter().for_each(|work| work());
+            child.life.tell(status, used);
+        }
         Error::Destroyed
     }
 }
