@@ -361,9 +361,11 @@ static void killing(void) {
 
 /* Signals a child until it says that it has had enough. */
 static void pester(pid_t child) {
+    /* On a slow machine, signals at a fixed rate could leave no time between handlers. */
+    int gap_ms = 2;
     await(up);
     do kill(child, SIGUSR1);
-    while (poll(&(struct pollfd){up[0], POLLIN, 0}, 1, 2) == 0);
+    while (poll(&(struct pollfd){up[0], POLLIN, 0}, 1, gap_ms += 1 + gap_ms / 16) == 0);
     await(up);
     reap(child);
 }
@@ -419,8 +421,11 @@ static void timers(void) {
     struct itimerval often = {{0, 1000}, {0, 1000}};
     reap(IN_CHILD(alarm(900); show(alarm(0) > 800); ualarm(1000, 0); for (;;) caught++));
     reap(IN_CHILD(ualarm(1000, 0); await(down)));
+    sigset_t none;
+    sigemptyset(&none);
+    mask(SIG_BLOCK, SIGALRM);
     reap(IN_CHILD(handle(SIGALRM, count, 0); setitimer(ITIMER_REAL, &often, NULL);
-                  while (caught < 3) pause()));
+                  while (caught < 3) sigsuspend(&none)));
 }
 
 static sigjmp_buf recovery;
