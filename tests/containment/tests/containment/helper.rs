@@ -339,7 +339,10 @@ fn no_jump_into_the_helpers_code_or_write_to_its_data_reaches_the_host() {
             assert_eq!((read().or_else(|_| read()).unwrap(), area[0]), (7, 7));
         };
         Canaries::with(|canaries| {
-            for (offset, (number, arguments)) in calls.into_iter().zip(attempts.into_iter().cycle())
+            for (offset, (number, arguments)) in calls
+                .into_iter()
+                .step_by(count(1, 8))
+                .zip(attempts.into_iter().cycle())
             {
                 check(&|| {
                     let call = orbit.call_async(&area, move |bytes| {

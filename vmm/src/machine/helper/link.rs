@@ -6,7 +6,8 @@
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::{hint::spin_loop, os::unix::net::UnixStream, sync::Arc, time::Duration};
+use std::time::{Duration, Instant};
+use std::{hint::spin_loop, os::unix::net::UnixStream, sync::Arc};
 
 use orbit_guest_runtime::helper::{self, COMMANDS, Control, action, kernel, stage, turn};
 use orbit_process::{Descriptor, Lost, alarm::interruptible_call, timespec};
@@ -24,9 +25,31 @@ pub(super) const TASKS: [Range<u64>; 2] = [0..helper::CODE, helper::END..(1 << 4
 /// How often a thread that waits for a running task checks on the keeper. The kernel wakes it when that
 /// ends, but the task may have overwritten the word.
 const WATCH: Duration = Duration::from_secs(1);
-/// A helper that was asked to stop or to end has so many waits of this length to do it in. Counting
-/// them leaves out any time for which the host itself was stopped.
-const PATIENCE: (u32, Duration) = (3000, Duration::from_millis(1));
+/// How often it checks on one that was asked to stop or to end.
+const STEP: Duration = Duration::from_millis(1);
+
+/// The time that such a helper has left.
+#[derive(Debug)]
+struct Patience {
+    left: Duration,
+    since: Instant,
+}
+
+impl Patience {
+    fn new() -> Self {
+        let (left, since) = (Duration::from_secs(3), Instant::now());
+        Self { left, since }
+    }
+
+    /// A long gap between two checks counts for little: the helper may have been stopped along with us.
+    fn is_over(&mut self) -> bool {
+        let before = std::mem::replace(&mut self.since, Instant::now());
+        self.left = self
+            .left
+            .saturating_sub((self.since - before).min(100 * STEP));
+        self.left.is_zero()
+    }
+}
 
 /// Why a helper is no more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -283,19 +306,18 @@ impl Link {
         {
             spin_loop();
         }
-        let (asleep, mut waits_left) = (turn::HELPER | turn::SLEEPER, None);
+        let (asleep, mut patience) = (turn::HELPER | turn::SLEEPER, None);
         loop {
             let _ = (control.turn).compare_exchange(turn::HELPER, asleep, Relaxed, Relaxed);
             match control.turn.load(Acquire) {
                 now if now & !turn::SLEEPER == turn::VMM => return,
-                now if now == asleep && waits_left != Some(0) => {}
+                now if now == asleep && !patience.as_mut().is_some_and(Patience::is_over) => {}
                 _ => return self.end(Gone::Broken),
             }
-            let rang = sleep(control, asleep, waits_left.map_or(WATCH, |_| PATIENCE.1));
+            let rang = sleep(control, asleep, patience.as_ref().map_or(WATCH, |_| STEP));
             if control.turn.load(Relaxed) != asleep {
                 continue;
             }
-            waits_left = waits_left.map(|left| left - 1);
             if rang && runs_task && control.interrupt.swap(1, Release) == 0 {
                 if self.send(None).is_err() {
                     return self.end(Gone::Broken);
@@ -304,7 +326,7 @@ impl Link {
                 return self.end(Gone::Broken);
             }
             if rang {
-                waits_left.get_or_insert(PATIENCE.0);
+                patience.get_or_insert_with(Patience::new);
             }
         }
     }
@@ -332,7 +354,7 @@ impl Link {
         // A task that wrote that zero itself has not ended, and waiting a little tells.
         let early = (0..if had_ended { 20 } else { 0 }).find_map(|_| {
             self.keeper.ending().or_else(|| {
-                sleep(control, turn::GONE, PATIENCE.1);
+                sleep(control, turn::GONE, STEP);
                 None
             })
         });
@@ -341,16 +363,17 @@ impl Link {
             unsafe { libc::shutdown(lifeline.as_raw_fd(), libc::SHUT_RDWR) };
         }
         let mut pause = Duration::from_micros(20);
-        for _ in 0..PATIENCE.0 {
+        let mut patience = Patience::new();
+        while !patience.is_over() {
             if self.keeper.ending().is_some() {
                 return early;
             }
             match control.turn.load(Relaxed) {
                 turn::GONE => {
                     sleep(control, turn::GONE, pause);
-                    pause = PATIENCE.1.min(2 * pause);
+                    pause = STEP.min(2 * pause);
                 }
-                other => _ = sleep(control, other, PATIENCE.1),
+                other => _ = sleep(control, other, STEP),
             }
         }
         // Somebody has stopped the keeper, or holds a copy of a lifeline that we have lost.
