@@ -135,10 +135,15 @@ fn doctor_names_the_write_tracker_in_use() {
 #[test]
 fn missing_or_forbidden_kvm_gets_its_remedy() {
     let directory = tempfile::tempdir().unwrap();
+    // A sandbox is blamed only if the device itself would let this user in.
+    let forbidden = match fs::File::options().write(true).open("/dev/kvm") {
+        Ok(_) => "DeviceAllow",
+        Err(_) => "before the program drops its privileges",
+    };
     for (subcommand, errno, remedy) in [
         ("doctor", libc::ENOENT, "modprobe kvm_intel"),
-        ("doctor", libc::EACCES, "DeviceAllow"),
-        ("demo", libc::EACCES, "DeviceAllow"),
+        ("doctor", libc::EACCES, forbidden),
+        ("demo", libc::EACCES, forbidden),
     ] {
         let mut command = orbit_vmm(directory.path());
         command.env("ORBIT_BACKEND", "kvm");
