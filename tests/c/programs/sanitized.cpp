@@ -2,6 +2,7 @@
 #include "fixtures.h"
 
 #include <csetjmp>
+#include <exception>
 #include <malloc.h>
 #include <map>
 #include <sanitizer/asan_interface.h>
@@ -38,6 +39,14 @@ CASE(a_task_allocates) {
         orbit *ob = new_orbit(flags);
         CHECK(run(ob, allocate) == 1042 && run(ob, allocate) == 1042 && orbit_destroy(ob) == 0);
     }
+}
+
+// libstdc++ keeps this count in a thread-local.
+TASK(count_exceptions) { return 7 + std::uncaught_exceptions(); }
+
+CASE(a_librarys_thread_locals_need_none_of_the_sanitizers_records) {
+    orbit *ob = new_orbit(ORBIT_FRESH | ORBIT_REFUSE_BORROWING);
+    CHECK(run(ob, count_exceptions) == 7 && run(ob, count_exceptions) == 7);
 }
 
 CASE(an_orbit_outlives_the_thread_that_made_it) {

@@ -186,6 +186,10 @@ impl Symbols {
             let option = address(global, c"__asan_option_detect_stack_use_after_return");
             let bytes = vec![0; 4];
             entry_patches.extend(option.map(|address| Patch { address, bytes }));
+            // It notes each use of a library's thread-locals in memory that ends with the host's thread.
+            let noting = interceptor(c"__tls_get_addr").filter(|found| found.has_room());
+            let both = noting.zip(address(glibc, c"__tls_get_addr"));
+            entry_patches.extend(both.map(|(found, plain)| Patch::jump(found.address, plain)));
             // This hook is empty, and the padding after it has room for a jump.
             let hook = address(global, c"__asan_on_error").filter(|hook| hook % 16 == 0);
             let to = sanitizer::on_error as *const () as u64;
