@@ -139,7 +139,7 @@ impl Space {
         let kind = Kind {
             protection,
             file: file.is_some(),
-            shared: !private,
+            shared: flags & libc::MAP_TYPE != MAP_PRIVATE,
             allocator: file.is_none() && flags & abi::MAP_ALLOCATOR as i32 != 0,
             stack: file.is_none() && flags & libc::MAP_STACK != 0,
             charged: private && protection & libc::PROT_WRITE != 0,
@@ -316,11 +316,14 @@ impl Space {
     }
 
     fn madvise(&mut self, range: &Range<u64>, advice: i32) -> Answer {
-        self.filling(range)?;
+        let parts = self.filling(range)?;
         match advice {
             libc::MADV_DONTNEED | libc::MADV_FREE => {
-                self.task_pages.discard(offsets(range));
-                self.drop_copies(range);
+                // Shared memory keeps its contents.
+                for (part, _) in parts.iter().filter(|(_, kind)| kind.file || !kind.shared) {
+                    self.task_pages.discard(offsets(part));
+                    self.drop_copies(part);
+                }
             }
             libc::MADV_WILLNEED => self.task_pages.advise(offsets(range), advice),
             // glibc then protects a stack's guard in the older way.

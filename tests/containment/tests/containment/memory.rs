@@ -146,6 +146,19 @@ fn reserving_and_moving_addresses_takes_no_memory() {
 }
 
 #[test]
+fn dropping_pages_clears_private_memory_and_not_shared() {
+    let left = orbit().call((), |()| {
+        [MAP_PRIVATE, MAP_SHARED].map(|sharing| unsafe {
+            let page = map(4096, PROT_READ | PROT_WRITE, sharing);
+            touch(page.cast(), 1);
+            assert_eq!(libc::madvise(page, 4096, libc::MADV_DONTNEED), 0);
+            page.cast::<u8>().read_volatile()
+        })
+    });
+    assert_eq!(left.unwrap(), [0, 1]);
+}
+
+#[test]
 fn updates_that_nobody_pulls_are_bounded() {
     let orbit = limited(4 * MIB);
     for size in [0, 100, 100_000, MIB] {
