@@ -79,6 +79,14 @@ impl Running {
         }
     }
 
+    /// Marks it to stop if a snapshot was revoked, or its time is up.
+    pub(crate) fn stop_if_due(&mut self, limits: &Limits, now: Instant) {
+        self.stop_if_revoked();
+        if let Some((limit, _)) = self.deadline(limits).filter(|(_, at)| *at <= now) {
+            self.stop(Stop::Deadline(limit));
+        }
+    }
+
     /// Its allowance of time, and when that ends.
     pub(crate) fn deadline(&self, limits: &Limits) -> Option<(Duration, Instant)> {
         let limit = match self.call.purpose {

@@ -8,7 +8,7 @@ use orbit_guest_runtime::abi;
 
 use super::frames::{Frame, Frames};
 use super::platform::{Owner, Rights};
-use super::{Space, system};
+use super::{Space, regions::ZEROS, system};
 use crate::os::{Mapping, wiped};
 use crate::program::THREAD_PAGES;
 use crate::ranges::{block_of, overlap, size};
@@ -218,6 +218,16 @@ impl Space {
         {
             let has = |bit| kind.protection & bit != 0;
             let rights = Rights::task(has(libc::PROT_WRITE), has(libc::PROT_EXEC));
+            if kind.is_all_zeros() && self.task_pages.is_in_file() {
+                // In a file even a read takes a page, so all such regions show the same few.
+                let block = block_of(address, size(&ZEROS));
+                let guest = overlap(&block, &region);
+                let offset = ZEROS.start - abi::TASK_START + (guest.start - block.start);
+                return Ok(Some(Run {
+                    block_writable: false,
+                    ..Run::in_mapping(&self.task_pages, offset, guest, address, rights)
+                }));
+            }
             let run = Run::in_mapping(
                 &self.task_pages,
                 region.start - abi::TASK_START,

@@ -90,6 +90,11 @@ impl Machine {
         self.space.move_to_new_file()
     }
 
+    /// Ends a guest that does not answer. [`Self::start`] makes a new one.
+    pub(crate) fn abandon(&mut self) {
+        self.space.mapped.end();
+    }
+
     /// Goes to the runtime's first instruction, in a new guest if the old one is lost.
     pub(crate) fn start(&mut self) -> Result<()> {
         if self.context.is_lost() || self.space.mapped.is_lost() {

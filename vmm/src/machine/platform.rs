@@ -157,6 +157,11 @@ pub(crate) enum Exit {
     Broken,
     /// Somebody has killed the helper process.
     Killed,
+    /// The helper has not answered the alarm for some seconds: it may be stopped, or wait for a disk. If
+    /// one `may_wait`, it is still there, and must be run again or [ended](AddressSpace::end) at once.
+    Unanswered {
+        may_wait: bool,
+    },
 }
 
 /// A stopped task's registers.

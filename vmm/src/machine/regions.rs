@@ -10,6 +10,8 @@ use crate::ranges::{FreeRanges, overlap, size};
 
 pub(super) const STACK: Range<u64> = abi::TASK_START..abi::STACK_TOP;
 pub(super) const FIRST_HEAP: Range<u64> = abi::FIRST_HEAP..abi::FIRST_HEAP + abi::FIRST_HEAP_SIZE;
+/// Pages of the task's memory that no region ever has, so they stay zeros.
+pub(super) const ZEROS: Range<u64> = STACK.end..FIRST_HEAP.start;
 /// Where `mmap` may put things.
 pub(super) const MAPPABLE: Range<u64> = abi::FIRST_HEAP..abi::TASK_END;
 pub(super) const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -25,7 +27,7 @@ static POOL_IN_USE: AtomicUsize = AtomicUsize::new(0);
 pub(super) struct Kind {
     pub(super) protection: i32,
     pub(super) file: bool,
-    /// Whether writes reach that file.
+    /// Whether it was mapped shared, so that writes reach any file.
     pub(super) shared: bool,
     /// Whether the guest's heap has its blocks there.
     pub(super) allocator: bool,
@@ -44,6 +46,11 @@ impl Kind {
         stack: false,
         charged: true,
     };
+
+    /// Whether it is anonymous and was never writable, so that no limit counts it.
+    pub(super) fn is_all_zeros(self) -> bool {
+        !(self.file || self.charged) && self.protection & libc::PROT_WRITE == 0
+    }
 
     /// Whether it shows a file, and cannot have pages of its own.
     pub(super) fn is_attached(self) -> bool {

@@ -65,6 +65,12 @@ impl System {
         Mapping::sparse(size)?.in_file(&self.file)
     }
 
+    /// Gives up all of the orbit's own memory but this. Results and updates may outlast the guest.
+    pub(crate) fn retire(&self) {
+        let own = self.memory.start()..self.memory.start() + self.memory.size();
+        self.file.iter().for_each(|file| file.retire(own.clone()));
+    }
+
     /// The processor time that tasks have had outside the orbit's thread.
     pub(crate) fn helper_time(&self) -> Duration {
         self.station

@@ -35,6 +35,14 @@ impl Ending {
         }
     }
 
+    fn helper_killed(why: &str) -> Self {
+        Self::Crashed {
+            cause: Cause::Signal(libc::SIGKILL),
+            address: None,
+            message: format!("the orbit's helper process was killed, {why}"),
+        }
+    }
+
     pub(super) fn descriptor_lost(system_call: u64) -> Self {
         let call = orbit_syscalls::name(system_call).unwrap_or("system call");
         let message = format!(
@@ -129,7 +137,12 @@ impl Runner<'_> {
         }
         self.enter_handlers()?;
         self.inspector.before_entry(&mut self.machine)?;
-        let exit = self.run_guest()?;
+        let exit = loop {
+            match self.run_guest()? {
+                Exit::Unanswered { may_wait } if self.call_may_go_on() && may_wait => {}
+                exit => break exit,
+            }
+        };
         self.exits.count += 1;
         self.company.interrupted = matches!(exit, Exit::Interrupted);
         self.exits.in_stub = self.company.interrupted && self.machine.context.is_in_stub();
@@ -146,12 +159,26 @@ impl Runner<'_> {
             Exit::Interrupted => Ok(()),
             Exit::BusError => Err(Ending::crash(Cause::BusError, None)),
             Exit::Broken => Err(Ending::crash(Cause::Corruption, None)),
-            Exit::Killed => Err(Ending::Crashed {
-                cause: Cause::Signal(libc::SIGKILL),
-                address: None,
-                message: "the orbit's helper process was killed, by another process or for lack of memory".into(),
-            }),
+            Exit::Killed => Err(Ending::helper_killed(
+                "by another process, for lack of memory, or by `ulimit -t`",
+            )),
+            Exit::Unanswered { .. } => {
+                self.machine.abandon();
+                Err(Ending::helper_killed(
+                    "because it did not answer: something may have stopped it",
+                ))
+            }
         }
+    }
+
+    /// Whether a call runs that has no reason to end. If it has one, it is marked to stop.
+    fn call_may_go_on(&self) -> bool {
+        let mut state = self.shared.lock();
+        let limits = state.limits;
+        state.running.as_mut().is_some_and(|running| {
+            running.stop_if_due(&limits, std::time::Instant::now());
+            running.stop_reason().is_none()
+        })
     }
 
     fn trap(&mut self, trap: Trap) -> Result<(), Ending> {

@@ -106,6 +106,7 @@ pub(crate) fn run(
             let leftovers = (shown, garbage, state.lifecycle.observer.take());
             drop(state);
             drop(leftovers);
+            self.0.system.retire();
         }
     }
 

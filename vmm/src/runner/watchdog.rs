@@ -48,10 +48,8 @@ impl Watchdog {
             space.memory_limit = limits.memory;
             space.booting = running.call.purpose == Purpose::Boot;
             let deadline = running.deadline(&limits);
-            running.stop_if_revoked();
-            if let Some((limit, _)) = deadline.filter(|(_, at)| *at <= now) {
-                running.stop(Stop::Deadline(limit));
-            } else if memory > limits.memory {
+            running.stop_if_due(&limits, now);
+            if memory > limits.memory {
                 running.stop(Stop::MemoryLimit);
             }
             if running.stop_reason().is_some() {

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use libc::{MAP_PRIVATE, MAP_SHARED, PROT_READ, PROT_WRITE};
 use orbit::{Area, Backend, Builder, Cause, Orbit};
-use orbit_guest_runtime::{HELPER_ELF, helper};
+use orbit_guest_runtime::{HELPER_ELF, abi, helper};
 use orbit_tests_containment::Canaries;
 
 use crate::support::*;
@@ -53,6 +54,16 @@ fn has_ended(pid: i32) -> bool {
 
 fn mappings_of(pid: i32) -> String {
     fs::read_to_string(format!("/proc/{pid}/maps")).unwrap()
+}
+
+/// The file with the memory of this process's one orbit, if that is open.
+fn orbits_file() -> Option<fs::File> {
+    let (fd, _) = (descriptors().into_iter()).find(|(_, name)| name.contains("orbit-memory"))?;
+    Some(fs::File::open(format!("/proc/self/fd/{fd}")).unwrap())
+}
+
+fn bytes_in(file: &fs::File) -> usize {
+    file.metadata().unwrap().blocks() as usize * 512
 }
 
 #[test]
@@ -182,9 +193,40 @@ fn a_stopped_helper_does_not_hold_up_a_cancellation() {
     fresh(|| {
         let orbit = helped();
         let call = running(&orbit, spin);
-        unsafe { libc::kill(processes()[1], libc::SIGSTOP) };
+        let [_, helper] = processes();
+        unsafe { libc::kill(helper, libc::SIGSTOP) };
         assert!(call.cancel());
         assert!(matches!(promptly(&call), Err(orbit::Error::Cancelled)));
+        // The call may have ended before the helper was needed.
+        unsafe { libc::kill(helper, libc::SIGCONT) };
+        assert_works(&orbit);
+    });
+}
+
+#[test]
+fn a_helper_that_is_held_up_is_killed_only_when_its_call_must_end() {
+    fresh(|| {
+        let orbit = helped();
+        // This limit interrupts the task all the time.
+        change_limits(&orbit, |limits| limits.cpu_percent = 90);
+        let [_, helper] = processes();
+        let call = running(&orbit, spin);
+        unsafe { libc::kill(helper, libc::SIGSTOP) };
+        let outcome = call.wait_timeout(Duration::from_secs(5));
+        assert!(outcome.is_none(), "{outcome:?}");
+        unsafe { libc::kill(helper, libc::SIGCONT) };
+        assert!(call.cancel());
+        assert_works(&orbit);
+
+        let [_, helper] = processes();
+        unsafe { libc::kill(helper, libc::SIGSTOP) };
+        let limit = Some(Duration::from_millis(200));
+        change_limits(&orbit, |limits| limits.timeout = limit);
+        let error = orbit.call((), |()| spin()).unwrap_err();
+        assert!(matches!(error, orbit::Error::TimedOut { .. }), "{error}");
+        // The call may have ended before the helper was needed.
+        unsafe { libc::kill(helper, libc::SIGCONT) };
+        change_limits(&orbit, |limits| limits.timeout = None);
         assert_works(&orbit);
     });
 }
@@ -238,7 +280,7 @@ fn helpers_work_in_a_host_that_is_neither_root_nor_dumpable() {
         let _orbit = helped();
         // The entries of a process that is not dumpable belong to root.
         let entry = fs::metadata(format!("/proc/{}/fd", processes()[1])).unwrap();
-        assert_eq!(std::os::unix::fs::MetadataExt::uid(&entry), 0);
+        assert_eq!(entry.uid(), 0);
     });
 }
 
@@ -266,6 +308,78 @@ fn a_helper_gets_shared_memory_that_has_no_file_in_the_middle_of_a_call() {
             assert_eq!((sum.unwrap(), word.load(Relaxed)), (15.5, round));
             crash(&orbit);
         }
+    });
+}
+
+/// A helper that takes over has no mailbox at first.
+#[test]
+fn a_system_call_never_gets_the_answer_that_was_relayed_for_an_earlier_one() {
+    fresh(|| {
+        crate::process::drop_root();
+        let word = map(4096, PROT_READ | PROT_WRITE, MAP_SHARED).cast::<AtomicU64>();
+        let (word, orbit) = (unsafe { &*word }, builder().inherit_memory(true).spawn());
+        let answer = orbit.unwrap().call((), move |()| unsafe {
+            // This is what a caller leaves there.
+            let relay = &(*(abi::REPLY as *const abi::Reply)).relay;
+            relay.value.store(77, Relaxed);
+            relay.state.store(abi::Relay::ANSWERED, Relaxed);
+            word.fetch_add(1, Relaxed);
+            libc::syscall(libc::SYS_close, -1)
+        });
+        assert_eq!(answer.unwrap(), -1);
+    });
+}
+
+#[test]
+fn reading_memory_that_was_never_writable_takes_none() {
+    const SIZE: usize = 64 * MIB;
+    fresh(|| {
+        let orbit = builder().memory_limit(8 * MIB as u64).spawn().unwrap();
+        let sum = orbit.call((), |()| unsafe {
+            let zeros = map(SIZE, PROT_READ, MAP_PRIVATE).cast::<u8>();
+            let read = |offset| zeros.add(offset).read_volatile();
+            let sum = || (0..SIZE).step_by(4096).map(read).sum::<u8>();
+            let (before, page) = (sum(), zeros.add(3 * MIB));
+            assert_eq!(libc::mprotect(page.cast(), 1, PROT_READ | PROT_WRITE), 0);
+            page.write_volatile(1);
+            assert_eq!(libc::mprotect(page.cast(), 1, PROT_READ), 0);
+            (before, sum())
+        });
+        assert_eq!(sum.unwrap(), (0, 1));
+        assert!(bytes_in(&orbits_file().unwrap()) < SIZE / 2);
+    });
+}
+
+#[test]
+fn a_result_that_outlasts_its_orbit_keeps_neither_its_memory_nor_its_file() {
+    const SIZE: usize = 16 * MIB;
+    fresh(|| {
+        let orbit = helped();
+        let call = orbit.call_async((), |()| Vec::leak(vec![1_u8; SIZE]).as_ptr() as usize);
+        let (call, file) = (call.unwrap(), orbits_file().unwrap());
+        eventually(|| bytes_in(&file) >= SIZE);
+        drop(orbit);
+        assert!(bytes_in(&file) < SIZE / 4);
+        drop(file);
+        assert!(orbits_file().is_none());
+        drop(call);
+    });
+}
+
+#[test]
+fn a_task_never_runs_in_memory_that_could_not_be_cleared() {
+    fresh(|| {
+        let orbit = helped();
+        crate::systemd::refuse_in_all_threads(syscalls::Sysno::fallocate);
+        let seen = orbit.call((), |()| unsafe {
+            let page = map(4096, PROT_READ | PROT_WRITE, MAP_PRIVATE).cast::<u8>();
+            page.write_volatile(1);
+            libc::madvise(page.cast(), 4096, libc::MADV_DONTNEED);
+            page.read_volatile()
+        });
+        assert!(seen.is_err(), "{seen:?}");
+        let error = builder().spawn().unwrap_err();
+        assert!(error.to_string().contains("fallocate"), "{error}");
     });
 }
 
@@ -365,25 +479,32 @@ fn no_jump_into_the_helpers_code_or_write_to_its_data_reaches_the_host() {
 }
 
 #[test]
-fn a_helpers_time_counts_as_the_orbits_and_the_tasks() {
-    let (orbit, wanted) = (helped(), Duration::from_millis(60));
-    let used = orbit.call((), move |()| {
-        let mut time: libc::timespec = unsafe { std::mem::zeroed() };
-        let mut rounds = 0;
-        // With the thread's time alone, this would take thousands of rounds.
-        while Duration::new(
-            time.tv_sec.unsigned_abs(),
-            time.tv_nsec.unsigned_abs() as u32,
-        ) < wanted
-        {
-            (0..1_000_000).for_each(|it| _ = std::hint::black_box(it));
-            unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-            rounds += 1;
-        }
-        rounds
+fn a_helpers_time_counts_as_the_orbits_and_the_tasks_and_not_as_a_childs() {
+    fresh(|| {
+        let (orbit, wanted) = (helped(), Duration::from_millis(300));
+        let used = orbit.call((), move |()| {
+            let mut time: libc::timespec = unsafe { std::mem::zeroed() };
+            let mut rounds = 0;
+            // With the thread's time alone, this would take thousands of rounds.
+            while Duration::new(
+                time.tv_sec.unsigned_abs(),
+                time.tv_nsec.unsigned_abs() as u32,
+            ) < wanted
+            {
+                (0..5_000_000).for_each(|it| _ = std::hint::black_box(it));
+                unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+                rounds += 1;
+            }
+            rounds
+        });
+        assert!(used.unwrap() < 500);
+        assert!(orbit.stats().unwrap().cpu_time >= wanted);
+        drop(orbit);
+        let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
+        unsafe { libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage) };
+        let time = usage.ru_utime;
+        assert!(time.tv_sec == 0 && time.tv_usec < 150_000, "{time:?}");
     });
-    assert!(used.unwrap() < 500);
-    assert!(orbit.stats().unwrap().cpu_time >= wanted);
 }
 
 #[test]

@@ -52,6 +52,25 @@ fn filter() -> Vec<sock_filter> {
     rules.chain([kill]).collect()
 }
 
+/// Has `call` fail from now on.
+pub(crate) fn refuse_in_all_threads(call: Sysno) {
+    let refusal = libc::SECCOMP_RET_ERRNO | libc::EPERM.cast_unsigned();
+    let mut filter = rule(call, 0, refusal).to_vec();
+    filter.push(instruction(BPF_RET, libc::SECCOMP_RET_ALLOW, 0));
+    let program = libc::sock_fprog {
+        len: filter.len() as u16,
+        filter: filter.as_mut_ptr(),
+    };
+    let (mode, flags) = (
+        libc::SECCOMP_SET_MODE_FILTER,
+        libc::SECCOMP_FILTER_FLAG_TSYNC,
+    );
+    unsafe {
+        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+        assert_eq!(libc::syscall(libc::SYS_seccomp, mode, flags, &program), 0);
+    }
+}
+
 /// Runs `body` in a process that has the filter from its start, and a directory of its own.
 fn as_service(body: impl FnOnce()) {
     let (mut command, mut filter) = (rerun(body), filter());

@@ -14,6 +14,7 @@ use zerocopy::IntoBytes;
 use super::Station;
 use super::link::Gone;
 use super::space::Mapped;
+use crate::machine::System;
 use crate::machine::platform::{AddressSpace, Context, Exit, Registers, Suspended, Trap};
 use crate::{Error, Result};
 
@@ -42,14 +43,14 @@ pub(super) struct Stopped {
     /// The segments of a new process, and the size of its extended state.
     segments: u64,
     extended_size: usize,
-    entry: u64,
+    system: Arc<System>,
     counter: (u64, bool),
 }
 
 impl Stopped {
     pub(super) fn new(
         space: Rc<RefCell<Mapped>>,
-        entry: u64,
+        system: Arc<System>,
         counter: (u64, bool),
     ) -> Result<Self> {
         let station = space.borrow().link.station.clone();
@@ -67,7 +68,7 @@ impl Stopped {
             bases: [0; 2],
             segments: 0,
             extended_size: DESCRIPTION.end * 4,
-            entry,
+            system,
             counter,
         };
         let state = this.read_frame().and_then(|()| this.suspend().ok());
@@ -109,6 +110,14 @@ impl Stopped {
         }
         for (word, base) in self.station.control().bases.iter().zip(self.bases) {
             word.store(base, Relaxed);
+        }
+    }
+
+    fn allow_relays(&self, has_mailbox: bool) {
+        (self.station.control().relays).store(has_mailbox.into(), Relaxed);
+        if !has_mailbox {
+            // The helper cannot clear the last answer, which would pass for that of its next call.
+            (self.system.reply().relay.state).store(abi::Relay::IDLE, Relaxed);
         }
     }
 
@@ -156,19 +165,26 @@ impl Stopped {
 impl Context for Stopped {
     fn start(&mut self, _: u64, thread_pointer: u64) -> Result<()> {
         let mut registers = [0; 18];
-        (registers[Registers::RIP], registers[Registers::RSP]) = (self.entry, abi::STACK_TOP);
+        (registers[Registers::RIP], registers[Registers::RSP]) =
+            (self.system.entry(), abi::STACK_TOP);
         registers[Registers::RFLAGS] = 0x202;
         self.bases = [thread_pointer, 0];
         self.set_task_registers(registers)
     }
 
     fn run(&mut self, _: u64) -> Result<Exit> {
-        self.write_frame();
         let mut space = self.space.borrow_mut();
-        space.recover()?;
-        let relays = space.has_mailbox().into();
-        self.station.control().relays.store(relays, Relaxed);
-        space.link.take_turns(true);
+        if space.link.is_overdue {
+            space.link.await_outcome(true);
+        } else {
+            self.write_frame();
+            space.recover()?;
+            self.allow_relays(space.has_mailbox());
+            space.link.take_turns(true);
+        }
+        if space.link.is_overdue {
+            return Ok(Exit::Unanswered { may_wait: true });
+        }
         if space.link.gone.is_none() && space.recover()? {
             return Ok(Exit::Interrupted);
         }
@@ -182,6 +198,7 @@ impl Context for Stopped {
         match link.gone {
             Some(Gone::Lost) => Err(Lost.into()),
             Some(Gone::Killed) => Ok(Exit::Killed),
+            Some(Gone::Silent) => Ok(Exit::Unanswered { may_wait: false }),
             _ => Ok(Exit::Broken),
         }
     }

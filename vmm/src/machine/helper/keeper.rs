@@ -13,7 +13,7 @@
 use std::arch::asm;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::Ordering::Relaxed;
-use std::{io, sync::Arc};
+use std::{io, mem::MaybeUninit, sync::Arc};
 
 use orbit_guest_runtime::HELPER_ELF;
 use orbit_guest_runtime::helper::{self, Control, Instruction, kernel, stage};
@@ -29,10 +29,11 @@ const STACK: u64 = 32 << 10;
 const PROGRAM: u64 = helper::fd::SHAREABLE;
 
 /// The keeper keeps the rights that the host had, and shares its memory. So it may do nothing with them.
-static FILTER: [Instruction; 7] = [
+static FILTER: [Instruction; 8] = [
     Instruction::ARCHITECTURE,
-    Instruction::equals(helper::X86_64, 0, 4),
+    Instruction::equals(helper::X86_64, 0, 5),
     Instruction::NUMBER,
+    Instruction::equals(libc::SYS_rt_sigtimedwait as u64, 2, 0),
     Instruction::equals(libc::SYS_wait4 as u64, 1, 0),
     Instruction::equals(libc::SYS_exit as u64, 0, 1),
     Instruction::ALLOW,
@@ -232,15 +233,41 @@ fn checked(control: &Control, result: i64) -> Option<u64> {
 
 /// The keeper. Its status is the signal that ended the helper.
 extern "C" fn keep(orders: &Orders) -> i32 {
-    let (control, mut status) = (orders.station.control(), 0);
-    let Some(helper) = start_helper(orders, control) else {
+    let Some(helper) = start_helper(orders, orders.station.control()) else {
         return 0;
     };
     close_from(0);
     helper::install(&FILTER);
-    // SAFETY: `status` is a place for the answer. No signal can end the wait.
-    unsafe { kernel(libc::SYS_wait4, [helper, &raw mut status as u64]) };
-    libc::WTERMSIG(status)
+    await_helper(helper)
+}
+
+/// Reaping the helper would add its time to that of the host's children. So the kernel reaps it, and only
+/// `SIGCHLD` tells how it ended.
+fn await_helper(helper: u64) -> i32 {
+    static SIGNALS: u64 = 1 << (libc::SIGCHLD - 1);
+    // The words of a `siginfo_t`, and the places of its code and its status.
+    let (mut info, [code, status]) = (MaybeUninit::<[i32; 32]>::uninit(), [2, 6]);
+    let arguments = [&raw const SIGNALS as u64, info.as_mut_ptr() as u64, 0, 8];
+    // SAFETY: the kernel reads the set, and fills all of `info` when it returns a signal.
+    unsafe {
+        loop {
+            match kernel(libc::SYS_rt_sigtimedwait, arguments) {
+                error if error == i64::from(-libc::EINTR) => {}
+                // Another process has sent it.
+                1.. if kernel(libc::SYS_wait4, [helper, 0, libc::WNOHANG as u64]) == 0 => {}
+                1.. => {
+                    let info = info.assume_init_ref();
+                    let was_killed = matches!(info[code], libc::CLD_KILLED | libc::CLD_DUMPED);
+                    return if was_killed { info[status] } else { 0 };
+                }
+                // The host's filter refuses that call.
+                _ => {
+                    kernel(libc::SYS_wait4, [helper]);
+                    return 0;
+                }
+            }
+        }
+    }
 }
 
 fn start_helper(orders: &Orders, control: &Control) -> Option<u64> {
@@ -252,15 +279,15 @@ fn start_helper(orders: &Orders, control: &Control) -> Option<u64> {
     option(libc::PR_SET_PDEATHSIG, libc::SIGKILL as u64)?;
     option(libc::PR_SET_NAME, c"orbit-keeper".as_ptr() as u64)?;
     option(libc::PR_SET_NO_NEW_PRIVS, 1)?;
-    static DEFAULT_ACTION: [u64; 4] = [0; 4];
+    static ON_CHILD: [u64; 4] = [0, (libc::SA_NOCLDWAIT | libc::SA_NOCLDSTOP) as u64, 0, 0];
     // SAFETY: the kernel only reads the path and the action. The descriptors and the directory are
     // this process's own, and the orders last as they did for it.
     unsafe {
         (kernel(libc::SYS_getppid, []) == orders.host).then_some(())?;
         kernel(libc::SYS_chdir, [c"/".as_ptr() as u64]);
         // If the host ignores the signal, the helper's status would be thrown away.
-        let default = [libc::SIGCHLD as u64, DEFAULT_ACTION.as_ptr() as u64, 0, 8];
-        kernel(libc::SYS_rt_sigaction, default);
+        let action = [libc::SIGCHLD as u64, ON_CHILD.as_ptr() as u64, 0, 8];
+        kernel(libc::SYS_rt_sigaction, action);
         // Ours are never among the standard three, so none is overwritten before it has moved.
         for (to, from) in (0..).zip(orders.descriptors) {
             checked(control, kernel(libc::SYS_dup2, [from, to]))?;

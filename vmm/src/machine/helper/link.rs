@@ -57,7 +57,9 @@ pub(super) enum Gone {
     /// The program has closed one of its descriptors.
     Lost,
     Killed,
-    /// It crashed in its own code, or made no sense, or would not stop.
+    /// It did not carry out its commands in time.
+    Silent,
+    /// It crashed in its own code, or made no sense.
     Broken,
 }
 
@@ -73,6 +75,8 @@ pub(super) struct Link {
     /// The first command to fail since this was last taken.
     pub(super) errno: Option<i32>,
     pub(super) gone: Option<Gone>,
+    /// Whether the task was asked to stop, and has yet to. One can only wait on, or end the helper.
+    pub(super) is_overdue: bool,
     /// For how many ticks each side polls for its turn.
     pub(super) poll_ticks: u64,
 }
@@ -138,6 +142,7 @@ impl Link {
             has_file: false,
             errno: None,
             gone: None,
+            is_overdue: false,
             poll_ticks: 0,
         };
         link.await_turn(false);
@@ -287,10 +292,18 @@ impl Link {
             // SAFETY: the kernel uses only the word's address.
             unsafe { kernel(libc::SYS_futex, arguments) };
         }
-        self.await_turn(resume);
+        self.await_outcome(resume);
+    }
+
+    /// Waits for the end of the helper's turn, or until that is overdue.
+    pub(super) fn await_outcome(&mut self, runs_task: bool) {
+        self.is_overdue = false;
+        self.await_turn(runs_task);
         let control = self.station.control();
         // If the task has run, the word is its own to scribble on.
-        if let (0, errno @ 1..) = (control.signal.load(Relaxed), control.errno.load(Relaxed)) {
+        if let (0, errno @ 1..) = (control.signal.load(Relaxed), control.errno.load(Relaxed))
+            && !self.is_overdue
+        {
             self.errno.get_or_insert(errno.cast_signed());
         }
     }
@@ -311,8 +324,10 @@ impl Link {
             let _ = (control.turn).compare_exchange(turn::HELPER, asleep, Relaxed, Relaxed);
             match control.turn.load(Acquire) {
                 now if now & !turn::SLEEPER == turn::VMM => return,
-                now if now == asleep && !patience.as_mut().is_some_and(Patience::is_over) => {}
-                _ => return self.end(Gone::Broken),
+                now if now != asleep => return self.end(Gone::Broken),
+                _ if !patience.as_mut().is_some_and(Patience::is_over) => {}
+                _ if runs_task => return self.is_overdue = true,
+                _ => return self.end(Gone::Silent),
             }
             let rang = sleep(control, asleep, patience.as_ref().map_or(WATCH, |_| STEP));
             if control.turn.load(Relaxed) != asleep {
@@ -336,6 +351,7 @@ impl Link {
         if self.gone.is_some() {
             return;
         }
+        self.is_overdue = false;
         self.station.dismiss();
         let control = self.station.control();
         // The kernel clears the turn a moment before the keeper can be reaped.

@@ -61,7 +61,7 @@ impl Platform for Helpers {
         let since = counter::Reading::now();
         let link = link::Link::start(station, &[])?;
         let space = Rc::new(RefCell::new(space::Mapped::new(link)));
-        let context = context::Stopped::new(space.clone(), system.entry(), since.rate())?;
+        let context = context::Stopped::new(space.clone(), system.clone(), since.rate())?;
         Ok((Box::new(context), Box::new(space)))
     }
 }

@@ -64,8 +64,10 @@ impl Station {
         self.earlier_nanos.store(nanos, Relaxed);
     }
 
+    /// The id of a helper that was killed is free for another process long before we deal with that.
     pub(crate) fn pid(&self) -> Option<i32> {
-        Some(self.pid.load(Relaxed)).filter(|pid| *pid > 0)
+        let lives = || self.control().turn.load(Relaxed) != helper::turn::GONE;
+        Some(self.pid.load(Relaxed)).filter(|pid| *pid > 0 && lives())
     }
 
     /// The processor that the helper last ran on.

@@ -33,3 +33,15 @@ fn a_helper_that_runs_out_of_mappings_starts_over() {
     }
     assert!(faults > 0);
 }
+
+#[test]
+fn the_id_of_a_helper_that_was_killed_while_idle_is_not_used_again() {
+    let machine = bare::machine(&Helpers).unwrap();
+    let station = machine.space.system.station.clone().unwrap();
+    // SAFETY: the id is that of our helper, which lives.
+    unsafe { libc::kill(station.pid().unwrap(), libc::SIGKILL) };
+    while !machine.space.mapped.is_lost() {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    assert_eq!(station.pid(), None);
+}
