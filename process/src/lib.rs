@@ -21,8 +21,8 @@ pub mod threads;
 
 pub use descriptor::{Descriptor, Lost, Mark};
 pub use thread::{
-    OwnThread, Thread, is_only_thread, is_single_threaded, own_threads, stay_loaded, timespec,
-    uncancellable,
+    OwnThread, Thread, is_only_thread, is_single_threaded, own_threads, stay_loaded,
+    thread_count_address, timespec, uncancellable,
 };
 
 /// Whether a seccomp filter watches this thread. Nothing tells what it allows, and systemd's end the

@@ -118,6 +118,11 @@ pub(crate) fn program_threads() -> Option<usize> {
     Some(count.load(Relaxed) as usize)
 }
 
+/// Where glibc keeps that count.
+pub fn thread_count_address() -> Option<u64> {
+    Some(THREAD_COUNT.load(Relaxed).addr() as u64).filter(|it| *it != 0)
+}
+
 /// Runs `work` where `pthread_cancel` cannot unwind through it.
 pub fn uncancellable<T>(work: impl FnOnce() -> T) -> T {
     const CANCEL_DISABLE: i32 = 1;

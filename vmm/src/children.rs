@@ -5,7 +5,7 @@
 //! with their signals blocked, and those functions neither allocate nor free.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 use std::sync::{Arc, Condvar, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
@@ -25,6 +25,8 @@ pub const MAX_CHILDREN: usize = 1024;
 const CONTINUED: i32 = 0xffff;
 
 static TABLE: PerProcess<Table> = PerProcess::new();
+/// The process that the table is of. A child of `vfork` sees it too, and has no part in it.
+static OWNER: AtomicI32 = AtomicI32::new(0);
 /// Counts what waiters should look at. They sleep on it as a futex.
 pub static EVENTS: AtomicU32 = AtomicU32::new(0);
 static TICK_WANTED: Condvar = Condvar::new();
@@ -40,6 +42,8 @@ struct Table {
 struct Entry {
     id: i32,
     role: Role,
+    /// Whether it has left its parent's process group for one with its own id.
+    leads_group: bool,
     /// It has room for all that may wait.
     inbox: Vec<Signal>,
     /// Interrupts the child's thread while there is something in the inbox.
@@ -115,15 +119,22 @@ impl Entry {
         self.has_ended && (self.news.is_none() || self.role == Role::Forgotten)
     }
 
-    /// `None` stands for any child that the program knows of.
+    /// `None` stands for any child that the program knows of, zero for those in its process group, and
+    /// a negative number for another group.
     fn answers_to(&self, id: Option<i32>) -> bool {
-        !self.is_gone() && id.map_or(matches!(self.role, Role::Public(_)), |id| id == self.id)
+        let is_public = matches!(self.role, Role::Public(_));
+        !self.is_gone()
+            && match id {
+                None => is_public,
+                Some(0) => is_public && !self.leads_group,
+                Some(id) => id == self.id || self.leads_group && id == -self.id,
+            }
     }
 }
 
 /// Runs `work` on the table, unless this process has never had such a child.
 fn with_table<T>(work: impl FnOnce(&mut Table) -> T) -> Option<T> {
-    let table = (!crate::is_inside()).then(|| TABLE.get())??;
+    let table = are_used().then(|| TABLE.get())??;
     let _blocked = Blocked::all();
     Some(work(&mut lock(table)))
 }
@@ -135,7 +146,12 @@ fn announce() {
 
 /// Whether this process has ever forked into an orbit.
 pub fn are_used() -> bool {
-    !crate::is_inside() && TABLE.get().is_some()
+    // During another thread's `fork`, `TABLE.get` would take a child of `vfork` for that one's.
+    let owner = OWNER.load(Acquire);
+    owner != 0
+        && !crate::is_inside()
+        && owner == std::process::id().cast_signed()
+        && TABLE.get().is_some()
 }
 
 /// Looks for news of the child with this id, or of any. `options` are those of `waitid`.
@@ -157,9 +173,21 @@ pub fn look(id: Option<i32>, options: i32) -> Found {
 
 /// Waits for a child to end, for at most `limit`.
 pub fn wait(id: i32, limit: Option<Duration>) -> Found {
+    wait_with(id, libc::WEXITED, limit)
+}
+
+/// The same, but it leaves the status to be waited for. Says whether the child has ended.
+pub(crate) fn await_end(id: i32, limit: Duration) -> bool {
+    !matches!(
+        wait_with(id, libc::WEXITED | libc::WNOWAIT, Some(limit)),
+        Found::Nothing
+    )
+}
+
+fn wait_with(id: i32, options: i32, limit: Option<Duration>) -> Found {
     let began = Instant::now();
     loop {
-        let (seen, found) = (EVENTS.load(Acquire), look(Some(id), libc::WEXITED));
+        let (seen, found) = (EVENTS.load(Acquire), look(Some(id), options));
         let left = limit.map(|limit| limit.saturating_sub(began.elapsed()));
         if !matches!(found, Found::Nothing) || left == Some(Duration::ZERO) {
             return found;
@@ -171,6 +199,15 @@ pub fn wait(id: i32, limit: Option<Duration>) -> Found {
 /// Has a child leave no status behind.
 pub fn forget(id: i32) {
     with_entry(id, |child| child.role = Role::Forgotten);
+}
+
+/// Whether a child has a process group of its own, after any `change`. `None` means no such child.
+pub fn leads_group(id: i32, change: Option<bool>) -> Option<bool> {
+    let work = |child: &mut Entry| {
+        child.leads_group = change.unwrap_or(child.leads_group);
+        (!child.is_gone()).then_some(child.leads_group)
+    };
+    with_entry(id, work)?
 }
 
 fn with_entry<T>(id: i32, work: impl FnOnce(&mut Entry) -> T) -> Option<T> {
@@ -210,7 +247,9 @@ impl Entry {
             .then_some(())
             .ok_or(libc::EAGAIN)?;
         self.has_mail.store(true, Release);
-        self.bell.iter().for_each(|it| it.set(Some(Duration::ZERO)));
+        // Each ring would start the making of its VM all over. It reads its mail once it is up.
+        let bell = self.bell.iter().filter(|_| self.start.is_some());
+        bell.for_each(|it| it.set(Some(Duration::ZERO)));
         // While a tool has the orbit paused, its thread reads no mail.
         if signal.number == libc::SIGKILL {
             heap_bypass::within_handler(|| {
@@ -275,6 +314,7 @@ impl Life {
     pub(crate) fn begin(role: Role, mut ids: impl FnMut() -> i32) -> Result<Self> {
         let (_bypass, _blocked) = (HeapBypass::enter(), Blocked::all());
         let children = &mut TABLE.lock().children;
+        OWNER.store(std::process::id().cast_signed(), Release);
         children.retain(|it| !it.is_gone() || Arc::strong_count(&it.has_mail) > 1);
         if children.iter().filter(|it| !it.is_gone()).count() >= MAX_CHILDREN {
             return Err(Error::Refused {
@@ -290,6 +330,7 @@ impl Life {
         children.push(Entry {
             id,
             role,
+            leads_group: false,
             inbox: Vec::with_capacity(MAX_QUEUED),
             bell: None,
             has_mail: has_mail.clone(),
@@ -315,13 +356,15 @@ impl Life {
         self.has_mail.load(Acquire)
     }
 
-    pub(crate) fn take_mail(&self) -> Vec<Signal> {
-        let take = |child: &mut Entry| {
+    /// Offers each signal to `accept`. Those that it has no room for stay, and this says if any have.
+    pub(crate) fn deliver_mail(&self, mut accept: impl FnMut(Signal) -> bool) -> bool {
+        let deliver = |child: &mut Entry| {
             child.has_mail.store(false, Release);
             child.bell.iter().for_each(|it| it.set(None));
-            std::mem::replace(&mut child.inbox, Vec::with_capacity(MAX_QUEUED))
+            child.inbox.retain(|signal| !accept(*signal));
+            !child.inbox.is_empty()
         };
-        (self.has_mail().then(|| with_entry(self.id, take)).flatten()).unwrap_or_default()
+        with_entry(self.id, deliver).unwrap_or(false)
     }
 
     /// Says whether its guest has come up. Only the first call counts.

@@ -31,8 +31,16 @@ pub(super) struct Log {
 impl Log {
     pub(super) fn new(id: i32) -> Self {
         Self {
-            id,
             handler: HANDLER.lock().clone(),
+            ..Self::without_handler(id)
+        }
+    }
+
+    /// For a caller that may have interrupted the program anywhere.
+    pub(super) fn without_handler(id: i32) -> Self {
+        Self {
+            id,
+            handler: None,
             file: crate::os::variable("ORBIT_FORK_LOG"),
         }
     }

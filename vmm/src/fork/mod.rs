@@ -12,7 +12,7 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use orbit_process::heap_bypass::HeapBypass;
+use orbit_process::heap_bypass::{self, HeapBypass};
 use orbit_process::signal::Blocked;
 use orbit_snapshots::Area;
 
@@ -92,24 +92,37 @@ pub fn fork_with<F: FnOnce() -> i32>(heap: &Area, heap_is_malloc: bool, work: F)
     outcome
 }
 
-/// A child cannot outlive the process, so `exit` gives those that are left some time, and says which
-/// it cuts short. This runs after the program's exit handlers.
-extern "C" fn await_children() {
-    if !children::are_used() {
-        return;
+/// A child cannot outlive the program, so its end gives those that are left some time, and says which
+/// it cuts short. `action` is what the parent does. The caller may be a signal handler.
+pub fn await_children(action: &str) {
+    if children::are_used() && !heap_bypass::is_active() {
+        heap_bypass::within_handler(|| report_unfinished(action, log::Log::without_handler));
     }
-    let (_bypass, began) = (HeapBypass::enter(), Instant::now());
-    let limit = settings::time_at_exit().unwrap_or_default();
+}
+
+fn report_unfinished(action: &str, log: fn(i32) -> log::Log) {
+    let (limit, began) = (settings::time_at_exit().unwrap_or_default(), Instant::now());
     for id in children::living() {
-        let found = children::wait(id, Some(limit.saturating_sub(began.elapsed())));
-        if matches!(found, children::Found::Nothing) {
-            let text = "it ends unfinished, since its parent exits: wait for it, or raise \
-                        ORBIT_FORK_EXIT_SECONDS";
-            log::Log::new(id).write_as_parent(text);
+        let left = limit.saturating_sub(began.elapsed());
+        if children::await_end(id, left) {
+            continue;
         }
+        let text = format!(
+            "it ends unfinished, since its parent {action}: wait for it, or raise \
+             ORBIT_FORK_EXIT_SECONDS"
+        );
+        orbit_process::uncancellable(|| log(id).write_as_parent(&text));
+    }
+}
+
+/// This runs after the program's exit handlers.
+extern "C" fn at_exit() {
+    if children::are_used() {
+        let _bypass = HeapBypass::enter();
+        report_unfinished("exits", log::Log::new);
     }
 }
 
 #[used]
 #[unsafe(link_section = ".fini_array")]
-static AT_EXIT: extern "C" fn() = await_children;
+static AT_EXIT: extern "C" fn() = at_exit;

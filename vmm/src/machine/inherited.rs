@@ -18,7 +18,7 @@ impl Space {
         self.image.inherited.as_deref().unwrap_or_default()
     }
 
-    fn inherited_at(&self, address: u64) -> Option<&Inherited> {
+    pub(super) fn inherited_at(&self, address: u64) -> Option<&Inherited> {
         let all = self.inherited();
         let index = all.partition_point(|it| it.range.end <= address);
         all.get(index).filter(|it| it.range.contains(&address))
@@ -31,7 +31,7 @@ impl Space {
             || (self.inherited_at(address)).is_some_and(|it| it.source == Source::Left)
     }
 
-    /// Cuts a run of the image down to one mapping of the parent's, and gives it that one's rights.
+    /// Cuts a run down to one mapping of the parent's, and gives it that one's rights.
     pub(super) fn as_inherited(&self, run: Run, address: u64) -> Option<Run> {
         let all = self.inherited();
         let index = all.partition_point(|it| it.range.end <= address);
@@ -59,7 +59,7 @@ impl Space {
     }
 
     /// Does to the copy what the kernel and glibc do to a child: wipes the memory that is marked for
-    /// that, gives the thread its new id, and frees the loader's locks.
+    /// that, makes the thread the only one, with a new id, and frees the loader's locks.
     pub(crate) fn make_child(&mut self, (parent_thread, id): (i32, i32)) {
         let anonymous = self
             .inherited()
@@ -77,6 +77,9 @@ impl Space {
         let field = self.image.thread_pointer + THREAD_ID;
         if self.peek_value(field) == Some(parent_thread) {
             drop(self.write(field, &id.to_ne_bytes()));
+        }
+        if let Some(count) = orbit_process::thread_count_address() {
+            drop(self.write(count, &1_u32.to_ne_bytes()));
         }
         for data in self.image.program.clone().libc_data() {
             let mut words = vec![0_u32; size(data) as usize / 4];

@@ -327,7 +327,7 @@ impl Space {
         }
         let constant = image.program.constant_at(address)?;
         let guest = self.patched.gap(address, constant.range.clone());
-        Some(Run {
+        let run = Run {
             host: guest.start,
             guest,
             block: constant.module.clone(),
@@ -337,7 +337,8 @@ impl Space {
             huge: false,
             fragile: true,
             source: Source::Host,
-        })
+        };
+        self.as_inherited(run, address)
     }
 
     /// Whether a forked child would find `page` zeroed. Our start-up code reads no such page.

@@ -204,6 +204,31 @@ impl Suspended {
         }
     }
 
+    /// Takes the vector registers from a signal's frame, which `read` gives from an offset on.
+    pub(crate) fn load_frame(&mut self, mut read: impl FnMut(usize, &mut [u8])) {
+        /// Linux puts these in the legacy part's spare bytes, and after all that `xsave` wrote.
+        const MARKS: [u32; 2] = [0x4650_5853, 0x4650_5845];
+        /// The first of those spare bytes.
+        const SPARE: usize = 464;
+        /// x87, SSE, AVX and AVX-512.
+        const VECTORS: u32 = 0xe7;
+        const HEADER: usize = 64;
+        let (mut frame, mut end) = (Box::new([0_u32; 1024]), 0_u32);
+        read(0, &mut frame.as_mut_bytes()[..Self::LEGACY]);
+        let size = frame[SPARE / 4 + 4] as usize;
+        read(size, end.as_mut_bytes());
+        self.extended[..SPARE / 4].copy_from_slice(&frame[..SPARE / 4]);
+        let (header, rest) = (Self::LEGACY / 4, (Self::LEGACY + HEADER) / 4);
+        if [frame[SPARE / 4], end] != MARKS || size < Self::LEGACY + HEADER {
+            self.extended[header] |= 3;
+            return;
+        }
+        let words = (size / 4).min(frame.len());
+        read(0, frame[..words].as_mut_bytes());
+        self.extended[header] = self.extended[header] & !VECTORS | frame[header] & VECTORS;
+        self.extended[rest..words].copy_from_slice(&frame[rest..words]);
+    }
+
     /// The thread pointer stays as it is.
     pub(super) fn set_registers(&mut self, new: &Registers) {
         let bytes = self.extended.as_mut_bytes();

@@ -8,6 +8,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
+use orbit_syscalls::HostFile;
+
 use super::locate::{Run, Source};
 use super::memory_calls::offsets;
 use super::platform::Inherited;
@@ -15,9 +17,12 @@ use super::{Space, regions};
 use crate::ranges::{overlap, size};
 use crate::{Error, Result};
 
+/// What keeps a mapping's file open: an opening of our own, or a duplicate of the program's.
+type Held = (Option<File>, Option<HostFile>);
+
 impl Space {
     /// Gives `run` a source that a helper can map. The second result keeps that open.
-    pub(super) fn share(&mut self, run: Run) -> Result<(Run, Option<File>)> {
+    pub(super) fn share(&mut self, run: Run) -> Result<(Run, Option<Held>)> {
         let (mut source, mut opened) = (Source::Attached, None);
         if !self.mapped.is_attached(&run.guest) {
             match search(&run) {
@@ -29,7 +34,7 @@ impl Space {
                             origin,
                             shared,
                         },
-                        own,
+                        Some(own),
                     );
                 }
                 None => self.pass_on_by_fork()?,
@@ -74,7 +79,7 @@ impl Space {
     }
 }
 
-fn search(run: &Run) -> Option<(RawFd, u64, Option<File>)> {
+fn search(run: &Run) -> Option<(RawFd, u64, Held)> {
     let mut mappings = orbit_process::maps::all().ok()?.into_iter();
     let mapping = mappings.find(|it| it.range.contains(&run.host))?;
     let (start, end) = (mapping.range.start, mapping.range.end);
@@ -101,7 +106,13 @@ fn search(run: &Run) -> Option<(RawFd, u64, Option<File>)> {
             libc::O_RDONLY => !run.rights.write,
             other => other == libc::O_RDWR,
         };
-        return Some((open.into_iter().find(serves)?, position, None));
+        // The program may close its number and use it for another file at any time.
+        let share = |fd| {
+            let copy = HostFile::share(fd, mapping.inode)?;
+            let number = Some(copy.get()?.as_raw_fd()).filter(serves)?;
+            Some((number, position, (None, Some(copy))))
+        };
+        return open.into_iter().filter(serves).find_map(share);
     }
     // Only root may follow the link.
     let open = |path| {
@@ -112,5 +123,5 @@ fn search(run: &Run) -> Option<(RawFd, u64, Option<File>)> {
     };
     let by_name = fs::metadata(&name).is_ok_and(is_it);
     let file = open(if by_name { &name } else { &link }).ok()?;
-    Some((file.as_raw_fd(), position, Some(file)))
+    Some((file.as_raw_fd(), position, (Some(file), None)))
 }

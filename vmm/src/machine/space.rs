@@ -245,11 +245,12 @@ impl Space {
     /// Applies the patches to constant pages. The image has the others already.
     fn patch_program(&mut self) -> Result<()> {
         let program = self.image.program.clone();
-        for patch in program
-            .patches_for(self.image.inherited.is_some())
-            .filter(|patch| program.constant_at(patch.address).is_some())
-        {
-            self.overwrite(patch.address, &patch.bytes)?;
+        let is_child = self.image.inherited.is_some();
+        for patch in program.patches_for(is_child) {
+            let is_in_image = is_child && self.image.part_at(patch.address).is_some();
+            if !is_in_image && program.constant_at(patch.address).is_some() {
+                self.overwrite(patch.address, &patch.bytes)?;
+            }
         }
         Ok(())
     }

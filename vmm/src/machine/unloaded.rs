@@ -59,7 +59,9 @@ impl Space {
             let pages = self.borrowed.copies();
             pages.iter().any(|page| module.span.contains(page))
         };
-        let copied = self.image.program.modules.iter();
+        // A forked child has all of such a module for itself.
+        let copied = (self.image.program.modules.iter())
+            .filter(|it| self.inherited_at(it.span.start).is_none());
         let gone: Vec<_> = (copied.chain(before.iter().filter(borrowed)))
             .filter(|it| !self.unloaded.seen.contains(it) && !self.unloaded.closed.contains(it))
             .cloned()

@@ -267,7 +267,7 @@ impl Plan {
             let split = globals.zeroed_from.max(globals.range.start);
             self.add(globals.range.start..split, false);
             self.add(split..globals.range.end, true);
-            if !whole {
+            if !whole || inherited.is_some() {
                 self.wiped
                     .extend(wiped::in_data(&(split..globals.range.end)));
             }

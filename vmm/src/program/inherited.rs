@@ -1,10 +1,14 @@
-//! The memory that a forked child gets besides the heap and the modules: stacks, and all from `mmap`.
+//! The memory that a forked child gets besides the heap and the globals: stacks, and all from `mmap`.
+//!
+//! It reads the modules' constants in place, unless the parent could write or unload them.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use orbit_process::maps::{self, Mapped};
 
@@ -25,6 +29,24 @@ const STACK: (u64, u64) = (256 << 20, 1 << 20);
 const MAPPED_FROM: u64 = 128 << 10;
 /// Below this size, copying zeros is quicker than asking which pages were touched.
 const SPARSE_FROM: u64 = 4 * PAGE;
+
+/// A mapping of this size may be what passes a limit. Smaller ones are summed up only at the end.
+const CHECKED_FROM: u64 = 1 << 20;
+
+/// How many modules the program started with. `dlclose` can unload only those after them.
+static LASTING: AtomicUsize = AtomicUsize::new(0);
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static COUNT_LASTING: extern "C" fn() = {
+    extern "C" fn count() {
+        super::modules::find_locked(|_| {
+            LASTING.fetch_add(1, Relaxed);
+            None::<()>
+        });
+    }
+    count
+};
 
 /// What a caller knows of its program's memory.
 #[derive(Clone, Copy, Debug)]
@@ -55,8 +77,11 @@ pub(crate) struct Inherited {
     pub(crate) source: Source,
 }
 
-/// The files that were opened to be mapped again. Closing one takes a lock that the copying holds.
-pub(crate) type Opened = Rc<RefCell<Vec<HostFile>>>;
+/// The files that were opened to be mapped again. Closing one may have to wait, so that comes after the copying.
+pub(crate) type Opened = Rc<RefCell<Files>>;
+
+/// By path and inode.
+type Files = BTreeMap<(String, u64), Option<HostFile>>;
 
 /// The program's mappings, without Orbit's.
 #[derive(Debug)]
@@ -100,7 +125,12 @@ impl Survey {
     }
 
     pub(super) fn divide(mut self, program: &Program) -> Result<Estate> {
-        (self.ours).extend(program.modules.iter().map(|it| it.span.clone()));
+        let lasting = || program.modules.iter().take(LASTING.load(Relaxed));
+        let constants = (program.constants.iter())
+            .filter(|it| lasting().any(|module| module.span == it.module))
+            .map(|it| it.range.clone());
+        self.ours.extend(program.globals());
+        let with_constants = merged(self.ours.iter().cloned().chain(constants).collect());
         let (ours, mut estate, mut below) = (merged(self.ours), Estate::default(), 0);
         let here = (&raw const below).addr() as u64;
         let locals = [pages_of(program.symbols.thread_block(thread_pointer()))];
@@ -112,7 +142,16 @@ impl Survey {
             if is_machinery || mapping.protection == 0 || mapping.has("dc") {
                 continue;
             }
-            for mut range in without(&mapping.range, &ours) {
+            let covers = |it: Range<u64>| !overlap(&it, &mapping.range).is_empty();
+            if mapping.shared && program.globals().any(covers) {
+                return Err(Error::Unsupported(format!(
+                    "a child cannot share the mapping at {:#x}, which lies over globals",
+                    mapping.range.start
+                )));
+            }
+            let may_change = mapping.allows(libc::PROT_WRITE);
+            let left_out = if may_change { &ours } else { &with_constants };
+            for mut range in without(&mapping.range, left_out) {
                 let is_arena = is_arena_of_glibc(mapping);
                 let source = match mapping {
                     _ if is_arena && self.terms.heap_is_malloc => Source::Left,
@@ -135,8 +174,11 @@ impl Survey {
                     source,
                 });
             }
-            estate.check(self.terms)?;
+            if size(&mapping.range) >= CHECKED_FROM {
+                estate.check(self.terms)?;
+            }
         }
+        estate.check(self.terms)?;
         Ok(estate)
     }
 }
@@ -239,16 +281,16 @@ fn is_arena_of_glibc(mapping: &Mapped) -> bool {
 }
 
 /// Another mapping of a large file that is only read, if it can be found and no page was ever written.
-fn map_again(mapping: &Mapped, range: &Range<u64>, opened: &mut Vec<HostFile>) -> Option<Mapping> {
+fn map_again(mapping: &Mapped, range: &Range<u64>, opened: &mut Files) -> Option<Mapping> {
     const SWAPPED: u64 = 1 << 62;
     const PRESENT_AND_FROM_FILE: u64 = 5 << 61;
     if mapping.allows(libc::PROT_WRITE) || size(range) < MAPPED_FROM {
         return None;
     }
-    let is_same = |it: std::fs::Metadata| it.is_file() && it.ino() == mapping.inode;
-    std::fs::metadata(&mapping.name)
-        .is_ok_and(is_same)
-        .then_some(())?;
+    let known = opened.entry((mapping.name.clone(), mapping.inode));
+    let file = known
+        .or_insert_with(|| HostFile::open(&mapping.name, mapping.inode))
+        .as_ref()?;
     let pagemap = File::open("/proc/thread-self/pagemap").ok()?;
     let mut entries = [[0; 8]; 512];
     for start in range.clone().step_by(entries.len() * PAGE as usize) {
@@ -258,18 +300,11 @@ fn map_again(mapping: &Mapped, range: &Range<u64>, opened: &mut Vec<HostFile>) -
         let is_written = |it: u64| it & SWAPPED != 0 || it & PRESENT_AND_FROM_FILE == 1 << 63;
         (!entries.iter().any(|it| is_written(u64::from_ne_bytes(*it)))).then_some(())?;
     }
-    let mut options = File::options();
-    let file = options
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(&mapping.name)
-        .ok()?;
-    opened.push(HostFile::new(file.into())?);
     let memory = Mapping::sparse(size(range)).ok()?;
     let position = (mapping.offset + range.start - mapping.range.start).cast_signed();
     let mode = (libc::PROT_READ, libc::MAP_PRIVATE);
     memory
-        .map_file(0..size(range), mode, opened.last()?.get()?, position)
+        .map_file(0..size(range), mode, file.get()?, position)
         .ok()?;
     Some(memory)
 }

@@ -42,6 +42,9 @@ pub(crate) struct Child {
     resumes: bool,
     /// Whether the parent waits to hear that the guest has come up.
     pub(super) is_on_trial: bool,
+    is_up: bool,
+    /// Whether signals wait in its inbox for room in its queue.
+    has_backlog: bool,
     log: Log,
     /// Runs just before the parent hears of its end.
     pub(crate) at_end: Option<Box<dyn FnOnce() + Send>>,
@@ -73,6 +76,8 @@ impl Child {
             parent_thread,
             resumes,
             is_on_trial,
+            is_up: false,
+            has_backlog: false,
             log,
             at_end: None,
             stopped_by: None,
@@ -93,11 +98,12 @@ impl Runner<'_> {
         let Some(child) = self.child.as_mut().filter(|_| !self.machine.space.booting) else {
             return Ok(true);
         };
-        if std::mem::take(&mut child.is_on_trial) {
+        if !std::mem::replace(&mut child.is_up, true) {
+            child.is_on_trial = false;
             child.life.set_start(Ok(()));
         }
-        for signal in child.life.take_mail() {
-            self.process.send(signal);
+        if child.has_backlog || child.life.has_mail() {
+            child.has_backlog = child.life.deliver_mail(|signal| self.process.send(signal));
         }
         let stopped_by = match self.process.attend() {
             Fate::Runs => None,
@@ -174,14 +180,21 @@ impl Runner<'_> {
             &mut *self.inspector,
             &mut self.watchdog,
         );
-        let general = self.process.leave_handler(&mut task, context);
-        let general = general.ok_or(Ending::crash(Cause::Segfault(Access::Read), Some(context)))?;
+        let saved = self.process.leave_handler(&mut task, context);
+        let (general, vectors) =
+            saved.ok_or(Ending::crash(Cause::Segfault(Access::Read), Some(context)))?;
         if let Some(Child { frames, fault, .. }) = &mut self.child {
             if let Some((at, _)) = fault {
                 at.take_if(|at| *at == context);
             }
             let index = frames.iter().position(|(at, _)| *at == context);
             if let Some((_, state)) = index.and_then(|index| frames.remove(index)) {
+                self.machine.context.resume(&state)?;
+            } else if vectors != 0 {
+                // The parent was in this handler when it forked.
+                let (mut state, space) = (self.machine.context.suspend()?, &mut self.machine.space);
+                state
+                    .load_frame(|at, bytes| _ = space.peek(vectors.wrapping_add(at as u64), bytes));
                 self.machine.context.resume(&state)?;
             }
         }
@@ -263,7 +276,15 @@ impl Runner<'_> {
             other => other,
         };
         if !matches!(first, Error::Cancelled) {
-            (child.log)(&first.to_string(), self.process.host_fd(2).ok().flatten());
+            let remedy = match first.crash().map(|it| it.cause) {
+                Some(Cause::MemoryLimit) => "it has passed ORBIT_FORK_MIB: ",
+                _ if matches!(first, Error::TimedOut { .. }) => {
+                    "it has passed ORBIT_FORK_SECONDS: "
+                }
+                _ => "",
+            };
+            let text = format!("{remedy}{first}");
+            (child.log)(&text, self.process.host_fd(2).ok().flatten());
         }
         self.end_child(signal)
     }

@@ -37,7 +37,7 @@ impl Runner<'_> {
             Ending::Stopped(Stop::Deadline(limit)) => {
                 return Error::TimedOut {
                     limit,
-                    all_waiting: self.process.threads().all_wait(),
+                    all_waiting: self.child.is_none() && self.process.threads().all_wait(),
                     backtrace: Arc::new(self.machine.backtrace()),
                     refusals,
                 };

@@ -309,6 +309,13 @@ unsafe impl orbit_syscalls::Guest for Task<'_> {
         (self.machine.space.shared_with_host(address)).map(|host| host as usize)
     }
 
+    fn leads_group(&mut self, change: Option<bool>) -> bool {
+        (self
+            .life
+            .and_then(|it| crate::children::leads_group(it.id, change)))
+        .unwrap_or(false)
+    }
+
     fn own_memory(&mut self) -> u64 {
         let (space, footprint) = (&self.machine.space, &self.watchdog.footprint);
         space.memory() + footprint.charged() + footprint.uncharged()

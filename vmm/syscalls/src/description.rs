@@ -8,6 +8,8 @@
 //! A duplicate of the host's descriptor must not stay like that: it would keep the host's `flock` past
 //! the host's `close`. It is closed behind a [fence](Parked::raise_fence) instead.
 //!
+//! A duplicate of a device or the like is parked only while the lock is seen to be the host's.
+//!
 //! The program may close our descriptor and reuse its number, so it is checked at each use.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -52,7 +54,7 @@ pub(crate) struct Description {
     fence: Option<Descriptor>,
     /// The host's standard stream that this came from, or `AT_FDCWD`. While that is still the same
     /// file, a lost descriptor is replaced from there.
-    origin: Option<RawFd>,
+    pub(crate) origin: Option<RawFd>,
     pub(crate) owner: Owner,
     pub(crate) tenure: Tenure,
     /// The task has asked for a record lock on it.
@@ -70,6 +72,7 @@ pub(crate) struct Parked {
     fence: Option<Descriptor>,
     owner: Owner,
     identity: (u64, u64),
+    is_regular: bool,
     /// A descriptor through which the host may lock the file at any time.
     rival: Option<RawFd>,
 }
@@ -79,6 +82,9 @@ impl Parked {
         let Ok(fd) = number(&self.fd) else {
             return false;
         };
+        if !self.is_regular {
+            return is_locked_by_host(fd);
+        }
         if self.rival.is_some_and(|old| !is_hosts(old, self.identity)) {
             self.rival = find_in_host(self.identity);
         }
@@ -152,11 +158,16 @@ impl Description {
         if host < 0 {
             return Err(Errno::EBADF);
         }
-        let stat = kernel::stat(host)?;
-        let parked = Self::unpark(&stat, Owner::Host, |parked| same_description(host, parked));
+        let parked = Self::parked_copy_of(host);
         let mut description = parked.map_or_else(|| Self::of(copy_of(host)?, Owner::Host), Ok)?;
         description.origin = (host < 3).then_some(host);
         Ok(description)
+    }
+
+    /// A duplicate of the host's descriptor that was parked.
+    pub(crate) fn parked_copy_of(host: RawFd) -> Option<Self> {
+        let fits = |parked| same_description(host, parked) || shares_signal(host, parked);
+        Self::unpark(&kernel::stat(host).ok()?, Owner::Host, fits)
     }
 
     /// A parked descriptor of this file, in the state that opening it with `flags` would give.
@@ -176,17 +187,14 @@ impl Description {
     }
 
     fn unpark(stat: &Stat, owner: Owner, fits: impl Fn(RawFd) -> bool) -> Option<Self> {
-        if stat.format() != libc::S_IFREG {
-            return None;
-        }
-        let mut parked = kept::take_parked();
-        let index = parked.iter().position(|file| {
-            file.owner == owner
-                && file.identity == stat.identity()
-                && number(&file.fd).is_ok_and(&fits)
-        });
-        let found = index.map(|index| parked.swap_remove(index));
-        kept::park(parked);
+        let found = kept::with_parked(|parked| {
+            let index = parked.iter().position(|file| {
+                file.owner == owner
+                    && file.identity == stat.identity()
+                    && number(&file.fd).is_ok_and(&fits)
+            });
+            index.map(|index| parked.swap_remove(index))
+        })?;
         found.map(|file| Self {
             is_prompt: number(&file.fd).is_ok_and(|fd| quick::is_prompt(fd, stat)),
             fd: Mutex::new(Some(file.fd)),
@@ -243,36 +251,56 @@ impl Drop for Description {
         let Some((Ok(fd), own)) = own.map(|own| (number(&own), own)) else {
             return;
         };
-        let mut parked = kept::take_parked();
-        if self.stat.format() == libc::S_IFREG {
-            if self.owner == Owner::Task {
-                // The task's own locks end now, even if the descriptor stays.
-                let _ = Lock::whole_file(libc::F_UNLCK).apply(fd, libc::F_OFD_SETLK);
-                let _ = kernel::flock(fd, libc::LOCK_UN);
-            }
-            let identity = self.stat.identity();
-            let takes_locks = self.takes_locks.load(Relaxed);
-            parked.push(Parked {
-                rival: takes_locks.then(|| find_in_host(identity)).flatten(),
-                fd: own,
-                fence: self.fence.take(),
-                owner: self.owner,
-                identity,
-            });
+        let is_regular = self.stat.format() == libc::S_IFREG;
+        if is_regular && self.owner == Owner::Task {
+            // The task's own locks end now, even if the descriptor stays.
+            let _ = Lock::whole_file(libc::F_UNLCK).apply(fd, libc::F_OFD_SETLK);
+            let _ = kernel::flock(fd, libc::LOCK_UN);
         }
-        parked.retain_mut(Parked::must_stay);
-        kept::park(parked);
+        kept::with_parked(|parked| parked.retain_mut(Parked::must_stay));
+        if !is_regular && self.owner == Owner::Task {
+            return;
+        }
+        let identity = self.stat.identity();
+        let takes_locks = is_regular && self.takes_locks.load(Relaxed);
+        let mut parked = Parked {
+            rival: takes_locks.then(|| find_in_host(identity)).flatten(),
+            fd: own,
+            fence: self.fence.take(),
+            owner: self.owner,
+            identity,
+            is_regular,
+        };
+        if parked.must_stay() {
+            kept::park(parked);
+        }
     }
 }
 
-/// A file that the VMM has opened for itself, and that the host may have locked.
+/// A file that the VMM holds for itself, and that the host may have locked.
 #[derive(Debug)]
 pub struct HostFile(Description);
 
 impl HostFile {
-    /// Takes it over, so that dropping it releases no lock of the host's.
-    pub fn new(fd: OwnedFd) -> Option<Self> {
-        Description::new(fd, Owner::Task).ok().map(Self)
+    /// Opens the regular file with this inode for reading. Dropping it releases no lock of the host's.
+    pub fn open(path: &str, inode: u64) -> Option<Self> {
+        let path = std::ffi::CString::new(path).ok()?;
+        let found = kernel::open_at(libc::AT_FDCWD, &path, libc::O_PATH, 0).ok()?;
+        let is_same = |it: &Stat| it.format() == libc::S_IFREG && it.identity().1 == inode;
+        let stat = kernel::stat(found.as_raw_fd()).ok().filter(is_same)?;
+        let flags = libc::O_RDONLY | libc::O_NONBLOCK;
+        let anew = || {
+            let name = kernel::link_to(found.as_raw_fd());
+            let file = kernel::open_at(libc::AT_FDCWD, &name, flags, 0).ok()?;
+            Description::new(file, Owner::Task).ok()
+        };
+        (Description::reopen(&stat, flags).ok()?.or_else(anew)).map(Self)
+    }
+
+    /// Duplicates a descriptor of the host's, if that is still of the file with this inode.
+    pub fn share(host: RawFd, inode: u64) -> Option<Self> {
+        let copy = Description::inherit(host).ok()?;
+        (copy.stat.identity().1 == inode).then_some(Self(copy))
     }
 
     /// The descriptor, unless the program has closed it.
@@ -307,6 +335,26 @@ fn holds_lock(fd: RawFd) -> bool {
     // SAFETY: the command takes a `struct flock`.
     let asked = unsafe { syscall!(Sysno::fcntl, fd, libc::F_GETLK, &raw mut lock) };
     asked.is_ok() && i32::from(lock.kind) != libc::F_UNLCK
+}
+
+fn is_locked_by_host(fd: RawFd) -> bool {
+    let mut lock = Lock::whole_file(libc::F_WRLCK);
+    lock.apply(fd, libc::F_OFD_GETLK).is_ok() && lock.pid == std::process::id().cast_signed()
+}
+
+/// Tells the same as [`same_description`] where a filter forbids that. The signal for asynchronous
+/// input belongs to the description, and zero already stands for `SIGIO`.
+fn shares_signal(one: RawFd, other: RawFd) -> bool {
+    const F_SETSIG: i32 = 10;
+    const F_GETSIG: i32 = 11;
+    // SAFETY: no pointers.
+    let control = |fd, command, signal| unsafe { syscall!(Sysno::fcntl, fd, command, signal) };
+    if [one, other].map(|fd| control(fd, F_GETSIG, 0)) != [Ok(0); 2] {
+        return false;
+    }
+    let seen = control(other, F_SETSIG, libc::SIGIO).and_then(|_| control(one, F_GETSIG, 0));
+    let _ = control(other, F_SETSIG, 0);
+    seen == Ok(libc::SIGIO as usize)
 }
 
 pub(crate) fn same_description(one: RawFd, other: RawFd) -> bool {

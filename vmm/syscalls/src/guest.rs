@@ -65,6 +65,11 @@ pub unsafe trait Guest {
         None
     }
 
+    /// Whether a forked child has a process group of its own, after any `change`.
+    fn leads_group(&mut self, _change: Option<bool>) -> bool {
+        false
+    }
+
     /// The bytes that a forked child has for itself.
     fn own_memory(&mut self) -> u64 {
         0

@@ -1,45 +1,36 @@
 //! What the descriptors of all orbits share: a witness to `closefrom`, and the parked files.
 
-use std::mem;
 use std::os::fd::{OwnedFd, RawFd};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use orbit_process::Descriptor;
-use orbit_process::fork::without_forks;
+use orbit_process::fork::{PerProcess, without_forks};
+use orbit_process::heap_bypass::HeapBypass;
 use syscalls::{Errno, Sysno};
 
 use crate::description::Parked;
 use crate::kernel;
 use crate::raw::syscall;
 
-struct Kept {
-    /// See [`Descriptor::witnessed_by`]. It lasts as long as any descriptor that relies on it.
-    witness: Weak<Descriptor>,
-    parked: Vec<Parked>,
-}
-
-fn with_kept<T>(work: impl FnOnce(&mut Kept) -> T) -> T {
-    static KEPT: Mutex<Kept> = Mutex::new(Kept {
-        witness: Weak::new(),
-        parked: Vec::new(),
-    });
-    without_forks(|| work(&mut KEPT.lock().unwrap_or_else(PoisonError::into_inner)))
-}
+static PARKED: PerProcess<Vec<Parked>> = PerProcess::new();
 
 fn errno(error: std::io::Error) -> Errno {
     Errno::from_io_error(error).unwrap_or(Errno::EIO)
 }
 
+/// See [`Descriptor::witnessed_by`]. It lasts as long as any descriptor that relies on it.
 pub(crate) fn witness() -> Result<Arc<Descriptor>, Errno> {
-    with_kept(|kept| {
-        if let Some(witness) = kept.witness.upgrade().filter(|known| known.get().is_ok()) {
+    static WITNESS: Mutex<Weak<Descriptor>> = Mutex::new(Weak::new());
+    without_forks(|| {
+        let mut kept = WITNESS.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(witness) = kept.upgrade().filter(|known| known.get().is_ok()) {
             return Ok(witness);
         }
         let name = c"orbit-witness".as_ptr();
         // SAFETY: `name` is a C string, and the descriptor is new.
         let file = unsafe { kernel::own(syscall!(Sysno::memfd_create, name, libc::MFD_CLOEXEC)?) };
         let witness = Arc::new(Descriptor::new(file).map_err(errno)?);
-        kept.witness = Arc::downgrade(&witness);
+        *kept = Arc::downgrade(&witness);
         Ok(witness)
     })
 }
@@ -62,13 +53,17 @@ pub(crate) fn share_before(host: RawFd, witness: &Arc<Descriptor>) -> Result<Des
     (Descriptor::duplicate(host).map_err(errno)?).witnessed_by(|| Ok(witness.clone()))
 }
 
-/// Takes all parked descriptors, so that they can be examined without the lock.
-pub(crate) fn take_parked() -> Vec<Parked> {
-    with_kept(|kept| mem::take(&mut kept.parked))
+/// Runs `work` on the parked descriptors, if there are any. Another thread that looks for one
+/// meanwhile waits, since a miss would park one more for as long as the file is locked.
+///
+/// The caller may be holding off forks, so `work` must not.
+pub(crate) fn with_parked<T>(work: impl FnOnce(&mut Vec<Parked>) -> T) -> Option<T> {
+    let _bypass = HeapBypass::enter();
+    let mut parked = PARKED.lock();
+    (!parked.is_empty()).then(|| work(&mut parked))
 }
 
-pub(crate) fn park(mut parked: Vec<Parked>) {
-    if !parked.is_empty() {
-        with_kept(|kept| kept.parked.append(&mut parked));
-    }
+pub(crate) fn park(file: Parked) {
+    let _bypass = HeapBypass::enter();
+    PARKED.lock().push(file);
 }

@@ -47,7 +47,7 @@ impl Stat {
 pub(crate) struct Lock {
     pub(crate) kind: i16,
     _range: [u16; 11],
-    pid: i32,
+    pub(crate) pid: i32,
     _padding: u32,
 }
 

@@ -5,6 +5,7 @@
 //! engine. Being first in the search order, it takes the place of a `liborbit.so`.
 
 mod children;
+mod ending;
 mod fork;
 mod jemalloc;
 mod kernel;

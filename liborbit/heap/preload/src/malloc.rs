@@ -102,6 +102,7 @@ static LOOK_UP: extern "C" fn() = {
         };
         GLIBC_SIZE.store(found as usize, Relaxed);
         crate::fork::find_glibc_fork();
+        crate::ending::find_next();
         orbit_process::stay_loaded();
         crate::run::start();
     }

@@ -54,15 +54,22 @@ fn word(number: c_int) -> usize {
     number.cast_unsigned() as usize
 }
 
-/// The children in orbits that a `pid` of `wait4` or `kill` names: one, or with `Some(None)` all.
+/// Whether no process or group of processes can have this id.
+fn is_of_orbit(pid: pid_t) -> bool {
+    pid.unsigned_abs() >= FIRST_ID.unsigned_abs()
+}
+
+/// The children in orbits that a `pid` of `wait4` or `kill` names: one, a group, with zero the
+/// caller's group, or with `Some(None)` all.
 fn named_by(pid: pid_t) -> Option<Option<pid_t>> {
     match pid {
         _ if !children::are_used() => None,
-        FIRST_ID.. => Some(Some(pid)),
+        _ if is_of_orbit(pid) => Some(Some(pid)),
         1.. => None,
-        0 | -1 => Some(None),
+        0 => Some(Some(0)),
+        -1 => Some(None),
         // SAFETY: it has no preconditions.
-        _ => (pid.checked_neg() == Some(unsafe { libc::getpgrp() })).then_some(None),
+        _ => (pid.checked_neg() == Some(unsafe { libc::getpgrp() })).then_some(Some(0)),
     }
 }
 
@@ -74,6 +81,7 @@ fn wait_for(
     real: impl Fn(c_int) -> c_int + Copy,
 ) -> Result<Change, c_int> {
     let (errno_before, mut delay, mut was_interrupted) = (errno(), LOOKS.0, false);
+    let only_orbits = id.is_some_and(is_of_orbit);
     loop {
         // SAFETY: it has no preconditions.
         unsafe { pthread_testcancel() };
@@ -86,7 +94,7 @@ fn wait_for(
         };
         // Another thread could fork into an orbit while this one sleeps in the kernel.
         let is_alone = orbit_process::is_only_thread();
-        if !has_orbits && (id.is_some() || is_alone) && !was_interrupted {
+        if !has_orbits && (only_orbits || is_alone) && !was_interrupted {
             return Err(real(0));
         }
         let has_real = match real(WNOHANG) {
@@ -100,7 +108,7 @@ fn wait_for(
         } else if was_interrupted {
             return Err(fail(libc::EINTR));
         }
-        let must_look = id.is_none() && (has_real || !is_alone);
+        let must_look = !only_orbits && (has_real || !is_alone);
         let time = orbit_process::timespec(delay);
         let limit = if must_look && !children::wake_after(delay) {
             (&raw const time).addr()
@@ -234,11 +242,51 @@ unsafe extern "C-unwind" fn waitid(
     0
 }
 
+/// Such a signal stops the orbits with their process. If each got it too, the `SIGCONT` that a shell
+/// sends the group would not reach them.
+fn stops_process(signal: c_int) -> bool {
+    let is_default = || {
+        // SAFETY: all zeros is a valid `sigaction`, and the call only fills it.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            libc::sigaction(signal, std::ptr::null(), &mut action);
+            action.sa_sigaction == libc::SIG_DFL
+        }
+    };
+    (libc::SIGSTOP..=libc::SIGTTOU).contains(&signal) && is_default()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn setpgid(pid: pid_t, group: pid_t) -> c_int {
+    if pid < FIRST_ID || children::leads_group(pid, None).is_none() {
+        // SAFETY: no pointers.
+        return unsafe { libc::syscall(libc::SYS_setpgid, pid, group) as c_int };
+    }
+    let is_own = group == 0 || group == pid;
+    if !is_own && group != getpgid(0) {
+        return fail(libc::EPERM);
+    }
+    children::leads_group(pid, Some(is_own));
+    0
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn getpgid(pid: pid_t) -> pid_t {
+    // SAFETY: no pointers.
+    let real = |pid: pid_t| unsafe { libc::syscall(libc::SYS_getpgid, pid) as pid_t };
+    match (pid >= FIRST_ID).then(|| children::leads_group(pid, None)) {
+        Some(Some(true)) => pid,
+        Some(Some(false)) => real(0),
+        _ => real(pid),
+    }
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn kill(pid: pid_t, signal: c_int) -> c_int {
     // The orbits come first, since the signal may end this process.
-    let sent = named_by(pid).and_then(|id| children::send(id, signal, libc::SI_USER, 0));
-    if let Some(outcome) = sent.filter(|_| pid > 0) {
+    let named = named_by(pid).filter(|id| *id != Some(0) || !stops_process(signal));
+    let sent = named.and_then(|id| children::send(id, signal, libc::SI_USER, 0));
+    if let Some(outcome) = sent.filter(|_| is_of_orbit(pid)) {
         return outcome.map_or_else(fail, |()| 0);
     }
     // SAFETY: no pointers.
@@ -258,7 +306,7 @@ extern "C" fn killpg(group: pid_t, signal: c_int) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn sigqueue(pid: pid_t, signal: c_int, value: u64) -> c_int {
-    if let Some(id @ Some(_)) = named_by(pid)
+    if let Some(id @ Some(1..)) = named_by(pid)
         && let Some(outcome) = children::send(id, signal, libc::SI_QUEUE, value)
     {
         return outcome.map_or_else(fail, |()| 0);

@@ -3,22 +3,28 @@
 #define _GNU_SOURCE
 #include <orbit_heap.h>
 
+#include <dirent.h>
 #include <dlfcn.h>
+#include <emmintrin.h>
 #include <errno.h>
 #include <execinfo.h>
 #include <fcntl.h>
 #include <fenv.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <poll.h>
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
@@ -695,7 +701,211 @@ static void busy_thread(void) { count_beside_forks(3); }
 
 static void thread_busy_outside_the_heap(void) { count_beside_forks(2); }
 
+static void *fork_and_end(void *unused) {
+    pid_t child = checked(FORK());
+    if (child == 0) printf("flushed\n");
+    if (child != 0) reap(child);
+    return unused;
+}
+
+static void last_thread(void) {
+    pthread_t thread;
+    pthread_create(&thread, NULL, fork_and_end, NULL);
+    pthread_join(thread, NULL);
+}
+
+/* ---- What the parent does meanwhile, and what it keeps ---- */
+
+static int descriptors_of(int fd) {
+    struct stat wanted, found;
+    int total = fstat(fd, &wanted);
+    DIR *all = opendir("/proc/self/fd");
+    for (struct dirent *entry; (entry = readdir(all));)
+        total += fstatat(dirfd(all), entry->d_name, &found, 0) == 0 &&
+                 found.st_ino == wanted.st_ino && found.st_dev == wanted.st_dev;
+    closedir(all);
+    return total;
+}
+
+static void test_lock(int fd) {
+    pid_t other = fork();
+    if (other == 0) _exit(lockf(fd, F_TEST, 0) != 0);
+    reap(other);
+}
+
+static void locked_files(void) {
+    char name[] = "/tmp/orbit-forks-XXXXXX";
+    int file = mkstemp(name), terminal = posix_openpt(O_RDWR | O_NOCTTY);
+    attempt(ftruncate(file, 1 << 20));
+    attempt(mmap(NULL, 1 << 20, PROT_READ, MAP_PRIVATE, file, 0));
+    attempt(lockf(file, F_LOCK, 0) | lockf(terminal, F_LOCK, 0));
+    for (int i = 0; i < 8; i++) reap(IN_CHILD());
+    unlink(name);
+    show(descriptors_of(file) <= 3);
+    show(descriptors_of(terminal) <= 2);
+    test_lock(file);
+    test_lock(terminal);
+}
+
+static void locked_files_without_kcmp(void) {
+    enum { DUPFD_QUERY = 1027 };
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_kcmp, 3, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_fcntl, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, DUPFD_QUERY, 0, 1),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
+    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+    attempt(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter));
+    locked_files();
+}
+
+static void vfork_child(void) {
+    siginfo_t record;
+    pid_t living = IN_CHILD(await(down)), ended = IN_CHILD(_exit(4));
+    waitid(P_PID, ended, &record, WEXITED | WNOWAIT);
+    pid_t real = vfork();
+    if (real == 0) _exit(setpgid(0, 0) || wait(NULL) > 0 || kill(0, SIGTERM));
+    reap(real);
+    post(down);
+    reap(living);
+    reap(ended);
+}
+
+static void suspended_group(void) {
+    pid_t job = fork();
+    if (job == 0) {
+        setpgid(0, 0);
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        pid_t child = IN_CHILD(await(down));
+        kill(0, SIGSTOP);
+        post(down);
+        reap(child);
+        _exit(0);
+    }
+    waitpid(job, NULL, WUNTRACED);
+    kill(-job, SIGCONT);
+    reap(job);
+}
+
+static void own_group(void) {
+    setpgid(0, 0);
+    pid_t by_itself = IN_CHILD(show(getpgid(0) == getppid()); attempt(setpgid(0, 0));
+                               show(getpgrp() == getpid()); post(up); await(down); kill(0, SIGINT));
+    await(up);
+    pid_t by_parent = IN_CHILD(for (;;) pause());
+    show(getpgid(by_parent) == getpid());
+    attempt(setpgid(by_parent, by_parent));
+    show(getpgid(by_parent) == by_parent);
+    signal(SIGUSR1, SIG_IGN);
+    attempt(kill(0, SIGUSR1));
+    attempt(waitpid(0, NULL, WNOHANG));
+    if (killpg(by_parent, SIGTERM)) kill(by_parent, SIGKILL);
+    int status = -1;
+    show(waitpid(-by_parent, &status, 0) == by_parent);
+    describe(status);
+    post(down);
+    reap(by_itself);
+}
+
+static void own_settings(void) {
+    enum { OF_PROCESS = 1, LOW = 2 << 13 | 7 };
+    struct rlimit core;
+    uid_t ids[3];
+    pid_t session = getsid(0);
+    reap(IN_CHILD(show(getsid(0) == session); attempt(getresuid(ids, ids + 1, ids + 2));
+                  show(ids[1] == geteuid()); attempt(syscall(SYS_ioprio_set, OF_PROCESS, 0, LOW));
+                  show(syscall(SYS_ioprio_get, OF_PROCESS, 0));
+                  attempt(setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}));
+                  getrlimit(RLIMIT_CORE, &core); show(core.rlim_max)));
+    show(syscall(SYS_ioprio_get, OF_PROCESS, 0) == LOW);
+}
+
+/* With this many mappings, making a VM takes longer than the time between two interruptions. */
+static void signal_at_birth(void) {
+    int zeros = open("/dev/zero", O_RDONLY);
+    for (int i = 0; i < 40000; i++) mmap(NULL, PAGE, PROT_NONE, MAP_PRIVATE, zeros, 0);
+    reap(IN_CHILD());
+    pid_t child = IN_CHILD(post(up); await(down));
+    do kill(child, SIGWINCH);
+    while (poll(&(struct pollfd){up[0], POLLIN, 0}, 1, 1) == 0);
+    post(down);
+    reap(child);
+}
+
+static void queued_signals(void) {
+    sigset_t set = mask(SIG_BLOCK, SIGRTMIN);
+    int *told = (int *)map(PAGE, MAP_SHARED, -1), sent = 0;
+    pid_t child = IN_CHILD(for (int i = 0; i < 300; i++) await(down), post(up);
+                           while (sigtimedwait(&set, NULL, &(struct timespec){0}) > 0)++ * told);
+    for (int i = 0; i < 300; i++) sent += kill(child, SIGRTMIN) == 0, post(down), await(up);
+    reap(child);
+    show(*told == sent);
+}
+
+static volatile pid_t made_in_handler = -1;
+
+static void fork_in_handler(int number) {
+    made_in_handler = checked(FORK());
+    spoil_registers(number);
+    if (__builtin_cpu_supports("avx")) __asm__ volatile("vzeroall");
+}
+
+static void return_from_handler(void) {
+    long before[4] = {1, 2, 3, 4}, after[4] = {0}, number = SYS_kill;
+    handle(SIGUSR1, fork_in_handler, 0);
+#define AROUND_SIGNAL(move, place)                                                                 \
+    __asm__ volatile(move " %2, " place "; syscall; " move " " place ", %0"                        \
+                     : "=m"(after), "+a"(number)                                                   \
+                     : "m"(before), "D"(getpid()), "S"(SIGUSR1)                                    \
+                     : "rcx", "r11", "xmm1", "memory")
+    if (__builtin_cpu_supports("avx"))
+        AROUND_SIGNAL("vmovdqu", "%%ymm1");
+    else
+        AROUND_SIGNAL("movdqu", "%%xmm1");
+    if (made_in_handler != 0) reap(made_in_handler);
+    say("%ld %ld %ld %ld", after[0], after[1], after[2], after[3]);
+}
+
+static void unloaded_library(void) {
+    /* The first is small enough to be copied, and the second is mapped again. */
+    void *small = dlopen("libresolv.so.2", RTLD_NOW), *large = dlopen("libmvec.so.1", RTLD_NOW);
+    unsigned (*get16)(const char *) = dlsym(small, "ns_get16");
+    __m128d (*cosines)(__m128d) = dlsym(large, "_ZGVbN2v_cos");
+    for (int round = 0; round < 2; round++) {
+        pid_t child = IN_CHILD(if (round) post(up); await(down); show(get16("\1\2"));
+                               show(cosines(_mm_setzero_pd())[0]));
+        if (round) await(up), dlclose(small), dlclose(large);
+        post(down);
+        reap(child);
+    }
+}
+
+static char spare_pages[3 * PAGE] __attribute__((aligned(PAGE)));
+static const char constant_page[PAGE] __attribute__((aligned(PAGE))) = {1};
+
+static void marked_globals(void) {
+    volatile char *wiped = spare_pages + PAGE, *volatile constant = (char *)constant_page;
+    attempt(madvise((char *)wiped, PAGE, MADV_WIPEONFORK));
+    attempt(mprotect((char *)constant, PAGE, RW));
+    *wiped = *constant = 2;
+    pid_t child = IN_CHILD(await(down); show(*wiped); show(*constant));
+    *constant = 3;
+    post(down);
+    reap(child);
+}
+
 /* ---- What only orbit_fork does ---- */
+
+static void shared_globals(void) {
+    attempt(mmap(spare_pages, PAGE, RW, MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0));
+    attempt(orbit_fork());
+    say("%s", orbit_last_error());
+}
 
 static void refusal(void) {
     char *large = map(8 << 20, MAP_PRIVATE, -1);
@@ -735,6 +945,8 @@ static void greedy(void) { reap(IN_CHILD(for (;;) nowhere = malloc(1 << 20))); }
 
 static void orphans(void) {
     IN_CHILD(usleep(20000); say("finished"); if (getenv("FOR_EVER")) pause());
+    if (getenv("BY_EXEC")) execl("/bin/sh", "sh", "-c", "echo $0$1$2$3", "a", "b", "c", "d", NULL);
+    if (getenv("AT_ONCE")) _exit(0);
 }
 
 static void own_cost(void) {
@@ -786,6 +998,19 @@ int main(int count, char **arguments) {
     RUN(threads);
     RUN(busy_thread);
     RUN(thread_busy_outside_the_heap);
+    RUN(last_thread);
+    RUN(locked_files);
+    RUN(locked_files_without_kcmp);
+    RUN(vfork_child);
+    RUN(suspended_group);
+    RUN(own_group);
+    RUN(own_settings);
+    RUN(signal_at_birth);
+    RUN(queued_signals);
+    RUN(return_from_handler);
+    RUN(unloaded_library);
+    RUN(marked_globals);
+    RUN(shared_globals);
     RUN(refusal);
     RUN(no_process);
     RUN(logged_crash);

@@ -65,6 +65,8 @@ as_after_fork! {
     fork_handlers pipes descriptors files killing interruptions masks timers faults stopping identity
     group waits many_children real_children interrupted_waits child_signals cancelled_wait threads
     busy_thread thread_busy_outside_the_heap signals_before_waits
+    last_thread locked_files locked_files_without_kcmp vfork_child suspended_group own_group
+    own_settings signal_at_birth queued_signals return_from_handler unloaded_library marked_globals
 }
 
 #[test]
@@ -156,24 +158,40 @@ fn report_shows_the_first_fault_wherever_it_is_sent() {
 fn passed_limit_looks_like_sigkill() {
     let (text, errors) = run(in_orbits("endless").env("ORBIT_FORK_SECONDS", "1"));
     assert!(
-        text.contains("killed by 9\n") && errors.contains("deadline of 1s"),
+        text.contains("killed by 9\n")
+            && errors.contains("ORBIT_FORK_SECONDS")
+            && errors.contains("deadline of 1s")
+            && !errors.contains("pool"),
         "{text}{errors}"
     );
     let (text, errors) = run(in_orbits("greedy").env("ORBIT_FORK_MIB", "16"));
     assert!(
-        text == "killed by 9\n" && errors.contains("memory limit"),
+        text == "killed by 9\n" && errors.contains("ORBIT_FORK_MIB"),
         "{text}{errors}"
     );
 }
 
 #[test]
 fn exit_waits_for_children_and_names_those_that_it_cuts_short() {
-    let patient = run(in_orbits("orphans").env("ORBIT_FORK_EXIT_SECONDS", "100"));
-    assert_eq!(patient, ("finished\n".into(), String::new()));
-    let (_, errors) = run(in_orbits("orphans")
-        .env("FOR_EVER", "1")
-        .env("ORBIT_FORK_EXIT_SECONDS", "0"));
-    assert!(errors.contains("ends unfinished"), "{errors}");
+    for (way, last_words) in [("BY_RETURN", ""), ("AT_ONCE", ""), ("BY_EXEC", "abcd\n")] {
+        let patient = run(in_orbits("orphans")
+            .env(way, "1")
+            .env("ORBIT_FORK_EXIT_SECONDS", "100"));
+        assert_eq!(patient, (format!("finished\n{last_words}"), String::new()));
+        let (_, errors) = run(in_orbits("orphans")
+            .envs([(way, "1"), ("FOR_EVER", "1")])
+            .env("ORBIT_FORK_EXIT_SECONDS", "0"));
+        assert!(errors.contains("ends unfinished"), "{way}: {errors}");
+    }
+}
+
+#[test]
+fn shared_mapping_over_globals_is_refused() {
+    let (text, _) = run(&mut in_orbits("shared_globals"));
+    assert!(
+        text.contains("orbit_fork(): EOPNOTSUPP") && text.contains("lies over globals"),
+        "{text}"
+    );
 }
 
 #[test]

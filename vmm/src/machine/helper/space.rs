@@ -127,7 +127,8 @@ impl Mapped {
 impl AddressSpace for Rc<RefCell<Mapped>> {
     unsafe fn map(&mut self, run: &Run, pages: Range<u64>) -> Result<()> {
         let this = &mut *self.borrow_mut();
-        if !run.rights.user || run.source == Source::Host {
+        // These wait for a fault, which finds them a source.
+        if !run.rights.user || matches!(run.source, Source::Host | Source::Shared) {
             return Ok(());
         }
         let protection = this.protection(run.rights);

@@ -21,6 +21,12 @@ const NO_PROCESS: Why =
 const NO_LOCK: Why = Why::Rule(
     "the lock would outlast the child, since the parent shares this descriptor; open the file anew",
 );
+const IOPRIO_WHO_PROCESS: i32 = 1;
+
+fn parents_group() -> i32 {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::getpgrp() }
+}
 
 impl Call<'_> {
     /// Carries out any call of a child's. `repeats` says that it has been made before, and gave up.
@@ -72,6 +78,41 @@ impl Call<'_> {
         let [a, b, c, d, ..] = args;
         match call {
             Sysno::getppid => Ok(self.process.host_pid.cast_unsigned() as usize),
+            Sysno::kill
+                if [0, -self.process.pid].contains(&int(a)) && self.guest.leads_group(None) =>
+            {
+                self.signal(self.process.pid, None, int(b), (libc::SI_USER, 0))
+            }
+            Sysno::setpgid if self.is_child(int(a)) => {
+                let is_own = [0, self.process.pid].contains(&int(b));
+                if !is_own && int(b) != parents_group() {
+                    return fail(Errno::EPERM);
+                }
+                self.guest.leads_group(Some(is_own));
+                Ok(0)
+            }
+            Sysno::getpgrp | Sysno::getpgid if call == Sysno::getpgrp || self.is_self(int(a)) => {
+                let is_own = (call == Sysno::getpgrp || self.is_child(int(a)))
+                    && self.guest.leads_group(None);
+                let group = if is_own {
+                    self.process.pid
+                } else {
+                    parents_group()
+                };
+                Ok(group.cast_unsigned() as usize)
+            }
+            // SAFETY: no pointers.
+            Sysno::getsid if self.is_self(int(a)) => Ok(unsafe { syscall!(call, 0) }?),
+            // SAFETY: no pointers.
+            Sysno::sync => Ok(unsafe { syscall!(call) }?),
+            Sysno::getresuid | Sysno::getresgid => {
+                let [mut real, mut effective, mut saved] = [0_u32; 3];
+                // SAFETY: each is a place for an id.
+                unsafe { syscall!(call, &raw mut real, &raw mut effective, &raw mut saved) }?;
+                self.guest.put(a, &real)?;
+                self.guest.put(b, &effective)?;
+                self.guest.put(c, &saved)
+            }
             Sysno::kill => self.signal(int(a), None, int(b), (libc::SI_USER, 0)),
             Sysno::tkill => {
                 self.signal(self.process.pid, Some(int(a)), int(b), (libc::SI_TKILL, 0))
@@ -123,6 +164,12 @@ impl Call<'_> {
                 Ok(unsafe { syscall!(call, 0, mask.len(), mask.as_ptr()) }?)
             }
             Sysno::setpriority if a as u32 == libc::PRIO_PROCESS && self.is_child(int(b)) => {
+                // SAFETY: no pointers.
+                Ok(unsafe { syscall!(call, a, 0, c) }?)
+            }
+            Sysno::ioprio_set | Sysno::ioprio_get
+                if int(a) == IOPRIO_WHO_PROCESS && self.is_child(int(b)) =>
+            {
                 // SAFETY: no pointers.
                 Ok(unsafe { syscall!(call, a, 0, c) }?)
             }

@@ -75,13 +75,14 @@ impl Process {
         Some(context_at)
     }
 
-    /// Carries out `rt_sigreturn` with the context at `address`, and returns the registers in it.
-    pub fn leave_handler(&mut self, guest: &mut dyn Guest, address: u64) -> Option<General> {
+    /// Carries out `rt_sigreturn` with the context at `address`, and returns the registers in it
+    /// and the address of the vector registers.
+    pub fn leave_handler(&mut self, guest: &mut dyn Guest, address: u64) -> Option<(General, u64)> {
         let (context, mut general) = (guest.get::<Context>(address).ok()?, General::default());
         for (index, value) in ORDER.into_iter().zip(&context[REGISTERS..]) {
             general[index] = *value;
         }
         (self.threads.current_mut().signals).set_blocked(context[MASK]);
-        Some(general)
+        Some((general, context[FLOAT_POINTER]))
     }
 }

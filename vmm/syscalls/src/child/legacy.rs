@@ -14,23 +14,34 @@ use crate::inheritance::{Inheritance, explain, open_descriptors};
 use crate::raw::syscall;
 use crate::{Process, guard, kept, kernel};
 
-/// A duplicate that has yet to be examined. Only a [`Description`] knows how to close one.
+/// A duplicate that may have yet to be examined. Only a [`Description`] knows how to close one.
 #[derive(Debug)]
 struct Duplicate {
     number: RawFd,
     closes_on_exec: bool,
-    copy: Option<Descriptor>,
+    copy: Option<Held>,
+}
+
+#[derive(Debug)]
+enum Held {
+    New(Descriptor),
+    /// An earlier child's, which had to stay open since the file is locked.
+    Parked(Box<Description>),
 }
 
 impl Duplicate {
     fn describe(&mut self) -> Option<Description> {
-        let copy = self.copy.take()?;
-        let mut description = match guard::is_never_inherited(number(&copy).ok()?) {
+        let mut description = match self.copy.take()? {
             // The child can close the number, and do nothing else with it.
-            true => Description::new(kernel::placeholder().ok()?, Owner::Task).ok()?,
-            false => Description::of(copy, Owner::Host).ok()?,
+            Held::New(copy) if guard::is_never_inherited(number(&copy).ok()?) => {
+                return Description::new(kernel::placeholder().ok()?, Owner::Task).ok();
+            }
+            Held::New(copy) => Description::of(copy, Owner::Host).ok()?,
+            Held::Parked(description) => *description,
         };
         description.tenure = Tenure::Forked;
+        // A report of the parent's `closefrom` needs a way out.
+        description.origin = (self.number < 3).then_some(self.number);
         Some(description)
     }
 }
@@ -59,12 +70,18 @@ impl Legacy {
         let numbers = open_descriptors()?;
         let mut descriptors = Vec::with_capacity(numbers.len());
         let witness = kept::witness().map_err(|errno| explain(errno, "make a descriptor"))?;
+        let has_parked = kept::with_parked(|_| ()).is_some();
         for number in numbers.into_iter().filter(|fd| !Descriptor::is_ours(*fd)) {
             // SAFETY: no pointers.
             let Ok(flags) = (unsafe { syscall!(Sysno::fcntl, number, libc::F_GETFD) }) else {
                 continue;
             };
-            match kept::share_before(number, &witness) {
+            let parked = has_parked.then(|| Description::parked_copy_of(number));
+            let held = match parked.flatten() {
+                Some(parked) => Ok(Held::Parked(Box::new(parked))),
+                None => kept::share_before(number, &witness).map(Held::New),
+            };
+            match held {
                 Ok(copy) => descriptors.push(Duplicate {
                     number,
                     closes_on_exec: flags != 0,

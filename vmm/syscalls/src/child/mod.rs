@@ -26,6 +26,8 @@ pub(crate) struct Child {
     stopped_by: Option<i32>,
     /// When `SIGALRM` is next due, and how often after that.
     pub(crate) timer: Option<(Instant, Duration)>,
+    /// The `RLIMIT_CORE` that it has set. The kernel dumps no core of it in any case.
+    pub(crate) core_limit: Option<[u64; 2]>,
     /// The host's anonymous memory at the fork.
     pub(crate) anonymous_kib: Option<u64>,
 }
