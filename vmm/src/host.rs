@@ -3,11 +3,13 @@
 use crate::machine::{kvm, platform};
 use crate::{Backend, Error, Hold, Result};
 
-/// Refuses a process that uses a tool, a glibc or processor features which a guest lacks.
+/// Refuses a process that uses a tool, a glibc or processor features which a guest lacks, or has a
+/// setting that means nothing.
 pub(crate) fn check_process() -> Result<()> {
     const XCOMP_PERMISSIONS: i32 = 0x1022;
     const SHADOW_STACK_STATUS: i32 = 0x5005;
     crate::program::Symbols::get().check()?;
+    orbit_process::hold::check_setting().map_err(Error::Invalid)?;
     let ask = |request: i32| {
         let mut bits = 0u64;
         // SAFETY: both requests write one word. An older kernel refuses them, and it stays zero.

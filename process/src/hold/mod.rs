@@ -106,7 +106,18 @@ impl fmt::Display for Hold {
 }
 
 fn setting() -> Option<String> {
-    std::env::var("ORBIT_HOLD").ok()
+    let value = std::env::var_os("ORBIT_HOLD").filter(|value| !value.is_empty())?;
+    Some(value.to_string_lossy().into_owned())
+}
+
+/// Says what is wrong with `ORBIT_HOLD`, if anything.
+pub fn check_setting() -> Result<(), String> {
+    match setting().as_deref() {
+        None | Some("none" | "signal" | "userfaultfd") => Ok(()),
+        Some(other) => Err(format!(
+            "ORBIT_HOLD is {other:?}: it must be userfaultfd, signal or none"
+        )),
+    }
 }
 
 fn rules_out_userfault() -> bool {

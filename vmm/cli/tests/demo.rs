@@ -178,9 +178,14 @@ fn without_kvm_the_process_back_end_stands_in_and_is_named() {
 }
 
 #[test]
-fn an_unknown_back_end_is_refused_with_the_known_ones() {
-    let mut command = orbit_vmm(Path::new("/"));
-    let (code, _, errors) = outcome(command.arg("doctor").env("ORBIT_BACKEND", "xen\x1b"));
-    let message = r#"ORBIT_BACKEND is "xen\u{1b}": it must be kvm, process or auto"#;
-    assert!(code == 1 && errors.contains(message), "{errors}");
+fn an_unknown_back_end_or_hold_is_refused_with_the_known_ones() {
+    for (name, known) in [
+        ("ORBIT_BACKEND", "kvm, process or auto"),
+        ("ORBIT_HOLD", "userfaultfd, signal or none"),
+    ] {
+        let mut command = orbit_vmm(Path::new("/"));
+        let (code, _, errors) = outcome(command.arg("doctor").env(name, "x\x1b"));
+        let message = format!(r#"{name} is "x\u{{1b}}": it must be {known}"#);
+        assert!(code == 1 && errors.contains(&message), "{errors}");
+    }
 }
