@@ -1,7 +1,7 @@
 //! Gives a helper the shared mappings of an image that inherits memory.
 //!
-//! Where a mapping's file can be found, the helper maps that. Anonymous memory has none that an ordinary
-//! user may open, so then a forked helper takes over. Neither happens before the task needs it.
+//! Where a mapping's regular file can be found, the helper maps that. Anonymous memory has none that an
+//! ordinary user may open, so then a forked helper takes over. Neither happens before the task needs it.
 
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, RawFd};
@@ -88,7 +88,8 @@ fn search(run: &Run) -> Option<(RawFd, u64, Held)> {
         fs::read_link(&link).ok()?,
         mapping.offset + run.host - start,
     );
-    let is_it = |file: fs::Metadata| file.ino() == mapping.inode;
+    // A device that is opened again is another, and files without a type may all share one inode.
+    let is_it = |file: fs::Metadata| file.is_file() && file.ino() == mapping.inode;
 
     // Closing a descriptor of our own would release the program's locks on the file. It can have some
     // only if it has the file open, so then one of its own descriptors must do.
@@ -121,7 +122,7 @@ fn search(run: &Run) -> Option<(RawFd, u64, Held)> {
             .write(run.rights.write)
             .open(path)
     };
-    let by_name = fs::metadata(&name).is_ok_and(is_it);
-    let file = open(if by_name { &name } else { &link }).ok()?;
+    let leads_there = |path: &&PathBuf| fs::metadata(path).is_ok_and(is_it);
+    let file = open([&name, &link].into_iter().find(leads_there)?).ok()?;
     Some((file.as_raw_fd(), position, (Some(file), None)))
 }
