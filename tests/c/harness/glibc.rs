@@ -10,8 +10,8 @@ fn built(file: &str, name: &str, library: Library, flags: &[&str]) -> PathBuf {
 }
 
 fn disguise(name: &str, define: &str) -> PathBuf {
-    let flags = [define, "-fPIC", "-shared"];
-    built("other_glibc.c", name, Library::Absent, &flags)
+    let object = Object::compile("tests/c/programs/other_glibc.c", name, &[define, "-fPIC"]);
+    object.link(name, Library::Absent, &["-shared"])
 }
 
 /// A copy of glibc that lacks a symbol.
