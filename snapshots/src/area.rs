@@ -199,25 +199,31 @@ impl Area {
     }
 
     /// As [`discard`](Self::discard), but only if that frees the memory, and says whether it did.
-    /// If not, the bytes are left unspecified. The global allocator may call this.
+    /// If not, the bytes are left unspecified. `None` means that another thread is using the area. The
+    /// global allocator may call this.
     ///
     /// # Safety
     /// As for `discard`.
-    pub unsafe fn try_discard(&self, range: Range<usize>) -> Result<bool> {
+    pub unsafe fn try_discard(&self, range: Range<usize>) -> Result<Option<bool>> {
         let (shared, pages) = (self.shared(), self.pages(&range)?);
         let drop_own = || shared.space.mapping.advise(range, libc::MADV_DONTNEED);
         if shared.options.mode == Mode::Copy {
-            return Ok(drop_own());
+            return Ok(Some(drop_own()));
         }
-        Ok(match shared.try_discard(pages) {
-            Some(Some(rest)) => rest.is_empty(),
+        Ok(shared.try_discard(pages).map(|left| match left {
+            Some(rest) => rest.is_empty(),
             // A forked child can drop its own pages, but its parent's may lie beneath.
-            Some(None) => {
+            None => {
                 drop_own();
                 false
             }
-            None => false,
-        })
+        }))
+    }
+
+    /// Waits for the thread that is using the area. That one may allocate or free, so the caller holds
+    /// no lock of an allocator's.
+    pub fn wait_until_unused(&self) {
+        drop(self.shared().lock());
     }
 
     fn pages(&self, &Range { start, end }: &Range<usize>) -> Result<Range<usize>> {

@@ -146,8 +146,9 @@ fn after_fork() {
     add_depth(-1);
 }
 
-/// Frees the idle pages in `within`, a piece at a time, as far as snapshots allow.
-fn free_idle(area: &Area, mut within: Range<usize>) {
+/// Frees the idle pages in `within`, a piece at a time, as far as snapshots allow. Unless it
+/// `may_wait`, it passes over those for which it finds the area in use.
+fn free_idle(area: &Area, mut within: Range<usize>, may_wait: bool) {
     loop {
         let mut pages = lock();
         let Some(run) = pages.idle.first_from(within.start) else {
@@ -157,18 +158,26 @@ fn free_idle(area: &Area, mut within: Range<usize>) {
         if piece.is_empty() {
             return;
         }
-        within.start = piece.end;
         // SAFETY: mimalloc does not use idle pages, and the lock keeps them idle.
-        if unsafe { area.try_discard(piece.clone()) } == Ok(true) {
-            pages.idle.remove(piece);
+        match unsafe { area.try_discard(piece.clone()) } {
+            Ok(Some(true)) => _ = pages.idle.remove(piece.clone()),
+            Ok(None) if may_wait => {
+                drop(pages);
+                area.wait_until_unused();
+                continue;
+            }
+            _ => {}
         }
+        within.start = piece.end;
     }
 }
 
 /// Frees all idle pages that no snapshot holds.
 pub(crate) fn free_all_idle() {
     if let Ok(area) = made() {
-        within_allocator(|| free_idle(area, 0..usize::MAX));
+        // Within Orbit, this very thread may be the one that is using the area.
+        let may_wait = !heap_bypass::is_active();
+        within_allocator(|| free_idle(area, 0..usize::MAX, may_wait));
     }
 }
 
@@ -187,10 +196,10 @@ fn make_idle(area: &Area, range: Range<usize>) {
         pages.idle.insert(range.clone());
         backlog
     };
-    free_idle(area, range);
+    free_idle(area, range, false);
     // What a snapshot held back goes little by little, so that no call of `free` pays for it all.
     if let Some(run) = backlog {
-        free_idle(area, run.start..run.start + PIECE);
+        free_idle(area, run.start..run.start + PIECE, false);
     }
 }
 

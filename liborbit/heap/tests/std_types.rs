@@ -284,6 +284,28 @@ fn memory_freed_under_a_snapshot_stays_for_it_and_is_returned_after() {
 }
 
 #[test]
+fn trim_returns_memory_while_other_threads_use_the_area() {
+    alone(|| {
+        static STOP: AtomicBool = AtomicBool::new(false);
+        let look = || {
+            while !STOP.load(Relaxed) {
+                black_box(HEAP.stats().unwrap());
+            }
+        };
+        let lookers = [(); 2].map(|()| thread::spawn(look));
+        for _ in 0..rounds(10) {
+            let blocks = black_box(vec![vec![1_u8; 4000]; 16 * 1024]);
+            assert!(stored_bytes() > 60 * MIB);
+            drop(blocks);
+            HEAP.trim();
+            assert!(stored_bytes() < 16 * MIB, "{}", stored_bytes());
+        }
+        STOP.store(true, Relaxed);
+        lookers.into_iter().for_each(|it| it.join().unwrap());
+    });
+}
+
+#[test]
 fn children_forked_among_allocating_threads_have_their_own_heap() {
     alone(|| {
         static STOP: AtomicBool = AtomicBool::new(false);

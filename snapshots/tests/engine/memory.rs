@@ -70,7 +70,7 @@ fn growth_of_a_frozen_area_is_not_stored_twice_and_discards_are_freed() {
         drop(snap(&area));
         eventually(|| pages_in_use() <= before + PAGES + PAGES / 50);
         // SAFETY: nothing uses the area.
-        eventually(|| unsafe { area.try_discard(0..area.len()) }.unwrap());
+        eventually(|| unsafe { area.try_discard(0..area.len()) } == Ok(Some(true)));
         eventually(|| pages_in_use() <= before + PAGES / 50);
     });
 }
