@@ -189,7 +189,14 @@ unsafe extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context:
             crate::hold::park_this_thread();
         }
         Reason::Watchdog => crate::hold::tick(),
-        Reason::Alarm => crate::alarm::cancel_restart(registers),
+        Reason::Alarm => {
+            crate::alarm::cancel_restart(registers);
+            // SAFETY: only a timer sends this reason, and its record has the id and the overrun there.
+            let [timer, missed] = unsafe { info.byte_add(16).cast::<[u32; 2]>().read() };
+            if missed > 0 {
+                crate::alarm::slow_down(timer as usize);
+            }
+        }
     }
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };

@@ -252,6 +252,46 @@ fn gdb_on_the_host_does_not_stop_for_a_cancel() {
     assert!(!output.contains("received signal"), "{output}");
 }
 
+#[test]
+fn a_tracer_that_is_slower_than_the_alarm_does_not_starve_the_orbits_thread() {
+    use std::io::{Read, Write};
+    fresh(|| {
+        let (mut tracer, mut host) = std::os::unix::net::UnixStream::pair().unwrap();
+        let child = forked(|| {
+            let orbit = orbit();
+            assert_works(&orbit);
+            let thread = orbit_threads().pop().unwrap();
+            let id: i32 = thread
+                .file_name()
+                .unwrap()
+                .to_str()
+                .unwrap()
+                .parse()
+                .unwrap();
+            host.write_all(&id.to_ne_bytes()).unwrap();
+            host.read_exact(&mut [0]).unwrap();
+            interrupt_a_loop_and_a_sleep(&orbit);
+        });
+        drop(host);
+        let (mut id, mut status) = ([0; 4], 0);
+        tracer.read_exact(&mut id).unwrap();
+        let id = i32::from_ne_bytes(id);
+        assert_eq!(
+            unsafe { libc::ptrace(libc::PTRACE_SEIZE, id, 0_usize, 0_usize) },
+            0
+        );
+        tracer.write_all(&[0]).unwrap();
+        while unsafe { libc::waitpid(id, &mut status, libc::__WALL) } == id
+            && libc::WIFSTOPPED(status)
+        {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            let signal = i64::from(libc::WSTOPSIG(status));
+            unsafe { libc::ptrace(libc::PTRACE_CONT, id, 0_usize, signal) };
+        }
+        join(child);
+    });
+}
+
 fn mask_all(how: i32) {
     unsafe {
         let mut all = mem::zeroed();

@@ -45,7 +45,13 @@ pub(crate) fn rerun_in(program: &Path, body: impl FnOnce()) -> Command {
         .trim_end_matches("::{{closure}}");
     let mut command = Command::new(program);
     command
-        .args([test, "--exact", "--nocapture", "--quiet"])
+        .args([
+            test,
+            "--exact",
+            "--include-ignored",
+            "--nocapture",
+            "--quiet",
+        ])
         .env(CHILD, "1");
     command
 }

@@ -1,14 +1,19 @@
 //! The timer that gets one of our threads out of its guest, or out of a system call that waits.
 //!
 //! It sends [our signal](crate::signal) to that thread alone. Once due it repeats every millisecond
-//! until it is set again, so a signal that lands just before the thread blocks is not lost.
+//! until it is set again, so a signal that lands just before the thread blocks is not lost. It slows
+//! down for a thread that cannot keep up.
+
+mod slowing;
+
+pub(crate) use slowing::slow_down;
 
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
+use std::io;
 use std::mem::ManuallyDrop;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
-use std::{io, ptr};
 
 use crate::fork::Generation;
 use crate::signal::{self, Reason};
@@ -49,6 +54,7 @@ impl Setting {
 impl Alarm {
     /// Makes the calling thread's one alarm.
     pub fn for_this_thread() -> io::Result<Self> {
+        slowing::prepare();
         let id = signal::timer_for_this_thread(Reason::Alarm)?;
         let timer = Arc::new(Timer {
             id: id as usize,
@@ -83,8 +89,7 @@ impl Timer {
             it_value: timespec(first),
             it_interval: timespec(REPEAT),
         };
-        // SAFETY: the timer exists until `drop`.
-        unsafe { libc::timer_settime(self.id as _, 0, &times, ptr::null_mut()) };
+        slowing::set(self.id, &times);
     }
 }
 
