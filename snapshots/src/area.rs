@@ -191,7 +191,7 @@ impl Area {
                 return Ok(());
             }
         // Waiting could deadlock: the lock's holder may be the one that is freeing memory.
-        } else if let Some(Some(rest)) = shared.try_discard(left.clone()) {
+        } else if let Some(Some(rest)) = shared.try_discard(left.clone(), false) {
             left = rest;
         }
         left.for_each(|page| shared.space.page(page).zero());
@@ -210,7 +210,7 @@ impl Area {
         if shared.options.mode == Mode::Copy {
             return Ok(Some(drop_own()));
         }
-        Ok(shared.try_discard(pages).map(|left| match left {
+        Ok(shared.try_discard(pages, true).map(|left| match left {
             Some(rest) => rest.is_empty(),
             // A forked child can drop its own pages, but its parent's may lie beneath.
             None => {
@@ -220,10 +220,17 @@ impl Area {
         }))
     }
 
-    /// Waits for the thread that is using the area. That one may allocate or free, so the caller holds
-    /// no lock of an allocator's.
-    pub fn wait_until_unused(&self) {
-        drop(self.shared().lock());
+    /// Gives the thread that is using the area time to finish. That one may allocate or free, so the
+    /// caller holds no lock of an allocator's.
+    pub fn give_way(&self) {
+        let mut state = self.shared().lock();
+        let is_unlocked_work = state
+            .existing_engine()
+            .is_some_and(|it| it.may_fill(&(0..self.len() / PAGE)));
+        drop(state);
+        if is_unlocked_work {
+            std::thread::sleep(std::time::Duration::from_micros(100));
+        }
     }
 
     fn pages(&self, &Range { start, end }: &Range<usize>) -> Result<Range<usize>> {

@@ -151,6 +151,8 @@ pub(crate) struct Huge {
     scanned: (usize, u64),
     /// The next block, during a scan.
     next: Option<usize>,
+    /// The block of the [`Candidate`] that is out.
+    examined: Option<usize>,
     vain_work: Duration,
     rested_at: Option<Instant>,
     refused: bool,
@@ -187,6 +189,12 @@ impl Huge {
         self.due.max(self.due.and(self.rested_at))
     }
 
+    /// Whether some of these pages may be about to collapse, which would fill them again if freed now.
+    pub(crate) fn may_fill(&self, pages: &Range<usize>) -> bool {
+        let blocks = pages.start / BLOCK..pages.end.div_ceil(BLOCK);
+        self.examined.is_some_and(|block| blocks.contains(&block))
+    }
+
     /// Freeing these pages has split their huge ones. Allocates nothing.
     pub(crate) fn discard(&mut self, pages: &Range<usize>) {
         (self.now).remove_all(pages.start / BLOCK..pages.end.div_ceil(BLOCK));
@@ -210,6 +218,7 @@ impl Huge {
             self.rested_at = Some(now + std::mem::take(&mut self.vain_work) * REST);
             (self.pause, self.due) = (PAUSE.0, Some(now + PAUSE.0));
         }
+        self.examined = self.next;
         let allowed = (self.ever.len() + 1) * MEAN_ZEROS;
         Some(Candidate {
             file: file.clone(),
@@ -229,6 +238,7 @@ impl Huge {
             work,
         }: Verdict,
     ) -> bool {
+        self.examined = None;
         let next = match outcome {
             Outcome::Huge { zeros } => {
                 self.now.insert(block);

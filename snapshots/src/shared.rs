@@ -159,9 +159,17 @@ impl Shared {
     }
 
     /// Discards pages unless the lock is busy, and returns those that are left. A forked child may
-    /// have no engine to ask. Allocates nothing.
-    pub(crate) fn try_discard(&self, pages: Range<usize>) -> Option<Option<Range<usize>>> {
+    /// have no engine to ask. `for_good` also gives up on pages that the background might fill again.
+    /// Allocates nothing.
+    pub(crate) fn try_discard(
+        &self,
+        pages: Range<usize>,
+        for_good: bool,
+    ) -> Option<Option<Range<usize>>> {
         let mut state = self.state.try_lock()?;
+        if for_good && state.engine.as_ref().is_some_and(|it| it.may_fill(&pages)) {
+            return None;
+        }
         Some(state.engine.as_mut().map(|engine| engine.discard(pages)))
     }
 

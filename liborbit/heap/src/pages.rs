@@ -163,7 +163,7 @@ fn free_idle(area: &Area, mut within: Range<usize>, may_wait: bool) {
             Ok(Some(true)) => _ = pages.idle.remove(piece.clone()),
             Ok(None) if may_wait => {
                 drop(pages);
-                area.wait_until_unused();
+                area.give_way();
                 continue;
             }
             _ => {}

@@ -97,6 +97,10 @@ impl Engine {
         !self.huge.is_dormant()
     }
 
+    pub(crate) fn may_fill(&self, pages: &Range<usize>) -> bool {
+        self.huge.may_fill(pages)
+    }
+
     pub(crate) fn record(&mut self, verdict: Verdict) {
         let pages = verdict.block * BLOCK..(verdict.block + 1) * BLOCK;
         if self.huge.record(verdict) {
