@@ -40,7 +40,7 @@ fn children_of(parent: i32) -> Vec<i32> {
 }
 
 /// The keeper and the helper of this process's one orbit.
-fn processes() -> [i32; 2] {
+pub(crate) fn processes() -> [i32; 2] {
     let [keeper] = children_of(unsafe { libc::getpid() }).try_into().unwrap();
     let [helper] = children_of(keeper).try_into().unwrap();
     let names = [keeper, helper].map(|pid| field(pid, "Name:").unwrap());

@@ -44,13 +44,18 @@ fn a_limit_that_makes_no_sense_is_refused_and_changes_nothing() {
     assert_works(&orbit);
 }
 
-/// The percentages of `window` for which the orbit's thread ran, and was ready but had no core.
-fn shares_of_a_core(window: Duration) -> [f64; 2] {
-    let read = || {
-        let text = fs::read_to_string(orbit_threads()[0].join("schedstat")).unwrap();
-        let mut nanos = text.split(' ').map(|word| word.parse::<f64>().unwrap());
-        [(); 2].map(|()| nanos.next().unwrap())
+/// The percentages of `window` for which the orbit's thread and its helper ran, and were ready but had
+/// no core.
+fn shares_of_a_core(orbit: &Orbit, window: Duration) -> [f64; 2] {
+    let mut runners = orbit_threads();
+    if orbit.stats().unwrap().backend == orbit::Backend::Process {
+        runners.push(format!("/proc/{}", crate::helper::processes()[1]).into());
+    }
+    let field = |runner: &std::path::PathBuf, index: usize| {
+        let text = fs::read_to_string(runner.join("schedstat")).unwrap();
+        text.split(' ').nth(index).unwrap().parse::<f64>().unwrap()
     };
+    let read = || [0, 1].map(|index| runners.iter().map(|it| field(it, index)).sum::<f64>());
     let (start, before) = (Instant::now(), read());
     std::thread::sleep(window);
     let (after, elapsed) = (read(), start.elapsed().as_nanos() as f64);
@@ -64,7 +69,7 @@ fn a_hog_held_to_a_tenth_uses_8_to_12_percent_of_a_core() {
         let hog = running(&orbit, spin);
         change_limits(&orbit, |limits| limits.cpu_percent = 10);
         std::thread::sleep(Duration::from_millis(200));
-        let [ran, kept_waiting] = shares_of_a_core(Duration::from_secs(3));
+        let [ran, kept_waiting] = shares_of_a_core(&orbit, Duration::from_secs(3));
         println!("the hog used {ran:.1}% of a core, and waited {kept_waiting:.1}% for one");
         // A crowded machine may have less than its share to give.
         assert!(ran <= 12.0 && (ran >= 8.0 || kept_waiting >= 10.0));
