@@ -128,6 +128,20 @@ fn resource_limits_give_errors_that_name_the_remedy() {
     });
 }
 
+/// Waits until the other threads sleep. A new one has then had glibc map an arena for its allocations.
+fn let_threads_start() {
+    use orbit_process::threads::{self, State};
+    eventually(|| {
+        let clocks: Vec<_> = threads::all()
+            .unwrap()
+            .map(|id| (id, threads::cpu_time(id)))
+            .collect();
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        let sleeps = |id| threads::state(id).is_ok_and(|it| it == State::Asleep);
+        (clocks.iter()).all(|&(id, time)| sleeps(id) && threads::cpu_time(id) == time)
+    });
+}
+
 #[test]
 fn running_out_of_address_space_while_copying_loses_no_page() {
     alone(|| {
@@ -136,6 +150,7 @@ fn running_out_of_address_space_while_copying_loses_no_page() {
             set(&area, 0..10, 1);
             drop(snap(&area));
             set(&area, 0..200, 2);
+            let_threads_start();
             limit(libc::RLIMIT_AS, 1 << 30);
             let outcome = area.snapshot(Take::default());
             limit(libc::RLIMIT_AS, u64::MAX);
