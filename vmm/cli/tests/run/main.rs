@@ -302,7 +302,7 @@ fn what_cannot_work_is_refused_before_the_program_starts() {
 
     // Only root can make a program that is setuid to somebody else, and only others find su so.
     let mut setuid = build("setuid", "gcc", &["-DNAME=main", "-w", "library.c"]);
-    match std::os::unix::fs::chown(&setuid, Some(65534), None) {
+    match std::os::unix::fs::chown(&setuid, Some(65533), None) {
         Ok(()) => fs::set_permissions(&setuid, fs::Permissions::from_mode(0o4700)).unwrap(),
         Err(_) => setuid = "su".into(),
     }
@@ -321,9 +321,24 @@ fn library_is_found_beside_the_command_and_under_its_prefix() {
         fs::create_dir_all(&bin)
             .and(fs::create_dir_all(&lib))
             .unwrap();
-        fs::hard_link(env!("CARGO_BIN_EXE_orbit-vmm"), bin.join("orbit-vmm")).unwrap();
+        // Only a file's owner may link it. A copy that this process wrote could be busy at `exec`.
+        let place = |from: &std::path::Path, to: std::path::PathBuf| {
+            let copy = || {
+                Command::new("cp")
+                    .arg(from)
+                    .arg(&to)
+                    .status()
+                    .unwrap()
+                    .success()
+            };
+            assert!(fs::hard_link(from, &to).is_ok() || copy());
+        };
+        place(
+            env!("CARGO_BIN_EXE_orbit-vmm").as_ref(),
+            bin.join("orbit-vmm"),
+        );
         let name = "liborbit_malloc.so";
-        fs::hard_link(libraries().join(name), lib.join(name)).unwrap();
+        place(&libraries().join(name), lib.join(name));
         let mut command = Command::new(bin.join("orbit-vmm"));
         command.args(["run", "--fork-in", "outer", &FORKS, "outer"]);
         assert_eq!(output(command.env_remove("ORBIT_LIB_DIR")), "orbit");
